@@ -1,0 +1,1 @@
+"""lipray: an optimiser for expensive black boxes."""

@@ -1,0 +1,68 @@
+"""The exceptions and the warning that lipray raises, and help with wording them."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+
+class Infeasible(Exception):
+    """Raise this in an objective where a point has no valid value. The search learns to avoid the place."""
+
+
+class Waiting(Exception):
+    """`Study.ask` has no point to give until a pending trial is told."""
+
+
+class StoreError(ValueError):
+    """A store cannot be opened, locked or written. All that was committed to it is intact."""
+
+
+class LiprayWarning(UserWarning):
+    """Something that the user should know, though the run goes on."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in lipray the cause lies."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LiprayWarning, stacklevel=level)
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """A sentence to end an error about an unknown name: the nearest known one, or the list."""
+    names = list(known)
+    folded = {name.casefold(): name for name in names}
+    if nearest := difflib.get_close_matches(str(word).casefold(), folded, n=1):
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    if not names:
+        return "There are none."
+    return f"Use one of: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+
+
+def is_number(value: Any) -> bool:
+    """True for a finite real number. A boolean is none."""
+    try:
+        return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    except OverflowError:
+        return False
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value` as an int, or an error that names the option."""
+    if not is_number(value) or value != int(value) or value < least or (most is not None and value > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """`value` as a float, or an error that names the option."""
+    if not is_number(value) or value < 0 or (value == 0 and not or_zero):
+        raise ValueError(f"{name} must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}.")
+    return float(value)

@@ -1,0 +1,107 @@
+"""The protocol between a study and a method: `start`, then `ask` and `tell`.
+
+A method minimises on the unit cube, with no clock, thread or file, and draws only from the generator that it is
+given. The same calls must give the same answers, because a run is resumed by replaying them.
+
+The study guards every method alike. It snaps a proposal to the levels. It answers at once, for free, one that
+breaks a constraint on parameters or that repeats a finished point. When a method is out of new points, it fills in
+random ones.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, runtime_checkable
+
+import numpy as np
+
+from lipray.parameters import Array
+from lipray.problem import Problem
+
+
+@dataclass(frozen=True, slots=True)
+class Proposal:
+    """A point to evaluate.
+
+    Attributes:
+        tag: anything; it comes back with the point's outcome.
+        replicate: evaluate the point though it has been evaluated. Honoured unless the user said `noise=0`.
+    """
+
+    point: Array
+    tag: Any = None
+    replicate: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """What became of a point. Each proposal gets exactly one, in any order; so do points that nobody asked for.
+
+    Attributes:
+        point: where the objective ran: the proposal's point after snapping, to within rounding.
+        value: None if the evaluation failed, raised `Infeasible`, or was barred by a constraint on parameters.
+        margins: by how much each constraint on metrics is broken (at most 0 where it holds); None without a value,
+            or without such constraints.
+        tag: the proposal's; None for a point that the method did not ask for.
+        evaluated: false if the study answered for free. A value then repeats one that was told before, and is no
+            new evidence.
+    """
+
+    point: Array
+    value: float | None
+    margins: Array | None = None
+    tag: Any = None
+    evaluated: bool = True
+
+    @property
+    def feasible(self) -> bool:
+        """It has a value, and obeys every constraint."""
+        return self.value is not None and (self.margins is None or bool((self.margins <= 0).all()))
+
+
+@dataclass(frozen=True)
+class TrustRegion:
+    """The box `centre ± radius` in the cube, its best value, and how much lower the box alone may still go."""
+
+    centre: Array
+    radius: float
+    best: float
+    gap: float | None
+    state: Literal["active", "parked", "eliminated"]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a search has learned, for the result.
+
+    Attributes:
+        recommended: under noise, the told, feasible point that the evidence favours. None means the lowest mean.
+        directions: orthonormal rows that span a learned subspace of the cube.
+        weights: how much each direction matters; they sum to 1.
+        notes: sentences for the user, who gets each once as a warning.
+    """
+
+    recommended: Array | None = None
+    regions: tuple[TrustRegion, ...] | None = None
+    directions: Array | None = None
+    weights: Array | None = None
+    notes: tuple[str, ...] = ()
+
+
+class Search(Protocol):
+    """A method's state in one epoch. It may also have `findings() -> Findings`, which must change nothing."""
+
+    def ask(self, pending: Array, remaining: int) -> Proposal | None:
+        """The next point, given the rows that are being evaluated and the number of trials left (at least 1).
+
+        None means "nothing until more results arrive", and must leave later answers as they would have been.
+        """
+
+    def tell(self, outcome: Outcome) -> None:
+        """Take in one outcome."""
+
+
+@runtime_checkable
+class Method(Protocol):
+    """A method's settings: a frozen dataclass of plain values."""
+
+    def start(self, problem: Problem, rng: np.random.Generator) -> Search:
+        """A fresh search. Raise ValueError for a problem past the method's limits, saying what would do."""

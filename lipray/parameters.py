@@ -1,0 +1,231 @@
+"""The kinds of parameter, and how each maps to one axis of the unit cube.
+
+A stepped range reaches half a step past each end, so that every level owns an equal share of its axis while
+distances stay proportional to the user's units.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from decimal import Decimal
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lipray.errors import is_number, suggestion
+
+Array = NDArray[np.float64]
+ChoiceValue = str | int | float | bool | None
+
+LARGEST_EXACT_INT = 2**53
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: float
+    high: float
+    _: KW_ONLY
+    log: bool = False
+    step: float | None = None
+
+    def checked(self, name: str) -> Any:
+        """The same range in plain Python numbers, or an error that names the parameter."""
+        where = f"Parameter {name!r}"
+        if not (is_number(self.low) and is_number(self.high) and math.isfinite(float(self.high) - float(self.low))):
+            raise ValueError(f"{where}: both bounds must be finite numbers, not {self.low!r} and {self.high!r}.")
+        if self.low > self.high:
+            raise ValueError(f"{where}: low ({self.low}) is above high ({self.high}). Swap them.")
+        if self.log and self.low <= 0:
+            raise ValueError(f"{where}: a log scale needs low above 0, not {self.low}. Raise low, or drop log.")
+        if self.step is not None and not (is_number(self.step) and self.step > 0):
+            raise ValueError(f"{where}: step must be a number above 0, not {self.step!r}.")
+        if self.step is not None and (self.high - self.low) / self.step > LARGEST_EXACT_INT:
+            raise ValueError(f"{where}: a step of {self.step} gives more than 2**53 levels. Use a larger one, or none.")
+        step = None if self.step is None else self._plain(self.step, where)
+        return type(self)(self._plain(self.low, where), self._plain(self.high, where), log=bool(self.log), step=step)
+
+    def _plain(self, number: float, where: str) -> Any:
+        return float(number)
+
+    @cached_property
+    def levels(self) -> int:
+        """How many values there are; 0 for a continuum."""
+        if self.low == self.high:
+            return 1
+        if self.step is None:
+            return 0
+        steps = (Fraction(repr(self.high)) - Fraction(repr(self.low))) / Fraction(repr(self.step))
+        # The slack lets a step such as 1/3, which has no exact decimal, reach the top.
+        return math.floor(steps + Fraction(1, 10**9)) + 1
+
+    @cached_property
+    def _ends(self) -> tuple[float, float]:
+        low, high = self.low, self.high
+        if self.step is not None:
+            high = low + (self.levels - 0.5) * self.step
+            low = max(low - self.step / 2, low / 2) if self.log else low - self.step / 2
+        return (math.log10(low), math.log10(high)) if self.log else (low, high)
+
+    @cached_property
+    def _decimals(self) -> int:
+        return max(0, *(-int(Decimal(repr(number)).as_tuple().exponent) for number in (self.low, self.step)))
+
+    @property
+    def width(self) -> float:
+        """The length of the axis in the user's units (log10 of them on a log scale)."""
+        return self._ends[1] - self._ends[0]
+
+    def numbers(self, unit: Array) -> Array:
+        """The values at these places on the axis."""
+        scaled = self._ends[0] + unit * self.width
+        values = 10.0**scaled if self.log else scaled
+        if self.step is None:
+            values = np.where(unit <= 0, self.low, np.where(unit >= 1, self.high, values))
+        else:
+            values = self.level_numbers(np.clip(np.rint((values - self.low) / self.step), 0, self.levels - 1))
+        return np.minimum(np.maximum(values, self.low), self.high)
+
+    def level_numbers(self, level: Array) -> Array:
+        values = self.low + level * (self.step or 0.0)
+        # Rounding turns 0.30000000000000004 into 0.3; it is exact only while the scaled value is an exact integer.
+        if self._decimals <= 22 and max(abs(self.low), abs(self.high)) * 10.0**self._decimals < LARGEST_EXACT_INT:
+            values = np.round(values, self._decimals) + 0.0
+        return np.minimum(values, self.high)
+
+    def places(self, numbers: Array) -> Array:
+        """Where these values lie on the axis."""
+        return np.clip(((np.log10(numbers) if self.log else numbers) - self._ends[0]) / self.width, 0.0, 1.0)
+
+    def number(self, value: Any) -> float:
+        return float(value)
+
+    def value(self, number: float) -> Any:
+        return float(number)
+
+    def holds(self, value: Any) -> bool:
+        return is_number(value) and bool(self.low <= value <= self.high)
+
+    def read(self, name: str, value: Any) -> Any:
+        """A user's value as this parameter's type, wherever it lies."""
+        if not is_number(value):
+            raise ValueError(f"Parameter {name!r} must be a finite number, not {value!r}.")
+        return self._plain(value, f"Parameter {name!r}")
+
+    def off_step(self, value: float) -> float | None:
+        """The nearest level, if `value` is none."""
+        if self.step is None:
+            return None
+        level = min(round((value - self.low) / self.step), self.levels - 1)
+        nearest = self.value(self.level_numbers(np.array([level], float))[0])
+        return None if abs(nearest - value) <= 1e-9 * self.step else nearest
+
+
+@dataclass(frozen=True)
+class Float(_Range):
+    """A real number from `low` to `high`. `log` searches its logarithm; `step` keeps it to low + k·step."""
+
+
+@dataclass(frozen=True)
+class Int(_Range):
+    """A whole number from `low` to `high`, both included. `log` searches its logarithm."""
+
+    low: int
+    high: int
+    _: KW_ONLY
+    log: bool = False
+    step: int | None = 1
+
+    def checked(self, name: str) -> "Int":
+        return _Range.checked(Int(self.low, self.high, log=self.log) if self.step is None else self, name)
+
+    def _plain(self, number: float, where: str) -> int:
+        if number != int(number) or abs(number) > LARGEST_EXACT_INT:
+            raise ValueError(f"{where} takes whole numbers within ±2**53, not {number!r}. A Float takes any.")
+        return int(number)
+
+    def value(self, number: float) -> int:
+        return int(number)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of a list of strings, numbers, booleans or None. Set `ordered` if neighbours in the list are alike."""
+
+    values: Iterable[ChoiceValue]
+    _: KW_ONLY
+    ordered: bool = False
+
+    def __post_init__(self) -> None:
+        # A set's order changes from one process to the next, and a string is a slip; `checked` refuses both.
+        if isinstance(self.values, Iterable) and not isinstance(self.values, str | bytes | set | frozenset | Mapping):
+            object.__setattr__(self, "values", tuple(v.item() if isinstance(v, np.generic) else v for v in self.values))
+
+    def checked(self, name: str) -> "Choice":
+        where = f"Parameter {name!r}"
+        if not isinstance(self.values, tuple) or not self.values:
+            raise ValueError(f"{where}: a Choice needs a list of at least one value, not {self.values!r}.")
+        texts: dict[str, ChoiceValue] = {}
+        for value in self.values:
+            if not (value is None or type(value) in (str, bool) or (type(value) in (int, float) and is_number(value))):
+                raise ValueError(
+                    f"{where}: a choice must be a string, a finite number, a boolean or None, not {value!r}. "
+                    "List names, and look the objects up inside the objective."
+                )
+            text = repr(float(value)) if type(value) is int and abs(value) < LARGEST_EXACT_INT else str(value)
+            for spelling in {text, str(value)}:
+                if spelling in texts:
+                    raise ValueError(
+                        f"{where}: the choices {texts[spelling]!r} and {value!r} read the same in a table or on a "
+                        "command line. Drop or rename one."
+                    )
+                texts[spelling] = value
+        return self
+
+    @cached_property
+    def options(self) -> tuple[ChoiceValue, ...]:
+        return tuple(self.values)
+
+    @cached_property
+    def _positions(self) -> dict[tuple[bool, ChoiceValue], int]:
+        # True equals 1 in Python, so the key keeps booleans apart.
+        return {(isinstance(value, bool), value): k for k, value in enumerate(self.options)}
+
+    @property
+    def levels(self) -> int:
+        return len(self.options)
+
+    @property
+    def width(self) -> float:
+        return 1.0
+
+    def numbers(self, unit: Array) -> Array:
+        """The positions in the list at these places on the axis."""
+        return np.clip(np.floor(unit * self.levels), 0, self.levels - 1)
+
+    def level_numbers(self, level: Array) -> Array:
+        return level
+
+    def places(self, numbers: Array) -> Array:
+        return (numbers + 0.5) / self.levels
+
+    def number(self, value: Any) -> float:
+        return self._positions[isinstance(value, bool), value]
+
+    def value(self, number: float) -> ChoiceValue:
+        return self.options[int(number)]
+
+    def holds(self, value: Any) -> bool:
+        return isinstance(value, ChoiceValue) and (isinstance(value, bool), value) in self._positions
+
+    def read(self, name: str, value: Any) -> ChoiceValue:
+        """A user's value as it stands in the list; one that is not listed stays as it is."""
+        value = value.item() if isinstance(value, np.generic) else value
+        if not isinstance(value, ChoiceValue):
+            raise ValueError(f"Parameter {name!r} has no choice {value!r}. {suggestion(value, map(str, self.options))}")
+        return self.value(self.number(value)) if self.holds(value) else value
+
+
+Parameter = Float | Int | Choice

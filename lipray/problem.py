@@ -1,0 +1,33 @@
+"""What methods and bounds are told about a run."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from lipray.domain import Domain
+
+Noise = float | Literal["auto"] | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A minimisation on the unit cube. Values keep the user's scale, with the sign turned under `maximize`.
+
+    Attributes:
+        budget: the trials left to spend when the search starts.
+        known: how many earlier results are told before the first ask.
+        x0: how many starting points are told or pending before the first ask.
+        metric_constraints: how many margins an outcome has.
+        lipschitz: the user's constant, for distances scaled by `domain.widths`.
+        noise: None if unknown, a standard deviation, or "auto": the study then repeats some points to measure it.
+        tolerance: the gap at which the run stops.
+    """
+
+    domain: Domain
+    budget: int
+    known: int = 0
+    x0: int = 0
+    metric_constraints: int = 0
+    lipschitz: float | None = None
+    noise: Noise = None
+    confidence: float = 0.95
+    tolerance: float | None = None

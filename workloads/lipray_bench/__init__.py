@@ -1,0 +1,1 @@
+"""lipray benchmark sweeps."""
