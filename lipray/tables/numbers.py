@@ -1,0 +1,48 @@
+"""Numbers as people write them: with a decimal point or a decimal comma, and perhaps with grouped digits."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+from lipray.tables.text import clean
+
+_PLAIN = re.compile(r"[-+]?([0-9]+|[0-9]*\.([0-9]{1,2}|[0-9]{4,}))([eE][-+]?[0-9]+)?")
+_MISSING = re.compile(r"[-+]?(nan|inf|infinity|∞)|n/?a|n\.a\.|null|none|[-–—?]|#[a-z/0]+[!?]?", re.IGNORECASE)
+
+
+def _grammar(decimal: str, grouping: str) -> re.Pattern[str]:
+    grouped = rf"[1-9][0-9]{{0,2}}(?P<group>[{grouping} '’])[0-9]{{3}}(?:(?P=group)[0-9]{{3}})*"
+    fraction = rf"(?:[{decimal}][0-9]*)?"
+    return re.compile(rf"[-+]?(?:{grouped}{fraction}|(?:[0-9]+{fraction}|[{decimal}][0-9]+)(?:e[-+]?[0-9]+)?)")
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+
+
+def readings(text: str) -> dict[str, float]:
+    """What a text means under each decimal mark that fits it: `1,234` has two readings, `12,5` one, `abc` none."""
+    if _PLAIN.fullmatch(text):
+        return {".": float(text)} if "." in text else dict.fromkeys(".,", float(text))
+    # Only digits and spaces are normalised: a blanket NFKC would turn 10² into 102.
+    text = "".join(c if c.isascii() or unicodedata.category(c) == "No" else _ascii(c) for c in clean(text)).lower()
+    text = re.sub(r"(?<=[0-9.])d(?=[-+]?[0-9]+$)", "e", text)  # Fortran's exponent
+    found = {}
+    for mark, grammar in _GRAMMARS.items():
+        if match := grammar.fullmatch(text):
+            digits = text.replace(match["group"], "") if match["group"] else text
+            found[mark] = float(digits.replace(mark, "."))
+    return found
+
+
+def _ascii(character: str) -> str:
+    return "-" if character in "−–" else unicodedata.normalize("NFKC", character)
+
+
+def is_missing(text: str) -> bool:
+    """True for what stands in for a number that is not there, such as NaN, n/a or #DIV/0!."""
+    return _MISSING.fullmatch(clean(text)) is not None
+
+
+def positional(number: float) -> str:
+    """The shortest text without an exponent that reads back as this number."""
+    return format(Decimal(repr(number)), "f")

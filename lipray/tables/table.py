@@ -1,0 +1,124 @@
+"""A table that has been read: its columns by name, and its cells as text or numbers."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from lipray.errors import suggestion
+from lipray.tables.numbers import is_missing, readings
+from lipray.tables.text import clean, folded
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", folded(name)) or name
+
+
+def bare_name(name: str) -> str:
+    """A column's name at its loosest: no letter case, punctuation or unit in brackets."""
+    return _letters(re.sub(r"(?<=\w)\s*(\(.*\)|\[\D.*\])\s*$", "", name))
+
+
+_SPELLINGS: list[Callable[[str], str]] = [str, clean, folded, _letters]
+
+
+@dataclass(frozen=True)
+class Row:
+    """The cells of one row, one for each column, and its line in the file."""
+
+    line: int
+    cells: list[str]
+
+
+@dataclass
+class Table:
+    """Rows under a header. Columns are addressed by position; `find` and `column` give it for a name."""
+
+    source: str
+    columns: list[str]
+    rows: list[Row]
+    separator: str
+    _marks: dict[int, set[str]] = field(default_factory=dict, repr=False, compare=False)
+
+    def find(self, names: Iterable[str]) -> dict[str, int]:
+        """The columns of those names that the header has. The closest spelling wins, and no column serves twice."""
+        names = list(names)
+        found: dict[str, int] = {}
+        for of_name, of_column in [*zip(_SPELLINGS, _SPELLINGS, strict=True), (_letters, bare_name)]:
+            free: dict[str, list[int]] = {}
+            for column in sorted(set(range(len(self.columns))) - set(found.values())):
+                free.setdefault(of_column(self.columns[column]), []).append(column)
+            for name in (name for name in names if name not in found):
+                match free.pop(of_name(name), []):
+                    case [column]:
+                        found[name] = column
+                    case [first, second, *_]:
+                        raise ValueError(
+                            f"{self.source}: columns {first + 1} ({self.columns[first]!r}) and {second + 1} "
+                            f"({self.columns[second]!r}) could both be {name!r}. Rename or delete one."
+                        )
+        return found
+
+    def column(self, name: str) -> int:
+        """The column of this name, or an error that names the nearest one."""
+        if (column := self.find([name]).get(name)) is None:
+            raise self.lacks(name)
+        return column
+
+    def lacks(self, name: str) -> ValueError:
+        hint = suggestion(name, filter(None, self.columns))
+        return ValueError(f"{self.source} has no column {name!r}. {hint}")
+
+    def where(self, row: Row, column: int | None = None) -> str:
+        """The start of a message about a row or a cell."""
+        return f"{self.source}, line {row.line}" + ("" if column is None else f", column {self.columns[column]!r}")
+
+    def text(self, row: Row, column: int) -> str:
+        return clean(row.cells[column])
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether most of a column's filled cells are numbers."""
+        filled = [text for row in self.rows if (text := self.text(row, column)) and not is_missing(text)]
+        return 2 * sum(bool(readings(text)) for text in filled) > len(filled)
+
+    def number(self, row: Row, column: int) -> float | None:
+        """A cell's number: None if it is blank, NaN for a stand-in such as n/a, and an error for other text."""
+        text = row.cells[column]
+        meanings = readings(text)
+        if not meanings:
+            if not clean(text):
+                return None
+            if is_missing(text):
+                return math.nan
+            raise ValueError(
+                f"{self.where(row, column)}: {clean(text)!r} is not a number. "
+                "Write a plain one such as -1234.5, with no unit, percent sign or remark."
+            )
+        if len(set(meanings.values())) == 1:
+            number = next(iter(meanings.values()))
+            return number if math.isfinite(number) else math.nan
+        if mark := self._decimal_mark(column, "," if "," in text else "."):
+            return meanings[mark]
+        low, high = sorted(meanings.values(), key=abs)
+        raise ValueError(
+            f"{self.where(row, column)}: {clean(text)!r} may mean {low:g} or {high:g}, and the other cells do not say "
+            f"which. Write {clean(text)}0 for the first, or {high:g} for the second."
+        )
+
+    def _decimal_mark(self, column: int, written: str) -> str | None:
+        """The decimal mark that holds for a cell such as 1,234: by its column, else the table, else the separator."""
+        marks = self._marks_in(column)
+        if not marks:
+            marks = set().union(*map(self._marks_in, range(len(self.columns))))
+            # A spreadsheet leaves points as it found them, so commas in other columns say nothing of this one.
+            if written == "." and "," in marks:
+                return None
+        if marks:
+            return next(iter(marks)) if len(marks) == 1 else None
+        return written if written == ("," if self.separator == ";" else ".") else None
+
+    def _marks_in(self, column: int) -> set[str]:
+        if column not in self._marks:
+            meanings = (readings(row.cells[column]) for row in self.rows)
+            self._marks[column] = {mark for meaning in meanings if len(meaning) == 1 for mark in meaning}
+        return self._marks[column]

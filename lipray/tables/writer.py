@@ -1,0 +1,49 @@
+"""Writes CSV that a spreadsheet opens safely and that the reader gives back unchanged."""
+
+import json
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from lipray.tables.numbers import positional
+
+# A spreadsheet would run such a cell as a formula; an apostrophe before it keeps it text.
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+
+
+def escaped(text: str) -> str:
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unescaped(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def format_table(columns: Sequence[str], rows: Iterable[Iterable[Any]], *, decimal_comma: bool = False) -> str:
+    """A table as CSV. None is a blank cell. With `decimal_comma`, semicolons separate the cells."""
+    separator = ";" if decimal_comma else ","
+    return "".join(separator.join(_cell(value, decimal_comma) for value in row) + "\n" for row in (columns, *rows))
+
+
+def write_table(
+    path: str | Path, columns: Sequence[str], rows: Iterable[Iterable[Any]], *, decimal_comma: bool = False
+) -> None:
+    text = format_table(columns, rows, decimal_comma=decimal_comma)
+    # Excel reads a file without a byte-order mark in the local code page.
+    Path(path).write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace"))
+
+
+def _cell(value: Any, decimal_comma: bool) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    if isinstance(value, numbers.Real):
+        # Excel keeps only three digits of a number that it reads with an exponent.
+        number = float(value)
+        text = positional(number) if 1e-15 < abs(number) < 1e16 else repr(number)
+        return text.replace(".", ",") if decimal_comma else text
+    text = escaped(json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else str(value))
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;|"\t\r\n]|^\s|\s$', text) else text
