@@ -1,0 +1,5 @@
+"""SequOOL, on the plain axes or on learned directions."""
+
+from lipray.methods.sequool.settings import SequOOL
+
+__all__ = ["SequOOL"]
