@@ -1,0 +1,91 @@
+"""Every outcome so far, shared by the parts of the search."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lipray.methods.protocol import Outcome
+from lipray.parameters import Array
+from lipray.problem import Problem
+
+Rows = NDArray[np.intp]
+
+_LARGEST = 1e140  # squares of differences must not overflow
+
+
+def point_key(point: Array) -> bytes:
+    """Equal for points that differ only by the rounding on the way to the user's units and back."""
+    return np.rint(point * 2.0**44).tobytes()
+
+
+class History:
+    """One row for each evaluation. A failed one has NaN for its value and margins.
+
+    Attributes:
+        best: the row of the lowest feasible value, or else of the nearest miss; None while there are only failures.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.domain = problem.domain
+        self.best: int | None = None
+        self._table = np.empty((64, self.domain.dim + 2 + problem.metric_constraints))
+        self._size = 0
+        self._rows: dict[bytes, int] = {}
+        self._margin_scales = np.zeros(problem.metric_constraints)
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def points(self) -> Array:
+        return self._table[: self._size, : self.domain.dim]
+
+    @property
+    def values(self) -> Array:
+        return self._table[: self._size, self.domain.dim]
+
+    @property
+    def violations(self) -> Array:
+        """0 for a feasible row, infinite for a failed one, and otherwise the sum of its broken margins, rescaled."""
+        return self._table[: self._size, self.domain.dim + 1]
+
+    @property
+    def margins(self) -> Array:
+        return self._table[: self._size, self.domain.dim + 2 :]
+
+    def row(self, point: Array) -> int | None:
+        """The first row at this point."""
+        return self._rows.get(point_key(point))
+
+    def standing(self, row: int) -> tuple[float, float]:
+        """Lower is better."""
+        violation = self.violations[row]
+        return violation, self.values[row] if violation < np.inf else np.inf
+
+    def ranked(self, rows: Rows) -> Rows:
+        """The best first."""
+        return rows[np.lexsort((self.values[rows], self.violations[rows]))]
+
+    def add(self, outcome: Outcome) -> int:
+        """Record an outcome unless it is no news, and return its row."""
+        row = self._rows.setdefault(point_key(outcome.point), self._size)
+        if row < self._size and not outcome.evaluated:
+            return row
+        row, self._size = self._size, self._size + 1
+        if row == len(self._table):
+            self._table = np.concatenate([self._table, np.empty_like(self._table)])
+        self.points[row] = outcome.point
+        self.values[row], self.violations[row], self.margins[row] = np.nan, np.inf, np.nan
+        if outcome.value is not None:
+            self.values[row], self.violations[row] = min(max(outcome.value, -_LARGEST), _LARGEST), 0.0
+            if outcome.margins is not None:
+                self._add_margins(row, np.clip(np.nan_to_num(outcome.margins, nan=_LARGEST), -_LARGEST, _LARGEST))
+            if self.best is None or self.standing(row) < self.standing(self.best):
+                self.best = row
+        return row
+
+    def _add_margins(self, row: int, margins: Array) -> None:
+        # A margin's unit is its first breach. It never changes, so rows keep their order.
+        broken = margins > 0
+        self._margin_scales = np.where(broken & (self._margin_scales == 0), margins, self._margin_scales)
+        self.margins[row] = margins
+        self.violations[row] = np.arcsinh(margins[broken] / np.maximum(self._margin_scales[broken], 1 / _LARGEST)).sum()
