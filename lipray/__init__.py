@@ -1,1 +1,63 @@
-"""lipray: an optimiser for expensive black boxes."""
+"""An optimiser for expensive black boxes, on Ray, that says how far the optimum may still be."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lipray.version import __version__
+
+if TYPE_CHECKING:
+    from lipray import methods
+    from lipray.api import maximize, minimize
+    from lipray.bounds.fit import fit_bound
+    from lipray.current import current_trial
+    from lipray.errors import Infeasible, LiprayWarning, StoreError, Waiting
+    from lipray.parameters import Choice, Float, Int
+    from lipray.result import Result
+    from lipray.study.study import Study, load
+    from lipray.trial import Trial
+
+__all__ = [
+    "Choice",
+    "Float",
+    "Infeasible",
+    "Int",
+    "LiprayWarning",
+    "Result",
+    "StoreError",
+    "Study",
+    "Trial",
+    "Waiting",
+    "__version__",
+    "current_trial",
+    "fit_bound",
+    "load",
+    "maximize",
+    "methods",
+    "minimize",
+]
+
+# Names load on first use, so that a worker or `lipray --help` pays only for what it needs.
+_HOMES = {
+    "api": ["maximize", "minimize"],
+    "bounds.fit": ["fit_bound"],
+    "current": ["current_trial"],
+    "errors": ["Infeasible", "LiprayWarning", "StoreError", "Waiting"],
+    "parameters": ["Choice", "Float", "Int"],
+    "result": ["Result"],
+    "study.study": ["Study", "load"],
+    "trial": ["Trial"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("methods", "integrations"):
+        return import_module(f"lipray.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"lipray.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'lipray' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

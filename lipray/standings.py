@@ -1,0 +1,100 @@
+"""Which trial is the answer so far, and whether it is good enough to stop."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lipray.bounds.evidence import Evidence
+from lipray.bounds.gap import Gap
+from lipray.parameters import Array
+from lipray.settings import Settings
+from lipray.trial import Trial
+
+
+class Answer(NamedTuple):
+    """The first trial at the recommended point, and the mean value seen there, in the user's sign."""
+
+    trial: Trial
+    point: Array
+    value: float
+
+
+class Standings:
+    """The feasible trials of a study, with the evidence that they give."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.evidence = Evidence(settings.problem(settings.budget))
+        self._first_at: list[Trial] = []
+        self.lowest, self._lowest_row = math.inf, 0
+
+    def add(self, trial: Trial, point: Array) -> None:
+        assert trial.value is not None
+        value, samples = self.settings.sign * trial.value, self.evidence.samples
+        self.evidence.add(point, value)
+        if len(samples) > len(self._first_at):
+            if value < self.lowest:
+                self._lowest_row = len(self._first_at)
+            self._first_at.append(trial)
+        self.lowest = min(self.lowest, value)
+
+    def answer(self, favoured: Array | None = None) -> Answer | None:
+        """The certificate's point, else the one that the method favours, else the one with the best mean."""
+        samples = self.evidence.samples
+        if not len(samples):
+            return None
+        proved = self.evidence.recommended()
+        point = proved if proved is not None or self.settings.noise == 0 else favoured
+        row = None if point is None else samples.row(point)
+        if row is None:
+            row = self._lowest_row
+            if samples.repeats:
+                # A mean of many is worth more than one lucky draw.
+                noise = self.settings.noise if isinstance(self.settings.noise, float) else samples.measured_noise
+                row = int(np.argmin(samples.means + 2 * (noise or 0.0) / np.sqrt(samples.counts)))
+        return Answer(self._first_at[row], samples.points[row], self.settings.sign * float(samples.means[row]) + 0.0)
+
+    def gap(self, answer: Answer | None, *, thorough: bool = True) -> Gap | None:
+        """The gap in the user's sign."""
+        gap = answer and self.evidence.gap(answer.point, thorough=thorough)
+        return Gap(float(gap.value), self.settings.sign * float(gap.bound) + 0.0, gap.kind) if gap else None
+
+    def stop_reached(self, favoured: Callable[[], Array | None]) -> str | None:
+        """The stop that the answer meets. Asking the method for its favourite can be slow, so it is done last."""
+        settings, evidence = self.settings, self.evidence
+        if not len(evidence.samples):
+            return None
+
+        def answer(point: Array | None = None) -> Any:
+            return self.answer(point)
+
+        if settings.target is not None and self.lowest <= (target := settings.sign * settings.target):  # noqa: SIM102
+            if settings.sign * answer(favoured()).value <= target:
+                return "target"
+        if settings.tolerance is not None and evidence.gap_within(answer().point, settings.tolerance):
+            final = answer(favoured())
+            if final.trial is answer().trial or evidence.gap_within(final.point, settings.tolerance):
+                return "tolerance"
+        if settings.min_volume is not None and evidence.volume_within(settings.min_volume):
+            return "volume"
+        return None
+
+    def contradiction(self) -> str | None:
+        """A message, if the data speak against the user's constants."""
+        if (found := self.evidence.contradiction) is None:
+            return None
+        rows = [self.evidence.samples.row(point) for point in found[:2]]
+        first, second = (
+            f"trial {trial.id} ({self.settings.space.describe(trial.x)})"
+            for trial in (self._first_at[row] for row in rows if row is not None)
+        )
+        if rows[0] == rows[1]:
+            cause = f"The values at {first} differ by more than noise={self.settings.noise} allows"
+        else:
+            cause = (
+                f"The data contradict lipschitz={self.settings.lipschitz}: the slope between {first} and {second} "
+                f"is at least {found[2]:.6g}"
+            )
+        return f"{cause}. The certificate is void, and the gap is only estimated."
