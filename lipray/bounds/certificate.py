@@ -1,0 +1,85 @@
+"""The bound on the optimum that the user's constant gives, worked out as far as each question needs."""
+
+import math
+
+import numpy as np
+
+from lipray.bounds.boxes import Boxes
+from lipray.bounds.cones import Cones
+from lipray.bounds.envelope import Envelope
+
+# Work is in the units of `Cones.cost`. Each result earns some, so that the cost per result is flat.
+_STOP_START, _STOP_EARLY, _STOP_LATE, _EARLY_RESULTS = 5e8, 3e6, 2e5, 20_000
+_GLANCE_START, _GLANCE_EACH, _GLANCE_MOST = 1e7, 1e5, 5e7
+_THOROUGH_START, _THOROUGH_EACH = 2e8, 1e5
+_FEW_CONES, _WITNESSES = 4096, 16
+
+
+class Certificate:
+    """The stopping rule and the display keep their own boxes, so that watching a run cannot change it."""
+
+    def __init__(self, envelope: Envelope) -> None:
+        self.envelope = envelope
+        self._results = 0
+        self._stop_boxes, self._glance_boxes = Boxes(envelope), Boxes(envelope)
+        # Points where the floor was too low to stop. Until results cover them, there is nothing to work out.
+        self._witnesses, self._witness_floors = np.empty((0, envelope.metric.dim)), np.empty(0)
+        self._proved, self._glanced_at = -math.inf, 0
+        self._thorough = (0, -math.inf)
+
+    def update(self, row: int) -> None:
+        envelope = self.envelope
+        envelope.update(row)
+        self._results += 1
+        if len(self._witnesses):
+            cone = Cones(envelope.places[row, None], envelope.lows[row, None], envelope.slope)
+            self._witness_floors = np.maximum(self._witness_floors, cone.floor(self._witnesses)[0])
+        if not envelope.noise_is_given and envelope.samples.counts[row] > 1:
+            self._witnesses, self._witness_floors = self._witnesses[:0], self._witness_floors[:0]
+
+    def reaches(self, level: float) -> bool:
+        """Whether the optimum is shown to be no lower than `level`."""
+        if self._proved >= level:
+            return True
+        earned = _STOP_START + _STOP_EARLY * min(self._results, _EARLY_RESULTS) + _STOP_LATE * self._results
+        boxes, cones, envelope = self._stop_boxes, self.envelope.cones(), self.envelope
+        if (self._witness_floors < level).any() or boxes.work >= earned:
+            return False
+        # In many dimensions, random points show a low floor long before boxes do.
+        places = envelope.metric.places(envelope.domain.sample(_WITNESSES, np.random.default_rng(self._results)))
+        floors = cones.floor(places)[0]
+        boxes.work += _WITNESSES * cones.cost
+        if floors.min() >= level:
+            found = boxes.clear(cones, level, earned - boxes.work)
+            places = envelope.metric.places(found[:: len(found) // _WITNESSES + 1])
+            floors = cones.floor(places)[0]
+        self._witnesses, self._witness_floors = places, floors
+        if boxes.bound >= level:
+            self._proved = boxes.bound
+        return self._proved >= level
+
+    def glance(self) -> float:
+        """A bound that may lag behind the results."""
+        boxes = self._glance_boxes
+        credit = _GLANCE_START + _GLANCE_EACH * self._results - boxes.work
+        if boxes.bound == -math.inf or (credit > 0 and self._results > 1.02 * self._glanced_at):
+            self._glanced_at = self._results
+            boxes.tighten(self.envelope.cones(_FEW_CONES), 0.03, min(max(credit, 1), _GLANCE_MOST))
+        return max(boxes.bound, self._proved)
+
+    def bound(self, level: float | None) -> float:
+        """The tightest bound that bounded work finds, with more work if it is just short of `level`.
+
+        It starts from one box, so that a store gives the same figure when it is loaded as when it was run.
+        """
+        if self._thorough[0] != self._results:
+            boxes, work = Boxes(self.envelope), _THOROUGH_START + _THOROUGH_EACH * min(self._results, _EARLY_RESULTS)
+            if len(self.envelope) > _FEW_CONES:
+                work /= 2
+                boxes.tighten(self.envelope.cones(_FEW_CONES), 0.01, work)
+            boxes.tighten(self.envelope.cones(), 0.002, work)
+            if level is not None:
+                boxes.clear(self.envelope.cones(), level, work)
+            self._thorough = (self._results, boxes.bound)
+        bound = self._thorough[1]
+        return bound if level is not None and bound >= level else max(bound, self._proved)

@@ -1,0 +1,211 @@
+"""All that the feasible results say about the optimum, whichever method chose the points."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lipray.bounds.certificate import Certificate
+from lipray.bounds.cones import Cones, Metric
+from lipray.bounds.envelope import Envelope, confidence_radius, steepest_pair, telling_rows
+from lipray.bounds.estimate import estimate_floor
+from lipray.bounds.gap import Gap, Kind, Volume
+from lipray.bounds.volume import active_share
+from lipray.models.samples import Samples
+from lipray.parameters import Array
+from lipray.problem import Problem
+
+# Each figure is worked out again when the number of results has grown by this factor.
+_STOP_GROWTH, _DISPLAY_GROWTH, _VOLUME_GROWTH = 1.1, 1.3, 1.04
+_VOLUME_COORDINATES, _MOST_LEARNED_FROM = 60_000, 1000
+_SLOPE_MARGIN = 2.0
+_TOO_FEW = "there are too few results"
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """An estimated bound, with the number of results and the lowest mean at the time."""
+
+    results: int = 0
+    bound: float | None = None
+    reason: str | None = _TOO_FEW
+    lowest: float = math.inf
+
+
+class Evidence:
+    """Minimising, on the unit cube. `answer` is always one of the added points.
+
+    What `gap_within` and `volume_within` answer depends on the results and on their own calls, and on no other call.
+
+    Attributes:
+        no_gap_reason: why the last call of `gap` gave None.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.samples = Samples(problem.domain.dim)
+        self.no_gap_reason: str | None = _TOO_FEW
+        self._problem, self._results = problem, 0
+        self._certificate: Certificate | None = None
+        if problem.lipschitz is not None:
+            self._certificate = Certificate(Envelope(problem, self.samples, problem.lipschitz))
+        self._contradiction: tuple[Array, Array, float] | None = None
+        self._fit, self._stop_fit, self._stopped_on = _Fit(), 0, _Fit()
+        self._volume: tuple[int, Volume | None] = (0, None)
+        self._volume_checked_at = 0
+
+    def add(self, point: Array, value: float) -> None:
+        """Take in one feasible result."""
+        row = self.samples.add(point, value)
+        self._results += 1
+        if self._certificate is None:
+            return
+        self._certificate.update(row)
+        envelope, points = self._certificate.envelope, self.samples.points
+        if envelope.awaits_noise:
+            return
+        if envelope.steepest > envelope.slope and not envelope.noise_is_given:
+            envelope.remeasure()
+        if envelope.torn is not None:
+            self._contradiction = (points[envelope.torn].copy(), points[envelope.torn].copy(), math.inf)
+        elif envelope.steepest > envelope.slope:
+            first, second = envelope.steepest_rows
+            self._contradiction = (
+                points[first].copy(),
+                points[second].copy(),
+                envelope.steepest / envelope.metric.unit,
+            )
+        if self._contradiction:
+            self._certificate = None
+
+    @property
+    def contradiction(self) -> tuple[Array, Array, float] | None:
+        """Two points, and the slope between them that voids the user's constant; one point twice voids the noise."""
+        return self._contradiction
+
+    @property
+    def kind(self) -> Kind:
+        """The strength of every figure: "certified" while the user's constant and noise level both stand."""
+        return "certified" if self._certificate and self._certificate.envelope.noise_is_given else "estimated"
+
+    def recommended(self) -> Array | None:
+        """The point with the best proved value, where there is a certificate."""
+        certificate = self._usable_certificate()
+        return self.samples.points[certificate.envelope.best].copy() if certificate else None
+
+    def gap(self, answer: Array, *, thorough: bool = True) -> Gap | None:
+        """The gap at `answer`. Without `thorough` it may be a looser or older one, cheap enough for every result."""
+        if not self._results:
+            return None
+        top, tolerance = self._top(answer), self._problem.tolerance
+        if certificate := self._usable_certificate():
+            level = None if tolerance is None else _level(top, tolerance)
+            found, self.no_gap_reason = certificate.bound(level) if thorough else certificate.glance(), None
+            bound: float | None = min(found, float(certificate.envelope.lows[certificate.envelope.best]))
+        elif self._certificate:
+            bound, self.no_gap_reason = None, "too few points have been repeated to measure the noise"
+        else:
+            bound = self._estimated_bound(float(self.samples.means[self._row(answer)]), thorough)
+        if bound is not None and not math.isfinite(top - bound):
+            bound, self.no_gap_reason = None, "it is too large for a float"
+        return None if bound is None else Gap(top - bound, bound, self.kind)
+
+    def gap_within(self, answer: Array, tolerance: float) -> Kind | None:
+        """Whether the gap is at most `tolerance`, and on what strength. It is asked after every result."""
+        if certificate := self._usable_certificate():
+            envelope, level = certificate.envelope, _level(self._top(answer), tolerance)
+            return self.kind if envelope.lows[envelope.best] >= level and certificate.reaches(level) else None
+        if self._certificate or self._results <= _STOP_GROWTH * self._stop_fit:
+            return None
+        self._stop_fit, fit = self._results, self._refit()
+        if fit.bound is None or min(fit.bound, fit.lowest) < _level(self._top(answer), tolerance):
+            return None
+        self._stopped_on = fit
+        return "estimated"
+
+    def volume(self) -> Volume | None:
+        """The share of the allowed points that is not ruled out.
+
+        Without a user's constant that stands, it is estimated from twice the steepest slope in the results.
+        """
+        if self._volume[0] != self._results:
+            self._volume = (self._results, self._measure_volume())
+        return self._volume[1]
+
+    def volume_within(self, share: float) -> Kind | None:
+        """Whether at most `share` is not ruled out, and on what strength. It is asked after every result."""
+        if self._results <= _VOLUME_GROWTH * self._volume_checked_at:
+            return None
+        self._volume_checked_at, volume = self._results, self._measure_volume(share)
+        return volume.kind if volume and volume.value + volume.error <= share else None
+
+    def ruled_out(self, points: Array) -> NDArray[np.bool_]:
+        """For each row, whether it is proved that the optimum is not there. An estimate rules nothing out."""
+        if not (certificate := self._usable_certificate()) or self.kind != "certified":
+            return np.zeros(len(points), bool)
+        envelope = certificate.envelope
+        floors = envelope.cones().floor(envelope.metric.places(points))[0]
+        return (floors > envelope.ceiling) | ~envelope.domain.allowed(points)
+
+    def _usable_certificate(self) -> Certificate | None:
+        certificate = self._certificate
+        return certificate if certificate and self._results and not certificate.envelope.awaits_noise else None
+
+    def _row(self, answer: Array) -> int:
+        if (row := self.samples.row(answer)) is None:
+            raise ValueError("A gap is known only at a point that has a result.")
+        return row
+
+    def _noise(self) -> float:
+        given = self._problem.noise
+        return max(0.0 if given is None or isinstance(given, str) else given, self.samples.measured_noise or 0.0)
+
+    def _top(self, answer: Array) -> float:
+        """How high the answer's true value may be."""
+        row = self._row(answer)
+        if self._certificate:
+            return float(self._certificate.envelope.highs[row])
+        return float(self.samples.means[row]) + 2 * self._noise() / math.sqrt(self.samples.counts[row])
+
+    def _refit(self) -> _Fit:
+        if self._fit.results != self._results:
+            estimate = estimate_floor(self.samples, self._problem)
+            self._fit = _Fit(self._results, estimate.bound, estimate.reason, float(self.samples.means.min()))
+        return self._fit
+
+    def _estimated_bound(self, mean: float, thorough: bool) -> float | None:
+        # Results that were pending at a stop do not undo it, unless they fall below its bound.
+        if self._stopped_on.bound is not None and mean >= min(self._stopped_on.bound, self._stopped_on.lowest):
+            fit = self._stopped_on
+        else:
+            fit = self._refit() if thorough or self._results > _DISPLAY_GROWTH * self._fit.results else self._fit
+        self.no_gap_reason = fit.reason if fit.bound is None else None
+        if fit.bound is None:
+            return None
+        bound = min(fit.bound, fit.lowest)
+        return bound if mean >= bound else mean - (fit.lowest - bound)
+
+    def _measure_volume(self, rare: float = 0.0) -> Volume | None:
+        domain = self._problem.domain
+        most = max(64, _VOLUME_COORDINATES // (domain.dim + 8))
+        if certificate := self._usable_certificate():
+            envelope = certificate.envelope
+            return Volume(
+                *active_share(domain, envelope.metric, envelope.cones(most), envelope.ceiling, rare), self.kind
+            )
+        if self._certificate or len(self.samples) < min(domain.size, 10 + 2 * domain.dim):
+            return None
+        rows, metric = telling_rows(self.samples.means, min(most, _MOST_LEARNED_FROM)), Metric(domain, user_units=False)
+        places, means = metric.places(self.samples.points[rows]), self.samples.means[rows]
+        radii = confidence_radius(self._noise(), rows + 1, self.samples.counts[rows], self._problem.confidence)
+        slope = _SLOPE_MARGIN * steepest_pair(places, means - radii, means + radii)[0]
+        if not 0 < slope < math.inf:
+            return None
+        cones = Cones(places, means - radii, slope)
+        return Volume(*active_share(domain, metric, cones, float((means + radii).min()), rare), "estimated")
+
+
+def _level(top: float, tolerance: float) -> float:
+    """The least bound whose gap, once rounded, is within the tolerance."""
+    level = top - tolerance
+    return level if top - level <= tolerance else math.nextafter(level, math.inf)
