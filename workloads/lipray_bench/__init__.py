@@ -1,5 +1,9 @@
 """Benchmarks: solvers × problems × seeds, for lipray's methods and their peers."""
 
+from lipray_bench.cells import Run
 from lipray_bench.problems import Problem, expand, make_problem
+from lipray_bench.runner import sweep
+from lipray_bench.scores import median_regrets, score_after, summarize
+from lipray_bench.task import Task
 
-__all__ = ["Problem", "expand", "make_problem"]
+__all__ = ["Problem", "Run", "Task", "expand", "make_problem", "median_regrets", "score_after", "summarize", "sweep"]

@@ -43,18 +43,18 @@ def embedded(problem: Problem, d: int, rng: np.random.Generator) -> Problem:
     centre, scale = bounds.mean(axis=1), np.ptp(bounds, axis=1) / (2 * HALF_WIDTH)
     hidden = (_movable_argmin(problem, "embed") - centre) / scale
     count("embed", d, problem.dimension + 1)
-    for _ in range(1000):
-        rows = _orthonormal_rows(problem.dimension, d, rng)
-        if np.abs(hidden @ rows).max() <= HALF_WIDTH:
-            return _moved(
-                problem,
-                function=lambda x: problem.function(centre + scale * (rows @ x)),
-                space=[(-HALF_WIDTH, HALF_WIDTH)] * d,
-                argmin=hidden @ rows,
-                directions=rows,
-                lipschitz=problem.lipschitz and problem.lipschitz * float(scale.max()),
-            )
-    raise ValueError(f"embed={d} leaves the optimum outside the box. Use more dimensions.")
+    draws = (_orthonormal_rows(problem.dimension, d, rng) for _ in range(1000))
+    rows = next((rows for rows in draws if np.abs(hidden @ rows).max() <= HALF_WIDTH), None)
+    if rows is None:
+        raise ValueError(f"embed={d} leaves the optimum outside the box. Use more dimensions.")
+    return _moved(
+        problem,
+        function=lambda x: problem.function(centre + scale * (rows @ x)),
+        space=[(-HALF_WIDTH, HALF_WIDTH)] * d,
+        argmin=hidden @ rows,
+        directions=rows,
+        lipschitz=problem.lipschitz and problem.lipschitz * float(scale.max()),
+    )
 
 
 def noisy(problem: Problem, sigma: float) -> Problem:

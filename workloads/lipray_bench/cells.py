@@ -1,0 +1,126 @@
+"""One cell of a sweep: one solver on one instance of one problem, and its record."""
+
+import contextlib
+import importlib
+import math
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import lipray
+from lipray_bench.problems import make_problem
+from lipray_bench.solvers import MethodSolver, make_solver, modules_of
+from lipray_bench.task import Finished, Task
+
+TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`early_end` stops a run on exact values once it has reached the last target."""
+
+    problem: str
+    solver: str
+    seed: int
+    budget: int
+    early_end: bool = False
+
+
+@dataclass(frozen=True)
+class Run(Cell):
+    """A cell's outcome.
+
+    Attributes:
+        value: the exact value at the recommended point: a method's `result.x`, a peer's best observed point.
+            None if there is no feasible one.
+        cpu_seconds: the solver's own time, without the objective's.
+        trace: (evaluation, round, exact value) for each point that looked best so far.
+        gap: a method's gap, if it was given `lipschitz`, `tolerance` or `gap`; `gap_kind` says what it rests on.
+        error: the traceback, if the cell crashed.
+    """
+
+    optimum: float | None = None
+    value: float | None = None
+    evaluations: int = 0
+    rounds: int = 0
+    cpu_seconds: float = 0.0
+    trace: list[tuple[int, int, float]] = field(default_factory=list, repr=False)
+    gap: float | None = None
+    gap_kind: str | None = None
+    error: str | None = None
+
+    @property
+    def regret(self) -> float:
+        """How far `value` lies above the optimum; `value` itself where the optimum is not known."""
+        return math.inf if self.value is None else float(self._regrets(np.array(self.value)))
+
+    @property
+    def score(self) -> float:
+        """The share of COCO's 51 targets that the run reached; NaN where the optimum is not known."""
+        return math.nan if self.optimum is None else float(targets_reached(self.regret))
+
+    def regret_after(self, steps: Any, *, rounds: bool = False) -> Any:
+        """The regret of the best-looking point after so many evaluations or rounds, and `regret` from the end on."""
+        trace = np.array(self.trace).reshape(-1, 3)
+        regrets = np.append(np.inf, self._regrets(trace[:, 2]))
+        during = regrets[np.searchsorted(trace[:, int(rounds)], steps, side="right")]
+        return np.where(np.asarray(steps) >= (self.rounds if rounds else self.evaluations), self.regret, during)
+
+    def _regrets(self, values: Any) -> Any:
+        return values if self.optimum is None else np.maximum(values - self.optimum, 0.0)
+
+
+def targets_reached(regrets: Any) -> Any:
+    return np.mean(np.asarray(regrets)[..., None] <= TARGETS, axis=-1)
+
+
+def run_cell(cell: Cell) -> Run:
+    """Run the cell in this process, on one thread. A crash becomes the run's `error`."""
+    known: dict[str, Any] = dict(vars(cell))
+    try:
+        problem, solver = make_problem(cell.problem, cell.seed), make_solver(cell.solver)
+        known["optimum"] = None if problem.optimum is None else float(problem.optimum)
+        may_end = cell.early_end and problem.optimum is not None and problem.distort is None
+        task = Task(problem, cell.budget, cell.seed, known["optimum"] + 0.99 * TARGETS[-1] if may_end else -math.inf)
+        result = None
+        with _isolated(cell):
+            started = time.process_time()
+            with contextlib.suppress(Finished):
+                if isinstance(solver, MethodSolver):
+                    result = solver.solve(task, problem)
+                else:
+                    solver(task)
+            known["cpu_seconds"] = max(time.process_time() - started - task.objective_seconds, 0.0)
+            value = task.trace[-1][2] if task.trace else None
+            if isinstance(solver, MethodSolver) and result is not None and result.x is not None:
+                value = problem.exact(result.x)[0]
+                if solver.reports_gap and result.gap is not None:
+                    known |= {"gap": float(result.gap.value), "gap_kind": result.gap.kind}
+        return Run(**known, value=value, evaluations=task.evaluations, rounds=task.round, trace=task.trace)
+    except (Exception, SystemExit):
+        return Run(**known, error=traceback.format_exc())
+
+
+@contextlib.contextmanager
+def _isolated(cell: Cell) -> Iterator[None]:
+    """Peers print, warn, and draw from NumPy's global generator. None of that may reach the caller, or the clock."""
+    state = np.random.get_state()  # noqa: NPY002
+    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        warnings.simplefilter("ignore")
+        # A study goes on after its method has raised, and warns with the traceback. Here that fails the cell.
+        warnings.filterwarnings("error", r"(?s).*Traceback \(most recent", lipray.LiprayWarning)
+        for module in modules_of(cell.solver):
+            importlib.import_module(module)
+        np.random.seed(cell.seed % 2**32)  # noqa: NPY002
+        try:
+            with threadpool_limits(1), np.errstate(all="ignore"):
+                yield
+        finally:
+            np.random.set_state(state)  # noqa: NPY002

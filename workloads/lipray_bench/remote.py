@@ -1,0 +1,47 @@
+"""Cells as Ray tasks."""
+
+import time
+from collections import deque
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import ray
+from lipray.integrations.ray import connection
+
+from lipray_bench.cells import Cell, Run, run_cell
+from lipray_bench.problems import make_problem
+
+
+def on_ray(
+    cells: Sequence[Cell], workers: int | None, address: str | None, timeout: float | None
+) -> Generator[tuple[Cell, Run], None, None]:
+    """Each cell with its run, as they finish. A task that dies or overruns costs its own cell and no other."""
+    waiting = deque(cells)
+    running: dict[Any, tuple[Cell, float]] = {}
+    with connection(address):
+        task = ray.remote(num_cpus=1, max_retries=0)(run_cell)
+        try:
+            while waiting or running:
+                cpus = max(1, int(ray.cluster_resources().get("CPU", 0)))
+                while waiting and len(running) < min(workers or cpus, cpus):
+                    cell = waiting.popleft()
+                    running[task.remote(cell)] = cell, time.monotonic()
+                for reference in ray.wait(list(running), timeout=0.5)[0]:
+                    cell, _ = running.pop(reference)
+                    try:
+                        run = ray.get(reference)
+                    except ray.exceptions.RayError as error:
+                        run = _lost(cell, f"Its worker died: {type(error).__name__}")
+                    yield cell, run
+                for reference, (cell, started) in list(running.items()):
+                    if timeout is not None and time.monotonic() - started > timeout:
+                        ray.cancel(reference, force=True)
+                        del running[reference]
+                        yield cell, _lost(cell, f"It ran past the timeout of {timeout:g} s.")
+        finally:
+            for reference in running:
+                ray.cancel(reference, force=True)
+
+
+def _lost(cell: Cell, cause: str) -> Run:
+    return Run(**vars(cell), optimum=make_problem(cell.problem, cell.seed).optimum, error=cause)

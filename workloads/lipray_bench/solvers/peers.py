@@ -1,0 +1,179 @@
+"""Other optimisers, through their own packages.
+
+Those that take a start begin at the centre, and restart in the middle 80% of the box when they converge.
+Those with a step size work on the box scaled to [−5, 5]ᵈ, where their settings are the ones recommended for BBOB.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+import lipray
+from lipray_bench.problems.problem import Array
+from lipray_bench.task import Task, as_parameter
+
+HALF_WIDTH = 5.0
+INNER = 4.0
+FIRST_STEP = 2.0
+
+
+def from_standard(task: Task) -> Callable[[Array], Array]:
+    """The map from [−5, 5]ᵈ to the task's box."""
+    centre, scale = task.bounds.mean(axis=1), np.ptp(task.bounds, axis=1) / (2 * HALF_WIDTH)
+    return lambda u: centre + scale * u
+
+
+def _starts(task: Task) -> Iterator[Array]:
+    yield np.zeros(task.dimension)
+    while not task.over:
+        yield task.rng.uniform(-INNER, INNER, task.dimension)
+
+
+def _new_seed(task: Task) -> int:
+    return int(task.rng.integers(1, 2**31))
+
+
+def direct(task: Task) -> None:
+    """SciPy's DIRECT, with no stop but the budget."""
+    limits = {"maxfun": task.budget, "maxiter": task.budget, "vol_tol": 0, "len_tol": 0}
+    optimize.direct(task, optimize.Bounds(*task.bounds.T), **limits)
+
+
+def dual_annealing(task: Task) -> None:
+    """SciPy's dual annealing."""
+    optimize.dual_annealing(task, task.bounds, maxiter=task.budget, x0=task.bounds.mean(axis=1), rng=task.rng)
+
+
+def slsqp(task: Task) -> None:
+    """SciPy's SLSQP with finite differences, restarted."""
+    _restarted(task, "SLSQP", {"ftol": 1e-11, "maxiter": task.budget})
+
+
+def cobyqa(task: Task) -> None:
+    """SciPy's COBYQA, restarted."""
+    _restarted(task, "COBYQA", {"initial_tr_radius": FIRST_STEP, "final_tr_radius": 1e-8, "maxfev": task.budget + 1})
+
+
+def _restarted(task: Task, method: str, options: dict[str, Any]) -> None:
+    to_box, box = from_standard(task), [(-HALF_WIDTH, HALF_WIDTH)] * task.dimension
+
+    # SciPy asks for the value and the constraints separately; one evaluation pays for both.
+    @functools.lru_cache(maxsize=2 * task.dimension + 2 if task.constraints else 0)
+    def outputs(u: tuple[float, ...]) -> tuple[float, Array]:
+        return task.evaluate(task.decode(to_box(np.array(u))))
+
+    limits = [optimize.NonlinearConstraint(lambda u: outputs(tuple(u))[1], -np.inf, 0)] if task.constraints else []
+    for start in _starts(task):
+        optimize.minimize(
+            lambda u: outputs(tuple(u))[0], start, method=method, bounds=box, constraints=limits, options=options
+        )
+
+
+def cma_es(task: Task) -> None:
+    """CMA-ES, restarted with a doubled population."""
+    import cma
+
+    _evolve(task, cma.fmin2)
+
+
+def lq_cma_es(task: Task) -> None:
+    """CMA-ES with a quadratic surrogate, restarted with a doubled population."""
+    import cma
+
+    _evolve(task, cma.fmin_lq_surr2)
+
+
+def _evolve(task: Task, fmin: Callable[..., Any]) -> None:
+    to_box, starts = from_standard(task), _starts(task)
+    silent = {"verbose": -9, "verb_log": 0, "verb_disp": 0, "signals_filename": ""}
+    options = {"bounds": [-HALF_WIDTH, HALF_WIDTH], "seed": _new_seed(task), **silent}
+    fmin(lambda u: task(to_box(u)), lambda: next(starts, np.zeros(task.dimension)), FIRST_STEP, options, restarts=20)
+
+
+def optuna_tpe(task: Task) -> None:
+    """Optuna's TPE sampler."""
+    import optuna
+
+    _sample(task, optuna.samplers.TPESampler(seed=_new_seed(task)))
+
+
+def optuna_gp(task: Task) -> None:
+    """Optuna's GP sampler."""
+    import optuna
+
+    _sample(task, optuna.samplers.GPSampler(seed=_new_seed(task)))
+
+
+def _sample(task: Task, sampler: Any) -> None:
+    import optuna
+
+    def distribution(p: Any) -> Any:
+        if isinstance(p, lipray.Choice):
+            return optuna.distributions.CategoricalDistribution(list(p.values))
+        kind = "IntDistribution" if isinstance(p, lipray.Int) else "FloatDistribution"
+        return getattr(optuna.distributions, kind)(p.low, p.high, log=p.log, step=p.step)
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    named = task.space if isinstance(task.space, Mapping) else {f"x{k}": pair for k, pair in enumerate(task.space)}
+    distributions = {name: distribution(as_parameter(p)) for name, p in named.items()}
+    study = optuna.create_study(sampler=sampler)
+    while not task.over:
+        trial = study.ask(distributions)
+        x = trial.params
+        value, margins = task.evaluate(x if named is task.space else np.array([x[name] for name in named]))
+        for name, margin in zip(task.constraints, margins, strict=True):
+            trial.set_constraint(name, margin)
+        study.tell(trial, value)
+
+
+def ngopt(task: Task) -> None:
+    """Nevergrad's NGOpt."""
+    import nevergrad as ng
+
+    to_box = from_standard(task)
+    box = ng.p.Array(shape=(task.dimension,), lower=-HALF_WIDTH, upper=HALF_WIDTH)
+    box.random_state.seed(_new_seed(task))
+    optimizer = ng.optimizers.NGOpt(box, budget=task.budget)
+    while not task.over:
+        candidate = optimizer.ask()
+        optimizer.tell(candidate, task(to_box(candidate.value)))
+
+
+def pybads(task: Task) -> None:
+    """PyBADS, restarted."""
+    from pybads import BADS
+
+    to_box = from_standard(task)
+    limits = [np.full(task.dimension, end) for end in (-HALF_WIDTH, HALF_WIDTH, -INNER, INNER)]
+    for start in _starts(task):
+        options = {"display": "off", "random_seed": _new_seed(task), "max_fun_evals": task.budget + 1}
+        BADS(lambda u: task(to_box(u.ravel())), start, *limits, options=options).optimize()
+
+
+def dlib(task: Task) -> None:
+    """dlib's MaxLIPO with a trust region."""
+    import dlib
+
+    search = dlib.global_function_search(dlib.function_spec(*task.bounds.T.tolist()))
+    search.set_seed(_new_seed(task))
+    while not task.over:
+        request = search.get_next_x()
+        request.set(-task(np.array(request.x)))
+
+
+def gp_ucb(task: Task) -> None:
+    """GP-UCB from the package bayesian-optimization."""
+    from bayes_opt import BayesianOptimization, UtilityFunction
+
+    to_box, names = from_standard(task), [f"x{k:05}" for k in range(task.dimension)]
+    box = dict.fromkeys(names, (-HALF_WIDTH, HALF_WIDTH))
+    search = BayesianOptimization(None, box, random_state=_new_seed(task), verbose=0)
+    upper_bound = UtilityFunction("ucb", kappa=2.576, xi=0.0)
+    while not task.over:
+        u = search.space.params_to_array(search.suggest(upper_bound)) if task.evaluations >= 5 else None
+        if u is None or u in search.space:  # The package refuses a point twice.
+            u = search.space.random_sample()
+        search.register(u, -task(to_box(u)))
