@@ -6,6 +6,7 @@ import numpy as np
 
 from lipray.parameters import Array
 
+MOST_FOUND = 10  # the largest dimension that a learner looks for by itself
 _LIFT_STEPS = 25
 
 
@@ -25,6 +26,13 @@ class Subspace:
 
 class NoSubspace(Exception):
     """A learner found no subspace. The message says why, as a clause for the user."""
+
+
+def widest_gap(spectrum: Array, most: int) -> tuple[int, float]:
+    """The dimension, up to `most`, after which falling singular values drop by the largest factor, and that factor."""
+    head = np.maximum(spectrum[: most + 1], 1e-16 * spectrum[0] + 1e-300)
+    gaps = head[:-1] / head[1:]
+    return (int(gaps.argmax()) + 1, float(gaps.max())) if len(gaps) else (0, 1.0)
 
 
 def lift(points: Array, directions: Array) -> Array:

@@ -1,5 +1,5 @@
 """SequOOL, on the plain axes or on learned directions."""
 
-from lipray.methods.sequool.settings import SequOOL
+from lipray.methods.sequool.settings import SequOOL, SequOOLAdaptive, SequOOLSubspace
 
-__all__ = ["SequOOL"]
+__all__ = ["SequOOL", "SequOOLAdaptive", "SequOOLSubspace"]

@@ -1,5 +1,6 @@
 """SequOOL's descent through a tree of cells."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,14 +18,15 @@ _MOST_FREE_WORK = 30
 
 
 class InTurn:
-    """The rule that picks the axis to cut at each depth: the one that has been cut least."""
+    """The rule that picks the axis to cut at each depth: each in turn, of those that can still be cut."""
 
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
 
     def axis(self, centre: Array, made: Counts) -> int:
         """The axis to cut next, given the best cell's centre and the cuts made so far. It changes nothing."""
-        return int(np.where(made < self.partition.cuts, made, np.inf).argmin())
+        axes = np.flatnonzero(made < self.partition.cuts)
+        return int(axes[made.sum() % len(axes)])
 
     def prepare(self, search: BatchSearch, centres: Array, readings: Array, made: Counts) -> Plan[None]:
         """Learn from a new depth's cells, best first, before its axis is picked."""
@@ -33,6 +35,14 @@ class InTurn:
     def cost(self, last: int) -> int:
         """The evaluations that `prepare` takes from the root down to depth `last`."""
         return 0
+
+
+# Makes the rule for a partition and a budget.
+Rule = Callable[[Partition, int], InTurn]
+
+
+def in_turn(partition: Partition, budget: int) -> InTurn:
+    return InTurn(partition)
 
 
 class Tree:
@@ -94,17 +104,17 @@ class Tree:
         return self._partition.points(children[np.arange(len(children)) % 3 > 0])
 
 
-def whole_space(search: BatchSearch) -> Plan[None]:
-    """Plain SequOOL, from the centre or from the best point that is known."""
+def whole_space(search: BatchSearch, rule: Rule = in_turn) -> Plan[None]:
+    """SequOOL on the plain axes, from the centre or from the best point that is known."""
     domain = search.problem.domain
-    if not search.problem.x0 and search.earlier:
+    if rule is in_turn and search.earlier and not search.problem.x0:
         # An earlier epoch's tree is grown further. Its root was the centre, or the best point of its time.
         for origin in [inner_point(domain), *search.records]:
             partition = Partition(domain, origin)
             first, _ = _children(np.zeros((1, partition.dim)), np.zeros(partition.dim, np.int64), 0)
             if all(map(search.was_told, partition.points(first))):
                 return (yield from Tree(search, InTurn(partition)).grow(paid=len(search.earlier)))
-    yield from Tree(search, InTurn(Partition(domain, best_origin(search)))).grow()
+    yield from Tree(search, rule(Partition(domain, best_origin(search)), search.left)).grow()
 
 
 def best_origin(search: BatchSearch) -> Array:
