@@ -115,9 +115,9 @@ class Evidence:
         if certificate := self._usable_certificate():
             envelope, level = certificate.envelope, _level(self._top(answer), tolerance)
             return self.kind if envelope.lows[envelope.best] >= level and certificate.reaches(level) else None
-        if self._certificate or self._results <= _STOP_GROWTH * self._stop_fit:
+        if self._certificate or self._stop_fit < self._results <= _STOP_GROWTH * self._stop_fit:
             return None
-        self._stop_fit, fit = self._results, self._refit()
+        self._stop_fit, self._stopped_on, fit = self._results, _Fit(), self._refit()
         if fit.bound is None or min(fit.bound, fit.lowest) < _level(self._top(answer), tolerance):
             return None
         self._stopped_on = fit

@@ -1,0 +1,97 @@
+"""Pruning, then GP-UCB inside the active set."""
+
+import math
+
+import numpy as np
+
+from lipray.bounds.cones import lengths
+from lipray.bounds.envelope import steepest_pair, telling_rows
+from lipray.bounds.volume import active_share
+from lipray.methods.cgp.knowledge import FIRST_POINTS, Knowledge
+from lipray.methods.cgp.moves import jitter
+from lipray.methods.cgp.pruning import PruningSearch
+from lipray.methods.protocol import Findings, Outcome, Proposal
+from lipray.models.gp import GaussianProcess
+from lipray.parameters import Array
+
+_SMALL_VOLUME, _SMOOTH_RATIO = 0.1, 0.5
+_DEVIATIONS = 2.0
+_MOST_ROWS, _MOST_COPIES = 200, 3
+_CANDIDATES = 96
+
+
+class HybridSearch:
+    """The envelope holds whoever picks the points, so the certificate survives the switch."""
+
+    def __init__(self, known: Knowledge, rng: np.random.Generator) -> None:
+        self.known, self._rng, self._domain = known, rng, known.domain
+        self._pruning, self._model = PruningSearch(known, rng), GaussianProcess(self._domain.categorical)
+        self._pruning_every = 4 if known.problem.tolerance is None else 2
+        self.switched = False
+        self._turn, self._tested_at, self._tuned_at = 0, 0, 0
+        self._favourite: Array | None = None
+
+    def ask(self, pending: Array, remaining: int) -> Proposal | None:
+        if self._pruning.exhausted(pending):
+            return None
+        self._turn += 1
+        self.switched = self.switched or self._should_switch(remaining)
+        if self._favourite is not None and remaining <= self.known.closing_repeats():
+            return Proposal(self._favourite.copy(), replicate=True)
+        by_model = self.switched and self._turn % self._pruning_every
+        return (self._by_model(pending) if by_model else None) or self._pruning.ask(pending, remaining)
+
+    def tell(self, outcome: Outcome) -> None:
+        self._pruning.tell(outcome)
+
+    def findings(self) -> Findings:
+        return Findings(recommended=self._favourite if self.known.noise else None)
+
+    def _should_switch(self, remaining: int) -> bool:
+        known, envelope = self.known, self.known.envelope
+        if not known.ready or len(known.samples) < FIRST_POINTS or known.told < 1.1 * self._tested_at:
+            return False
+        self._tested_at = known.told
+        if known.told < remaining / 2:
+            volume = active_share(self._domain, known.metric, envelope.cones(2000), envelope.ceiling, _SMALL_VOLUME)
+            if volume[0] >= _SMALL_VOLUME:
+                return False
+        near = np.argsort(lengths(envelope.places - envelope.places[envelope.best]))
+        near = near[: min(max(self._domain.dim + 2, len(near) // 8), _MOST_ROWS)]
+        local = steepest_pair(envelope.places[near], envelope.lows[near], envelope.highs[near])[0]
+        return local < _SMOOTH_RATIO * envelope.slope
+
+    def _by_model(self, pending: Array) -> Proposal | None:
+        """The active point with the lowest confidence bound; None if the candidates hold no new one."""
+        known, domain, rng = self.known, self._domain, self._rng
+        centre = self._fit(pending)
+        points = np.concatenate(
+            [domain.sample(_CANDIDATES, rng), jitter(domain, centre, 10.0 ** rng.uniform(-4, 0, (_CANDIDATES, 1)), rng)]
+        )
+        chosen, lowest = None, math.inf
+        for radius in (0.05, 0.01, None):
+            points = points[known.promising(points, pending)]
+            if len(points) and known.is_active(points[:1])[0]:
+                means, deviations = self._model.predict(points)
+                if (bounds := means - _DEVIATIONS * deviations).min() < lowest:
+                    chosen, lowest = points[bounds.argmin()], bounds.min()
+            if chosen is None or radius is None:
+                break
+            points = jitter(domain, chosen, radius * 10.0 ** rng.uniform(-1, 0.5, (_CANDIDATES // 3, 1)), rng)
+        return None if chosen is None else Proposal(chosen)
+
+    def _fit(self, pending: Array) -> Array:
+        """Fit the model, and return the evaluated point that it likes best."""
+        known, samples, model = self.known, self.known.samples, self._model
+        rows = telling_rows(samples.means, _MOST_ROWS)
+        # The model has one noise level, so a mean of several values enters several times.
+        rows = np.repeat(rows, np.minimum(samples.counts[rows], _MOST_COPIES).astype(int))
+        points, values = samples.points[rows], samples.means[rows] - samples.means.min()
+        values /= values.max() or 1.0
+        if known.told > 1.25 * self._tuned_at:
+            self._tuned_at = known.told
+            model.tune(points, values, steps=15)
+        model.fit(points, values)
+        self._favourite = points[model.predict(points)[0].argmin() if known.noise else values.argmin()]
+        model.believe(np.concatenate([known.failures.points[-_MOST_ROWS // 2 :], pending[-_MOST_ROWS:]]), at_least=0.0)
+        return self._favourite

@@ -1,0 +1,138 @@
+"""What the pruning methods know: the envelope, its slope, and the points that gave no feasible value."""
+
+import math
+from collections import Counter
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
+
+from lipray.bounds.cones import Cones
+from lipray.bounds.envelope import Envelope
+from lipray.methods.protocol import Outcome
+from lipray.models.samples import Samples
+from lipray.parameters import Array
+from lipray.problem import Problem
+
+FIRST_POINTS = 10
+_STEEPEST = 1e300
+_MOST_FAILURES = 2000
+
+
+class Knowledge:
+    """The envelope holds feasible results only. Pending and failed points steer proposals, and prove nothing.
+
+    Attributes:
+        failures: the points that failed or were infeasible.
+        guessed: the slope is not the user's, or no longer is.
+        doublings: how often the slope has been doubled.
+    """
+
+    def __init__(self, problem: Problem, lipschitz: float | None, *, guessed: bool = False) -> None:
+        self.problem, self.domain = problem, problem.domain
+        self.samples, self.failures = Samples(self.domain.dim), Samples(self.domain.dim)
+        self.envelope = Envelope(problem, self.samples, lipschitz)
+        self.metric = self.envelope.metric
+        self._first_slope, self._first_guessed = self.envelope.slope, guessed or lipschitz is None
+        self.guessed, self.doublings, self.told = self._first_guessed, 0, 0
+        self._seen: set[bytes] = set()
+        self._clustered: list[bool] = []
+
+    @property
+    def ready(self) -> bool:
+        """There is a floor."""
+        return len(self.samples) > 0 and self.envelope.slope > 0
+
+    @property
+    def proves(self) -> bool:
+        return not self.guessed and self.envelope.noise_is_given and self.envelope.torn is None
+
+    @property
+    def may_repeat(self) -> bool:
+        return self.problem.noise is not None and self.envelope.noise > 0
+
+    @property
+    def noise(self) -> float:
+        """The best guess at the standard deviation. The envelope's is an upper limit."""
+        return self.envelope.noise if self.envelope.noise_is_given else self.samples.measured_noise or 0.0
+
+    def tell(self, outcome: Outcome) -> None:
+        is_new = (key := _keys(outcome.point[None])[0]) not in self._seen
+        self._seen.add(key)
+        self.told += outcome.evaluated
+        if outcome.value is not None and outcome.feasible:
+            if outcome.evaluated or is_new:
+                noise = self.envelope.noise
+                self.envelope.update(self.samples.add(outcome.point, outcome.value))
+                self._learn_slope(afresh=self.envelope.noise != noise)
+        elif is_new:
+            self._clustered.append(bool(self.likely_to_fail(outcome.point[None])[0]))
+            self.failures.add(outcome.point, 0.0)
+
+    def _learn_slope(self, *, afresh: bool) -> None:
+        envelope = self.envelope
+        if afresh:  # what looked like a slope may have been noise
+            envelope.slope, self.guessed, self.doublings = self._first_slope, self._first_guessed, 0
+        if not envelope.slope and len(self.samples) >= min(FIRST_POINTS, self.domain.size // 2):
+            spread = float(self.samples.means.max()) - float(self.samples.means.min())
+            envelope.slope = min(max(envelope.steepest, spread / self.metric.diameter), _STEEPEST)
+        while 0 < envelope.slope < min(envelope.steepest, _STEEPEST):
+            envelope.slope, self.guessed, self.doublings = 2 * envelope.slope, True, self.doublings + 1
+
+    def is_new(self, points: Array, pending: Array) -> NDArray[np.bool_]:
+        waiting = set(_keys(pending))
+        return np.array([key not in self._seen and key not in waiting for key in _keys(points)], bool)
+
+    def likely_to_fail(self, points: Array) -> NDArray[np.bool_]:
+        """Whether two failures are nearer than any success. One alone may be an accident."""
+        if len(self.failures) < 2 or not len(self.samples):
+            return np.zeros(len(points), bool)
+        places = self.metric.places(points)
+        failed = cdist(places, self.metric.places(self.failures.points[-_MOST_FAILURES:]))
+        return np.partition(failed, 1, axis=1)[:, 1] < cdist(places, self.envelope.places).min(axis=1)
+
+    def is_active(self, points: Array) -> NDArray[np.bool_]:
+        if not self.ready:
+            return np.ones(len(points), bool)
+        return self.envelope.cones().floor(self.metric.places(points))[0] <= self.envelope.ceiling
+
+    def promising(self, points: Array, pending: Array) -> NDArray[np.intp]:
+        """The rows that are new; of those, the ones likely to succeed, and then the active ones, if there are any."""
+        rows = np.flatnonzero(self.is_new(points, pending))
+        if (safe := ~self.likely_to_fail(points[rows])).any():
+            rows = rows[safe]
+        return rows[active] if (active := self.is_active(points[rows])).any() else rows
+
+    def cones(self, pending: Array, *, hopeful: bool = False) -> Cones:
+        """The envelope's cones in their order, then provisional ones. `hopeful` takes every failure for an accident."""
+        envelope, means = self.envelope, self.samples.means
+        places, tips, lowest = [envelope.places], [envelope.lows.copy()], float(means.min())
+        rows = [self.samples.row(point) for point in pending]
+        for row, extra in Counter(rows).items():
+            if row is not None:
+                tips[0][row] = envelope.lows[row] + envelope.radius(row) - envelope.radius(row, extra)
+        if None in rows:
+            places.append(self.metric.places(pending[[row is None for row in rows]]))
+            rises = envelope.slope * cdist(places[-1], envelope.places)
+            tips.append(np.maximum((means - rises).max(axis=1) / 2 + (means + rises).min(axis=1) / 2, lowest))
+        if len(self.failures):
+            places.append(self.metric.places(self.failures.points))
+            tips.append(np.where(self._clustered, lowest if hopeful else float(np.quantile(means, 0.9)), lowest))
+        return Cones(np.concatenate(places) if len(places) > 1 else places[0], np.concatenate(tips), envelope.slope)
+
+    def worth_repeating(self, point: Array, row: int) -> bool:
+        """Whether noise at a row, more than its distance from `point`, is what keeps the floor low there."""
+        if not self.may_repeat or row >= len(self.samples):
+            return False
+        distance = math.dist(self.metric.places(point), self.envelope.places[row])
+        return self.envelope.slope * distance <= self.envelope.radius(row)
+
+    def closing_repeats(self) -> int:
+        """How many last evaluations should repeat a model's best point, which a certificate would else pass over."""
+        wanted = self.may_repeat and self.problem.lipschitz is not None
+        return min(12, self.problem.budget // 16) if wanted else 0
+
+
+def _keys(points: Array) -> list[bytes]:
+    """A point comes back with rounding errors, so its last digits do not count."""
+    return [row.tobytes() for row in np.rint(points * 2.0**43).astype(np.int64)]

@@ -1,0 +1,122 @@
+"""The search that evaluates where the floor is lowest."""
+
+import numpy as np
+
+from lipray.bounds.boxes import Boxes
+from lipray.bounds.cones import Cones
+from lipray.methods.cgp.knowledge import Knowledge
+from lipray.methods.cgp.moves import jitter
+from lipray.methods.protocol import Outcome, Proposal
+from lipray.models.sobol import SobolPoints
+from lipray.parameters import Array
+
+_SOBOL_EVERY, _HOPEFUL_EVERY, _NEAR_EVERY = 10, 10, 4
+_BOXES_UP_TO = 6  # dimensions
+_LISTED_UP_TO = 2048  # points of a discrete domain
+_ROUND_WORK = 3_000_000  # in the units of `Cones.cost`
+_NEAR = "near"
+
+
+class PruningSearch:
+    """The floor is minimised roughly: over the lowest boxes, random points and the last runners-up, then by descent."""
+
+    def __init__(self, known: Knowledge, rng: np.random.Generator) -> None:
+        self.known, self._rng, self._domain = known, rng, known.domain
+        self._sobol = SobolPoints(self._domain, rng)
+        self._listed = self._domain.grid() if self._domain.size <= _LISTED_UP_TO else None
+        few = self._domain.dim <= _BOXES_UP_TO and not self._domain.categorical.any() and self._listed is None
+        self._boxes = Boxes(known.envelope) if few else None
+        self._runners_up = np.empty((0, self._domain.dim))
+        self._turn, self._near_radius = 0, 0.2
+
+    def exhausted(self, pending: Array) -> bool:
+        listed, known = self._listed, self.known
+        return listed is not None and not known.may_repeat and not known.is_new(listed, pending).any()
+
+    def ask(self, pending: Array, remaining: int) -> Proposal | None:
+        if self.exhausted(pending):
+            return None
+        self._turn += 1
+        known = self.known
+        if not known.ready or (known.guessed and self._turn % _SOBOL_EVERY == 0):
+            return self.space_filling(pending)
+        near = self._near_the_best(pending) if self._turn % _NEAR_EVERY == 3 else None
+        return near or self.lowest(pending, hopeful=self._turn % _HOPEFUL_EVERY == 5)
+
+    def tell(self, outcome: Outcome) -> None:
+        known = self.known
+        known.tell(outcome)
+        if outcome.tag == _NEAR:
+            won = outcome.feasible and known.samples.row(outcome.point) == known.envelope.best
+            self._near_radius = min(0.4, self._near_radius * (1.6 if won else 0.8))
+
+    def space_filling(self, pending: Array) -> Proposal:
+        for _ in range(8):
+            if self.known.is_new((point := self._sobol.next())[None], pending)[0]:
+                return Proposal(point)
+        points = self._domain.sample(256, self._rng) if self._listed is None else self._rng.permutation(self._listed)
+        new = self.known.is_new(points, pending)
+        return Proposal(points[new.argmax()], replicate=self.known.may_repeat and not new.any())
+
+    def lowest(self, pending: Array, *, hopeful: bool = False) -> Proposal:
+        """A minimiser of the floor, or the point whose noise makes it one."""
+        known, cones = self.known, self.known.cones(pending, hopeful=hopeful)
+        points = self._candidates(cones) if self._listed is None else self._listed
+        floors, rows = cones.floor(known.metric.places(points))
+        order = np.argsort(floors, kind="stable")
+        # With a guessed slope, an active set that has shrunk to nothing says only that the guess was too small.
+        if known.guessed and known.envelope.ceiling - floors[order[0]] <= 1e-9 * cones.slope:
+            return self.space_filling(pending)
+        if not hopeful:
+            order = order[np.argsort(known.likely_to_fail(points[order]), kind="stable")]
+        new = None
+        for k in order:
+            if known.worth_repeating(points[k], rows[k]):
+                return Proposal(known.samples.points[rows[k]].copy(), replicate=True)
+            if new is None:
+                new = known.is_new(points, pending)
+            if new[k]:
+                return Proposal(points[k].copy())
+        return self.space_filling(pending)
+
+    def _candidates(self, cones: Cones) -> Array:
+        known, domain, rng = self.known, self._domain, self._rng
+        count = min(max(_ROUND_WORK // cones.cost, 16), 48)
+        best = known.samples.points[known.envelope.best]
+        found = [self._runners_up, domain.sample(count, rng)]
+        if self._boxes:
+            found += [self._boxes.step(known.envelope.cones(), known.envelope.ceiling, count // 2)[0]]
+        else:
+            found += [jitter(domain, best, 10.0 ** rng.uniform(-3, 0, (count // 2, 1)), rng)]
+        points = np.concatenate(found)
+        floors, rows = cones.floor(known.metric.places(points))
+        for shrink in (0.5, 0.25, 0.1):
+            starts = np.resize(np.argsort(floors)[:6], count)
+            # The distance to the cone's tip is the size of the hollow that a point lies in.
+            hollows = (cones.tips[rows[starts]] - floors[starts]) / (cones.slope * known.metric.diameter)
+            moved = jitter(domain, points[starts], np.clip(2 * shrink * hollows, 1e-13, 1)[:, None], rng)
+            more_floors, more_rows = cones.floor(known.metric.places(moved))
+            points = np.concatenate([points, moved])
+            floors, rows = np.concatenate([floors, more_floors]), np.concatenate([rows, more_rows])
+        # The lowest point in the shade of each cone, so that the runners-up lie apart.
+        order = np.argsort(floors)
+        apart = order[np.sort(np.unique(rows[order], return_index=True)[1])]
+        self._runners_up = points[apart[:count]]
+        return points[np.union1d(apart[:count], order[:8])]
+
+    def _near_the_best(self, pending: Array) -> Proposal | None:
+        """A better value lowers the ceiling, and in many dimensions the lowest floor is in some far corner."""
+        known, envelope = self.known, self.known.envelope
+        if self._near_radius < 1e-7:
+            self._near_radius = 0.2
+        best = known.samples.points[envelope.best]
+        points = jitter(self._domain, best, np.full((16, 1), self._near_radius), self._rng)
+        points = points[known.promising(points, pending)]
+        floors = known.cones(pending, hopeful=True).floor(known.metric.places(points))[0]
+        if not len(points) or floors.min() > envelope.ceiling:
+            self._near_radius *= 0.5
+            return None
+        if known.worth_repeating(point := points[floors.argmin()], envelope.best):
+            self._near_radius = min(0.4, 1.6 * self._near_radius)
+            return Proposal(best.copy(), replicate=True)
+        return Proposal(point, _NEAR)

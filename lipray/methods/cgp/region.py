@@ -1,0 +1,156 @@
+"""One trust region: it probes its box, fits a model to the results nearby, and steps."""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from lipray.methods.cgp.knowledge import Knowledge
+from lipray.methods.cgp.local_model import LocalModel
+from lipray.methods.cgp.moves import jitter
+from lipray.methods.protocol import Outcome, Proposal
+from lipray.models.samples import Samples
+from lipray.parameters import Array
+
+START_RADIUS, _LARGEST_RADIUS = 0.2, 0.4
+_PATIENCE = 10
+_ROWS_PER_TERM = 3
+_SHRINK, _GROW = 0.6, 1.3
+_DROWNED = 1.5
+_WEIGHT = 2.0
+
+
+class Tag(NamedTuple):
+    region: "Region"
+    role: Literal["probe", "step"]
+
+
+class Values:
+    """Every point that has a value, feasible or not, with its margins."""
+
+    def __init__(self, dim: int, constraints: int) -> None:
+        self.samples = Samples(dim)
+        self._margins, self._constraints = list[Array](), constraints
+
+    def add(self, outcome: Outcome) -> None:
+        if outcome.value is not None and self.samples.add(outcome.point, outcome.value) == len(self._margins):
+            self._margins.append(np.zeros(self._constraints) if outcome.margins is None else outcome.margins)
+
+    def margins(self, rows: np.ndarray) -> Array:
+        return np.array([self._margins[row] for row in rows]).reshape(len(rows), self._constraints)
+
+
+class Region:
+    """A round is some probes and one step. It fails if the centre finds no better point to move to.
+
+    Attributes:
+        value: the centre's value, smoothed under noise; infinite until the centre is feasible.
+        stalls: how often in a row it has run out of patience.
+    """
+
+    def __init__(self, known: Knowledge, values: Values, centre: Array, rng: np.random.Generator) -> None:
+        self._known, self._values, self._domain, self._rng = known, values, known.domain, rng
+        self.centre, self.radius, self.value = centre, START_RADIUS, math.inf
+        self.asked = self.heard = self.stalls = 0
+        self._model = LocalModel(known.metric.dim)
+        self._round = 1 + max(1, self._domain.dim // 10)
+        self._failures, self._fitted_at, self._step_is_out = 0, 0, False
+
+    def propose(self, pending: Array) -> Proposal | None:
+        """None if the box has no new point to offer."""
+        known, proposal = self._known, None
+        if not self.asked and known.is_new(self.centre[None], pending)[0]:
+            proposal = Proposal(self.centre, Tag(self, "probe"))
+        elif self.heard >= self._fitted_at + self._round and self.heard > min(self._domain.dim + 1, 20):
+            self._fitted_at = self.heard
+            proposal = self._step(pending)
+        proposal = proposal or self._probe(pending)
+        self.asked += proposal is not None
+        return proposal
+
+    def _probe(self, pending: Array) -> Proposal | None:
+        known = self._known
+        for count in (8, 64):
+            points = jitter(self._domain, self.centre, np.full((count, 1), self.radius), self._rng)
+            if len(points := points[known.promising(points, pending)]):
+                lowest = 0
+                if known.ready and self._domain.dim <= 10:
+                    lowest = int(known.cones(pending).floor(known.metric.places(points))[0].argmin())
+                return Proposal(points[lowest], Tag(self, "probe"))
+        return None
+
+    def _reach(self) -> Array:
+        """The radius on each axis, but at least one level."""
+        return np.maximum(self.radius, (self._domain.levels > 0) / np.maximum(self._domain.levels, 1))
+
+    def _offsets(self, points: Array) -> Array:
+        domain, metric = self._domain, self._known.metric
+        offsets = np.where(domain.categorical, 0.0, (points - self.centre) / self._reach())
+        if metric.dim == domain.dim:
+            return offsets
+        return np.hstack([offsets, 2 * (metric.places(points) - metric.places(self.centre))[:, domain.dim :]])
+
+    def _step(self, pending: Array) -> Proposal | None:
+        domain, model = self._domain, self._model
+        if len(self._values.samples) < 3:
+            self._judge(moved=0.0, drowned=False)
+            return None
+        origin, reach = self.centre, self._reach()
+        rows, fitted, scale = self._fit()
+        steps = np.clip(model.steps()[:, : domain.dim], -1, 1) * ~domain.categorical
+        points = domain.repair(origin + reach * steps, origin)
+        if domain.constrained or domain.levels.any() or fitted.shape[1] > 1 or len(self._known.failures):
+            radii = self.radius * 10.0 ** self._rng.uniform(-1.5, 0, (64, 1))
+            nearby = [jitter(domain, start, radii, self._rng) for start in (origin, points[0], points[5])]
+            points = np.concatenate([points, *nearby])
+        points = points[self._known.promising(points, pending)]
+        predicted = model.predict(self._offsets(points))
+        self._recentre(rows, fitted, scale)
+        if not len(points):
+            return None
+        return Proposal(points[np.lexsort([predicted[:, 0], _violations(predicted[:, 1:])])[0]], Tag(self, "step"))
+
+    def _fit(self) -> tuple[np.ndarray, Array, float]:
+        """The rows that the model was fitted to, its values there, and what one unit of them is worth."""
+        samples, model = self._values.samples, self._model
+        offsets = self._offsets(samples.points)
+        spreads = np.mean(offsets**2, axis=1)
+        rows = np.argsort(spreads, kind="stable")[: _ROWS_PER_TERM * model.terms]
+        values, margins = samples.means[rows] - samples.means[rows[0]], self._values.margins(rows)
+        scale = float(np.abs(values).max()) or 1.0
+        margins = np.clip(margins, -1e100, 1e100)
+        columns = np.column_stack([values / scale, margins / np.maximum(np.abs(margins).max(axis=0), 1e-300)])
+        # What a quadratic leaves out grows with the cube of the distance.
+        weights = np.sqrt(samples.counts[rows]) / (1 + _WEIGHT * spreads[rows] ** 1.5)
+        model.fit(offsets[rows], columns, weights)
+        inside = np.abs(offsets[rows, : self._domain.dim]).max(axis=1) <= 2
+        inside[0] = True
+        columns[:, 0] = model.predict(offsets[rows])[:, 0] * scale + samples.means[rows[0]]
+        return rows[inside], columns[inside], scale
+
+    def _recentre(self, rows: np.ndarray, fitted: Array, scale: float) -> None:
+        """Move to the best point nearby. The more of a residual may be noise, the less it counts."""
+        samples, noise = self._values.samples, self._known.noise
+        residual = self._model.residual * scale
+        trust = 1 - (noise / residual) ** 2 if noise < residual else 0.0
+        smoothed = samples.means[rows] if not noise else fitted[:, 0] + trust * (samples.means[rows] - fitted[:, 0])
+        violations = _violations(fitted[:, 1:])
+        best = np.lexsort([smoothed, violations])[0]
+        moved = float(np.sqrt(np.mean(self._offsets(samples.points[rows[best], None]) ** 2)))
+        self.centre = samples.points[rows[best]].copy()
+        self.value = math.inf if violations[best] else float(smoothed[best])
+        self._judge(moved, drowned=residual < _DROWNED * noise)
+
+    def _judge(self, moved: float, drowned: bool) -> None:
+        if moved > 0.4:
+            self._failures = self.stalls = 0
+            self.radius = min(_GROW * self.radius, _LARGEST_RADIUS)
+            return
+        self._failures += 2 if self._round == 2 else 1
+        if self._failures >= _PATIENCE:
+            self._failures, self.stalls = 0, self.stalls + 1
+            self.radius *= 1.0 if drowned else _SHRINK
+
+
+def _violations(margins: Array) -> Array:
+    return np.maximum(margins, 0).sum(axis=1)

@@ -1,0 +1,140 @@
+"""Several trust regions: which one gets the next evaluation, and when one is given up."""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from lipray.bounds.boxes import Boxes
+from lipray.methods.cgp.knowledge import Knowledge
+from lipray.methods.cgp.pruning import PruningSearch
+from lipray.methods.cgp.region import Region, Tag, Values
+from lipray.methods.protocol import Findings, Outcome, Proposal, TrustRegion
+from lipray.parameters import Array
+
+_COLLAPSED, _LEADER_COLLAPSED = 1e-3, 1e-8  # radii
+_MOST_STALLS = 4
+_LEADER_ONLY = 0.15  # the last share of the budget
+_TEST_WORK, _GAP_WORK = 3e6, 1e7  # in the units of `Cones.cost`
+_MOST_CONES, _MOST_REPORTED = 2000, 100
+
+
+class RegionSearch:
+    """The region with the best value gets every other evaluation, and the others take turns."""
+
+    def __init__(self, known: Knowledge, rng: np.random.Generator, count: int) -> None:
+        self.known, self._rng, self._domain, self._count = known, rng, known.domain, count
+        self._pruning = PruningSearch(known, rng)
+        self._values = Values(self._domain.dim, known.problem.metric_constraints)
+        self._active: list[Region] = []
+        self._retired: list[TrustRegion] = []
+        self._best_retired: Region | None = None
+        self._turn = 0
+
+    def ask(self, pending: Array, remaining: int) -> Proposal | None:
+        if self._pruning.exhausted(pending):
+            return None
+        self._turn += 1
+        if remaining <= self.known.closing_repeats() and (favourite := self._favourite()) is not None:
+            return Proposal(favourite.copy(), replicate=True)
+        region = self._whose_turn(pending, remaining)
+        centre, radius = region.centre, region.radius
+        proposal = region.propose(pending)
+        if proposal is None:
+            self._retire(region, "parked")
+            return self._anywhere(pending)
+        if region.radius != radius or region.centre is not centre:
+            self._review(region)
+        return proposal
+
+    def tell(self, outcome: Outcome) -> None:
+        self.known.tell(outcome)
+        if outcome.evaluated:
+            self._values.add(outcome)
+        if isinstance(outcome.tag, Tag):
+            outcome.tag.region.heard += 1
+
+    def findings(self) -> Findings:
+        retired = [r if self.known.proves else replace(r, state="parked") for r in self._retired]
+        regions = sorted([self._describe(region, "active") for region in self._active] + retired, key=lambda r: r.best)
+        return Findings(recommended=self._favourite() if self.known.noise else None, regions=tuple(regions))
+
+    def _favourite(self) -> Array | None:
+        judged = [region for region in (*self._active, self._best_retired) if region and region.value < math.inf]
+        return min(judged, key=lambda region: region.value).centre if judged else None
+
+    def _whose_turn(self, pending: Array, remaining: int) -> Region:
+        leader = min(self._active, key=lambda region: region.value, default=None)
+        closing = remaining < _LEADER_ONLY * self.known.problem.budget
+        if leader and (closing or (self._turn % 2 and leader.value < math.inf)):
+            return leader
+        if len(self._active) < self._count:
+            self._active.append(Region(self.known, self._values, self._new_centre(pending), self._rng))
+            return self._active[-1]
+        return self._active[self._turn // 2 % len(self._active)]
+
+    def _new_centre(self, pending: Array) -> Array:
+        """The best known point or the middle for the first region, and the lowest floor for later ones."""
+        known = self.known
+        if self._active or self._retired:
+            points = self._domain.sample(32, self._rng)
+            if not known.ready:
+                return points[0]
+            points = points[np.argsort(known.cones(pending).floor(known.metric.places(points))[0])]
+            return points[known.likely_to_fail(points).argmin()]
+        if len(known.samples):
+            return known.samples.points[known.envelope.best].copy()
+        return pending[0].copy() if len(pending) else self._domain.repair(np.full(self._domain.dim, 0.5))
+
+    def _anywhere(self, pending: Array) -> Proposal:
+        return self._pruning.lowest(pending) if self.known.ready else self._pruning.space_filling(pending)
+
+    def _review(self, region: Region) -> None:
+        others = [other for other in (*self._active, self._best_retired) if other and other is not region]
+        leads = region.value < min((other.value for other in others), default=math.inf)
+        if self._is_ruled_out(region):
+            self._retire(region, "eliminated" if self.known.proves else "parked")
+        elif leads:
+            if region.radius < _LEADER_COLLAPSED:
+                self._retire(region, "parked")
+        elif region.radius < _COLLAPSED or region.stalls >= _MOST_STALLS or self._has_merged(region, others):
+            self._retire(region, "parked")
+
+    def _has_merged(self, region: Region, others: list[Region]) -> bool:
+        centres = [other.centre for other in others if other.value <= region.value]
+        centres += [other.centre for other in self._retired if other.best <= region.value]
+        return any(np.abs(centre - region.centre).max() < region.radius / 4 for centre in centres)
+
+    def _boxes(self, region: Region) -> Boxes | None:
+        if not self.known.ready or self._domain.categorical.any():
+            return None
+        return Boxes(self.known.envelope, region.centre - region.radius, region.centre + region.radius)
+
+    def _is_ruled_out(self, region: Region) -> bool:
+        """Whether the floor is above the ceiling all over its box."""
+        envelope = self.known.envelope
+        if self.known.is_active(region.centre[None])[0] or not (boxes := self._boxes(region)):
+            return False
+        boxes.clear(envelope.cones(_MOST_CONES), math.nextafter(envelope.ceiling, math.inf), _TEST_WORK)
+        return boxes.bound > envelope.ceiling
+
+    def _retire(self, region: Region, state: Literal["parked", "eliminated"]) -> None:
+        self._active.remove(region)
+        self._retired.append(self._describe(region, state))
+        if len(self._retired) > _MOST_REPORTED:
+            del self._retired[int(np.argmax([retired.best for retired in self._retired]))]
+        if self._best_retired is None or region.value < self._best_retired.value:
+            self._best_retired = region
+
+    def _describe(self, region: Region, state: Literal["active", "parked", "eliminated"]) -> TrustRegion:
+        samples, envelope = self.known.samples, self.known.envelope
+        offsets = np.abs(samples.points - region.centre)
+        inside = np.flatnonzero((offsets <= np.where(self._domain.categorical, 0.0, region.radius)).all(axis=1))
+        if not len(inside):
+            return TrustRegion(region.centre.copy(), region.radius, math.inf, None, state)
+        best, gap = inside[envelope.highs[inside].argmin()], None
+        if boxes := self._boxes(region):
+            top = float(envelope.highs[best])
+            gap = max(top - boxes.tighten(envelope.cones(_MOST_CONES), 0.05, _GAP_WORK, top), 0.0)
+        return TrustRegion(region.centre.copy(), region.radius, float(samples.means[best]), gap, state)
