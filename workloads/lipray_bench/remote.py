@@ -1,13 +1,15 @@
 """Cells as Ray tasks."""
 
+import os
+import sys
 import time
 from collections import deque
 from collections.abc import Generator, Sequence
 from typing import Any
 
 import ray
-from lipray.integrations.ray import connection
 
+from lipray.integrations.ray import connection
 from lipray_bench.cells import Cell, Run, run_cell
 from lipray_bench.problems import make_problem
 
@@ -16,16 +18,18 @@ def on_ray(
     cells: Sequence[Cell], workers: int | None, address: str | None, timeout: float | None
 ) -> Generator[tuple[Cell, Run], None, None]:
     """Each cell with its run, as they finish. A task that dies or overruns costs its own cell and no other."""
-    waiting = deque(cells)
+    for text in {text for cell in cells for text in (cell.problem, cell.solver) if text.startswith("__main__:")}:
+        raise ValueError(f"Ray's workers cannot import {text!r}. Move it to a module, or run without workers.")
+    waiting, path = deque(cells), [os.path.abspath(entry) for entry in sys.path]
     running: dict[Any, tuple[Cell, float]] = {}
     with connection(address):
-        task = ray.remote(num_cpus=1, max_retries=0)(run_cell)
+        task = ray.remote(num_cpus=1, max_retries=0)(_run_with_path)
         try:
             while waiting or running:
                 cpus = max(1, int(ray.cluster_resources().get("CPU", 0)))
                 while waiting and len(running) < min(workers or cpus, cpus):
                     cell = waiting.popleft()
-                    running[task.remote(cell)] = cell, time.monotonic()
+                    running[task.remote(cell, path)] = cell, time.monotonic()
                 for reference in ray.wait(list(running), timeout=0.5)[0]:
                     cell, _ = running.pop(reference)
                     try:
@@ -41,6 +45,12 @@ def on_ray(
         finally:
             for reference in running:
                 ray.cancel(reference, force=True)
+
+
+def _run_with_path(cell: Cell, path: list[str]) -> Run:
+    """A module that the driver can import is found here too, where the nodes share a disk."""
+    sys.path.extend(entry for entry in path if entry not in sys.path)
+    return run_cell(cell)
 
 
 def _lost(cell: Cell, cause: str) -> Run:

@@ -39,7 +39,7 @@ SUITES = {
         *("branin,low=-5,high=10", "camel", "goldstein-price", "shubert", "cross-in-tray", "holder-table"),
         *("rosenbrock,d=4", "rastrigin,d=4", "sphere,d=4", "ackley,d=4"),
     ],
-    "pruning-paper": ["needle,shift", "branin", "hartmann-6", "ackley,d=10,shift", "levy,d=5,shift", "rosenbrock,d=4"],
+    "pruning-paper": ["needle,shift", "branin", "hartmann-6", "ackley,d=10,shift", "levy,d=5", "rosenbrock,d=4"],
     "partition-5": [f"{text},embed=5" for text in _TWO_HIDDEN],
     "partition-72": [f"{text},embed=72" for text in (*_TWO_HIDDEN, "hartmann-6,shift")],
     "partition-dense": [f"{text},d=72" for text in _ANY_DIMENSION],

@@ -1,0 +1,120 @@
+"""Almasi, Anahideh and Rosenberger, "Exploring Nonlinear Distance Metrics for Lipschitz Constant Estimation" (2024).
+
+Tables 3 to 5 and 7 to 9, and Figures 1 to 4. The paper gives neither its kernel, nor m, nor the points of its
+one-dimensional examples: these are `fit_bound`'s defaults, and random points.
+"""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+import lipray
+from lipray_bench import tables
+from lipray_bench.papers.report import Report
+from lipray_bench.plots import COLOURS, figure_at
+from lipray_bench.problems import SUITES, Problem, make_problem
+from lipray_bench.problems.problem import Array
+
+RUNS = 30
+LAWS = ("linear", "logarithmic", "exponential", "working-hotelling", "lipschitz")
+
+# Table 9: the law that won most of the 30 runs, and how many. Its "sublinear" and "superlinear" go by their formulas.
+PAPER_WINNERS = {
+    "branin": ("exponential", 15),
+    "camel": ("exponential", 15),
+    "goldstein-price": ("exponential", 18),
+    "shubert": ("exponential", 16),
+    "cross-in-tray": ("logarithmic", 12),
+    "holder-table": ("exponential", 17),
+    "rosenbrock": ("linear", 23),
+    "rastrigin": ("linear", 15),
+    "sphere": ("linear", 15),
+    "ackley": ("linear", 16),
+}
+
+# Equations 24 to 26.
+EXAMPLES = {
+    "linear": Problem(lambda x: abs(abs(x[0]) - 4), [(-6, 6)]),
+    "logarithmic": Problem(lambda x: np.log1p(abs(abs(x[0]) - 4)), [(-6, 6)]),
+    "exponential": Problem(lambda x: np.expm1(abs(abs(x[0]) - 4)), [(-6, 6)]),
+}
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How a law fared on a function: the runs it won, its duels won in a run, and the share of points it bounded."""
+
+    wins: int
+    mean: float
+    std: float
+    valid: float
+
+
+def duels_won(slack: Array) -> Array:
+    """Equation 21, for rows of f − bound: a valid bound beats an invalid one, and then the closer wins."""
+    mine, theirs = slack[:, None], slack[None]
+    alike = (mine >= 0) == (theirs >= 0)
+    return np.where(alike, np.abs(mine) < np.abs(theirs), mine >= 0).sum(axis=(1, 2))
+
+
+def standings(problem: Problem, fitted: int, held_out: int, runs: int = RUNS) -> dict[str, Standing]:
+    slacks = []
+    for seed in range(1, runs + 1):
+        x = np.random.default_rng(seed).uniform(*problem.bounds.T, (fitted + held_out, problem.dimension))
+        y = np.array([problem.function(row) for row in x])
+        fits = [lipray.fit_bound(x[:fitted], y[:fitted], bounds=problem.space, law=law) for law in LAWS]
+        slacks.append(np.array([y[fitted:] - fit(x[fitted:]) for fit in fits]))
+    duels = np.array([duels_won(slack) for slack in slacks])
+    wins = (duels == duels.max(axis=1, keepdims=True)).sum(axis=0)
+    valid = np.mean(np.array(slacks) >= 0, axis=(0, 2))
+    return {
+        law: Standing(int(wins[k]), float(duels[:, k].mean()), float(duels[:, k].std()), float(valid[k]))
+        for k, law in enumerate(LAWS)
+    }
+
+
+def regenerate(report: Report) -> None:
+    functions = {text.split(",")[0]: standings(make_problem(text), 100, 50) for text in SUITES["bounds-paper"]}
+    examples = {name: standings(problem, 7, 3) for name, problem in EXAMPLES.items()}
+    for name, results, fitted, held_out in (("functions", functions, 100, 50), ("examples", examples, 7, 3)):
+        header = ["runs won (points bounded)", *LAWS]
+        rows = [[f, *(f"{s.wins} ({s.valid:.0%})" for s in laws.values())] for f, laws in results.items()]
+        if results is functions:
+            header.append("the paper's winner")
+            rows = [[*row, "{} {}".format(*PAPER_WINNERS[row[0]])] for row in rows]
+        figures = {f: {law: asdict(s) for law, s in laws.items()} for f, laws in results.items()}
+        caption = f"{RUNS} runs, {fitted} points fitted and {held_out} held out"
+        report.add(name, caption, tables.markdown(header, rows), figures)
+        lines = [[f, law, *s.values()] for f, laws in figures.items() for law, s in laws.items()]
+        tables.write_csv(report.folder / f"{name}.csv", ["function", "law", "wins", "mean", "std", "valid"], lines)
+    _plot_standings(functions, report.folder / "functions.png")
+    _plot_examples(report.folder / "examples.png")
+
+
+def _plot_standings(results: dict[str, dict[str, Standing]], path: Path) -> None:
+    with figure_at(path, 10, 4.2) as figure:
+        wins, spread = figure.subplots(1, 2, width_ratios=(3, 2))
+        left = np.zeros(len(results))
+        for law, colour in zip(LAWS, COLOURS, strict=False):
+            own = [laws[law] for laws in results.values()]
+            wins.barh(list(results), [s.wins for s in own], left=left, color=colour, label=law)
+            left += [s.wins for s in own]
+            spread.scatter([s.std for s in own], [s.mean for s in own], color=colour)
+        wins.invert_yaxis()
+        wins.set_xlabel(f"runs won, of {RUNS}; a tie counts for each")
+        spread.set(xlabel="standard deviation over the runs", ylabel="mean duels won, of 200")
+        figure.legend(loc="outside lower center", ncols=len(LAWS))
+
+
+def _plot_examples(path: Path) -> None:
+    known, grid = np.array([[-6, -4.8, -3.1, -0.7, 1.6, 3.6, 6]]).T, np.linspace(-6, 6, 481)[:, None]
+    with figure_at(path, 10, 3.6) as figure:
+        for axes, (name, problem) in zip(figure.subplots(1, len(EXAMPLES)), EXAMPLES.items(), strict=True):
+            values = [problem.function(x) for x in known]
+            axes.plot(grid, [problem.function(x) for x in grid], color="black", label="function")
+            axes.plot(known, values, "o", color="black")
+            for law, colour in zip(LAWS, COLOURS, strict=False):
+                axes.plot(grid, lipray.fit_bound(known, values, law=law)(grid), color=colour, linewidth=1, label=law)
+            axes.set_title(f"{name} example")
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(LAWS) + 1)

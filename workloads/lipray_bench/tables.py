@@ -1,0 +1,83 @@
+"""A sweep as Markdown tables, CSV and JSON."""
+
+import csv
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from lipray_bench.cells import Run
+from lipray_bench.scores import grouped, median_regrets, summarize
+
+CSV_COLUMNS = (
+    *("problem", "solver", "seed", "budget", "evaluations", "rounds", "value", "optimum"),
+    *("regret", "score", "cpu_seconds", "gap", "gap_kind", "error"),
+)
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A table that is aligned, so that it reads well in a terminal too."""
+    lines = [[str(cell).replace("|", "\\|") for cell in row] for row in (header, *rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "".join("| " + " | ".join(map(str.ljust, line, widths)) + " |\n" for line in lines)
+
+
+def solver_table(runs: Sequence[Run]) -> str:
+    """The solvers, best first: by score, or by rank where no optimum is known."""
+    summaries = sorted(summarize(runs).items(), key=lambda item: (-(_finite(item[1].score) or 0), item[1].rank))
+    rows = [
+        [name, _figure(s.score, ".3f"), _figure(s.score_error, ".3f"), f"{s.rank:.2f}", _figure(s.cpu_ms), s.errors]
+        for name, s in summaries
+    ]
+    return markdown(["solver", "score", "standard error", "mean rank", "CPU ms per evaluation", "crashed"], rows)
+
+
+def problem_table(runs: Sequence[Run]) -> str:
+    solvers = list(grouped(runs, "solver"))
+    unknown = {run.problem for run in runs if run.optimum is None}
+    rows = [
+        [problem + " (value)" * (problem in unknown), *(_figure(medians.get(name, math.nan)) for name in solvers)]
+        for problem, medians in median_regrets(runs).items()
+    ]
+    return markdown(["median regret", *solvers], rows)
+
+
+def as_json(runs: Sequence[Run]) -> dict[str, Any]:
+    """Each solver's summary, and the median regrets. What is undefined or infinite is null."""
+    return {
+        "solvers": {name: {k: _finite(v) for k, v in asdict(s).items()} for name, s in summarize(runs).items()},
+        "median_regrets": {p: {k: _finite(v) for k, v in row.items()} for p, row in median_regrets(runs).items()},
+    }
+
+
+def write_runs(runs: Sequence[Run], path: Path) -> None:
+    def cell(run: Run, column: str) -> Any:
+        if column == "error":
+            return run.error and last_line(run.error)
+        return None if column == "regret" and run.optimum is None else getattr(run, column)
+
+    write_csv(path, CSV_COLUMNS, ([cell(run, column) for column in CSV_COLUMNS] for run in runs))
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def safe(cell: Any) -> Any:
+        if isinstance(cell, str):  # A spreadsheet would run such text as a formula.
+            return f"'{cell}" if cell.lstrip().startswith(tuple("=+-@")) else cell
+        return None if cell is None else _finite(cell)
+
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([map(safe, row) for row in (header, *rows)])
+
+
+def last_line(error: str) -> str:
+    return error.strip().splitlines()[-1]
+
+
+def _finite(number: float) -> float | None:
+    return number if math.isfinite(number) else None
+
+
+def _figure(number: float, style: str = ".3g") -> str:
+    return "" if math.isnan(number) else "none" if math.isinf(number) else format(number, style)
