@@ -8,25 +8,20 @@ The gradients of g(A·x) span the rows of A. Departures from the paper:
 """
 
 import math
-from collections.abc import Generator
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lipray.domain import Domain
 from lipray.models.subspace import MOST_FOUND, NoSubspace, Subspace, widest_gap
+from lipray.models.subspace_slopes import Prober, Probing, unit
 from lipray.parameters import Array
-
-T = TypeVar("T")
-Probing = Generator[Array, Array, T]
 
 _STEPS = (1e-7, 3e-6, 1e-4, 2e-3, 2e-2)
 _FINE, _ROUGH = 1e-5, 0.1  # relative errors of a slope: good enough to try no other step, and too large to use
 _PILOTS = 3
 _SPARE = 3  # the sketch has this many more points and directions than its rank
 _BACK = -0.618  # no simple fraction, or rounded values could agree by chance
-_RETRIES = (1.0, -1.0, 0.5, -0.5)
 _GAP = 10.0
 
 
@@ -56,7 +51,7 @@ def learn_by_differences(
     span = np.linalg.qr((yield from sketch.best_gradients(dimension)).T)[0].T
     # The sketch fixes every point's gradient within the span, so the axes rest on all of its points.
     units = sketch.unit_rows()
-    within = _unit(np.linalg.lstsq(sketch.directions @ span.T, units.T)[0].T)
+    within = unit(np.linalg.lstsq(sketch.directions @ span.T, units.T)[0].T)
     _, strengths, turn = np.linalg.svd(np.vstack([within, np.zeros((dimension, dimension))]), full_matrices=False)
     squares = np.linalg.svd(units, compute_uv=False) ** 2
     rest = squares[dimension:].sum() / squares.sum() if sketch.rank() > dimension else 0.0
@@ -91,7 +86,7 @@ class _Sketch:
     """Slopes by point, output and direction, with the error of each point's and output's slopes."""
 
     def __init__(self, domain: Domain, rng: np.random.Generator, budget: int) -> None:
-        self._domain, self._rng, self._left = domain, rng, budget
+        self._domain, self._rng, self._prober = domain, rng, Prober(domain, budget)
         self.axes = np.flatnonzero(domain.levels == 0)
         self.directions = np.empty((0, domain.dim))
         self._step = _STEPS[0]
@@ -106,12 +101,12 @@ class _Sketch:
         self._unused = yield from self._draw(_PILOTS)
         points, readings = map(np.array, zip(*self._unused, strict=True))
         lines = np.zeros(points.shape)
-        lines[:, self.axes] = _unit(self._rng.standard_normal((_PILOTS, len(self.axes))))
+        lines[:, self.axes] = unit(self._rng.standard_normal((_PILOTS, len(self.axes))))
         measured = readings.shape[1] - self._domain.margins(points).shape[1]
         both = np.tile(points, (2, 1)), np.tile(readings, (2, 1)), np.tile(lines, (2, 1))
         least = math.inf
         for step in _STEPS:
-            slopes = yield from self._measure(*both, np.repeat([step, _BACK * step], _PILOTS))
+            slopes = yield from self._prober.slopes(*both, np.repeat([step, _BACK * step], _PILOTS))
             error = _disagreement(slopes[:_PILOTS, :measured], slopes[_PILOTS:, :measured])
             if error < least:
                 self._step, least = step, error
@@ -125,7 +120,7 @@ class _Sketch:
         while len(self.directions) < min(size, len(self.axes)):
             line = np.zeros(self._domain.dim)
             line[self.axes] = self._rng.standard_normal(len(self.axes))
-            self.directions = np.vstack([self.directions, _unit(line - self.directions @ line @ self.directions)])
+            self.directions = np.vstack([self.directions, unit(line - self.directions @ line @ self.directions)])
         width = len(self.directions)
         while len(self._points) < size or self._slopes[0].shape[1] < width:
             fresh = self._unused + (yield from self._draw(size - len(self._points) - len(self._unused)))
@@ -147,7 +142,7 @@ class _Sketch:
         sizes = np.linalg.norm(rows, axis=1)
         if not sizes.any():
             raise NoSubspace("the objective is flat at the points that were sampled")
-        return _unit(rows[sizes >= min(sizes.max(), 30 * math.sqrt(rows.shape[1]))])
+        return unit(rows[sizes >= min(sizes.max(), 30 * math.sqrt(rows.shape[1]))])
 
     def best_gradients(self, count: int) -> Probing[Array]:
         """Whole gradients, at length 1, for the rows that best span the sketch."""
@@ -156,15 +151,15 @@ class _Sketch:
             sizes = np.linalg.norm(rows, axis=1)
             sizes[chosen] = -1
             chosen.append(int(sizes.argmax()))
-            rows = rows - np.outer(rows @ _unit(rows[chosen[-1]]), _unit(rows[chosen[-1]]))
+            rows = rows - np.outer(rows @ unit(rows[chosen[-1]]), unit(rows[chosen[-1]]))
         owners, outputs = np.divmod(chosen, len(self._readings[0]))
         visited, visit = np.unique(owners, return_inverse=True)
         each = np.repeat(visited, len(self.axes))
         lines = np.tile(np.eye(self._domain.dim)[self.axes], (len(visited), 1))
-        slopes = yield from self._measure(*self._at(each), lines, np.full(len(each), self._step))
+        slopes = yield from self._prober.slopes(*self._at(each), lines, np.full(len(each), self._step))
         gradients = np.zeros((count, self._domain.dim))
         gradients[:, self.axes] = slopes.reshape(len(visited), len(self.axes), -1)[visit, :, outputs]
-        return _unit(np.nan_to_num(gradients))  # a slope that failed every retry tilts the span only a little
+        return unit(np.nan_to_num(gradients))  # a slope that failed every retry tilts the span only a little
 
     def _fill(self) -> Probing[None]:
         """Measure the missing slopes, and one backward slope at each new point. Drop the points where one fails."""
@@ -172,7 +167,7 @@ class _Sketch:
         probes = [(k, j, 1.0) for k, slopes in enumerate(self._slopes) for j in range(slopes.shape[1], width)]
         probes += [(k, k % width, _BACK) for k in range(old, len(self._points))]
         owners, lines, signs = map(np.array, zip(*probes, strict=True))
-        slopes = yield from self._measure(*self._at(owners), self.directions[lines], signs * self._step)
+        slopes = yield from self._prober.slopes(*self._at(owners), self.directions[lines], signs * self._step)
         for k in range(len(self._points)):
             self._slopes[k] = np.hstack([self._slopes[k], slopes[(owners == k) & (signs > 0)].T])
             if k >= old:
@@ -200,27 +195,9 @@ class _Sketch:
             inner = points.copy()
             inner[:, self.axes] = np.clip(points[:, self.axes], _STEPS[-1], 1 - _STEPS[-1])
             points = np.where(self._domain.allowed(inner)[:, None], inner, points)
-            readings = yield from self._read(points)
+            readings = yield from self._prober.read(points)
             found += [pair for pair in zip(points, readings, strict=True) if not np.isnan(pair[1]).any()]
         return found
-
-    def _measure(self, points: Array, readings: Array, lines: Array, steps: Array) -> Probing[Array]:
-        """Each row's slopes along its line. A probe that fails or is barred is tried again close by; then it is NaN."""
-        slopes = np.full(readings.shape, np.nan)
-        for share in _RETRIES:
-            probes = points + share * steps[:, None] * lines
-            usable = (np.abs(probes - 0.5) <= 0.5).all(1) & self._domain.allowed(probes)
-            if (todo := np.isnan(slopes).any(1) & usable).any():
-                changes = (yield from self._read(probes[todo])) / 2 - readings[todo] / 2
-                slopes[todo] = np.clip(changes, -1e299, 1e299) * 2 / (share * steps[todo, None])
-        return slopes
-
-    def _read(self, points: Array) -> Probing[Array]:
-        self._left -= len(points)
-        if self._left < 0:
-            raise NoSubspace("failed or rough evaluations used up the budget for learning")
-        readings = yield points
-        return np.hstack([readings, self._domain.margins(points)])
 
 
 def _disagreement(forward: Array, backward: Array) -> float:
@@ -228,10 +205,3 @@ def _disagreement(forward: Array, backward: Array) -> float:
     sizes, errors = np.maximum(np.abs(forward), np.abs(backward)).T, np.abs(forward - backward).T
     shares = [error[size > 0] / size[size > 0] for error, size in zip(errors, sizes, strict=True)]
     return max((float(np.median(share)) for share in shares if len(share)), default=1.0)
-
-
-def _unit(rows: Array) -> Array:
-    """Rows at length 1, without overflow; a zero row stays."""
-    peaks = np.abs(rows).max(-1, keepdims=True)
-    rows = rows / np.where(peaks > 0, peaks, 1.0)
-    return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1.0)

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain, repeat
 from typing import TypeVar
 
 import numpy as np
 
 from lipray.methods.protocol import Findings
 from lipray.methods.sequool.partition import Partition
+from lipray.methods.sequool.schedule import Schedule
 from lipray.methods.sequool.search import BatchSearch, Plan, rough_key
 from lipray.methods.sequool.tree import Rule, Tree, best_origin, whole_space
 from lipray.models.subspace import NoSubspace, Subspace
-from lipray.models.subspace_differences import Probing, learn_by_differences
+from lipray.models.subspace_differences import learn_by_differences
 from lipray.models.subspace_network import learn_by_network, least_samples
+from lipray.models.subspace_slopes import Probing, missed_direction
 from lipray.parameters import Array
 
 T = TypeVar("T")
@@ -21,6 +24,10 @@ Learner = Callable[[BatchSearch, np.random.Generator, int], Plan[Subspace]]
 
 MOST_SAMPLES = 5_000
 _MARKERS_TRIED = 200
+_NOTABLE_REST = 0.05
+_FIRST_SHARE, _LATER_SHARE = 0.4, 0.13  # of the budget that learning leaves, for the first tree and each later one
+_LEAST_CUTS = 12  # along each direction, or a tree is too shallow to be worth a restart
+_STANDSTILL = 1e-7  # a move this small, as a share of the box, is none
 
 
 def learn_then_search(
@@ -34,9 +41,47 @@ def learn_then_search(
         search.learned = Findings(notes=(f"No subspace was learned: {reason}. The whole space is searched instead.",))
         yield from search.evaluate(search.problem.domain.repair(origin[None]))
         return (yield from whole_space(search, rule))
-    search.learned = Findings(directions=subspace.directions, weights=subspace.weights)
-    partition = Partition(search.problem.domain, origin, subspace.directions)
-    yield from Tree(search, rule(partition, search.left)).grow()
+    note = f"The learned subspace leaves out {100 * subspace.rest:.2g}% of the objective's squared slope."
+    notes = (note,) if subspace.rest > _NOTABLE_REST else ()
+    search.learned = Findings(directions=subspace.directions, weights=subspace.weights, notes=notes)
+    yield from _search_subspace(search, rng, origin, subspace.directions, rule)
+
+
+def _search_subspace(
+    search: BatchSearch, rng: np.random.Generator, origin: Array, directions: Array, rule: Rule
+) -> Plan[None]:
+    """One tree over the whole subspace, then trees around the best point, for as long as each can be a deep one."""
+    domain, zoom = search.problem.domain, 1.0
+    for allowance in chain([int(_FIRST_SHARE * search.left)], repeat(int(_LATER_SHARE * search.left))):
+        partition = Partition(domain, origin, directions, zoom)
+        depth = int(np.minimum(partition.cuts, _LEAST_CUTS).sum())
+        cost = int(Schedule(depth, depth).cost())
+        chosen = rule(partition, max(allowance, cost))
+        least = cost + chosen.cost(depth)
+        if search.left < max(allowance, least) + least:
+            return (yield from Tree(search, rule(partition, search.left)).grow())
+        yield from Tree(search, chosen).descend(max(allowance, least))
+        move, origin = directions @ (best_origin(search) - origin), best_origin(search)
+        missed = yield from _run(search, missed_direction(domain, rng, origin, directions))
+        if missed is not None:
+            directions, zoom = np.vstack([directions, missed]), 1.0
+        else:
+            directions, zoom = _next_box(directions, move, rng, turn=zoom < 1)
+
+
+def _next_box(directions: Array, move: Array, rng: np.random.Generator, *, turn: bool) -> tuple[Array, float]:
+    """The axes and zoom of the tree that follows one which moved the best point by `move`.
+
+    A tree stalls in a valley that runs across its axes, so the next has an axis along the move. After no move, the
+    point is a local minimum, and a box of a random size may hold a better one.
+    """
+    share = (np.abs(move) / np.abs(directions).sum(1)).max()
+    axes = rng.standard_normal((len(move), len(move)))
+    if share > _STANDSTILL:
+        axes[:, 0], zoom = move, min(20 * share, 1 / 15)
+    else:
+        zoom = np.exp(-rng.uniform(np.log(6), np.log(50)))
+    return np.linalg.qr(axes)[0].T @ directions if turn else directions, float(zoom)
 
 
 def by_differences(search: BatchSearch, rng: np.random.Generator, budget: int, dimension: int | None) -> Plan[Subspace]:

@@ -13,19 +13,20 @@ class Partition:
     """Coordinates from −1 to 1 along some directions and axes of the cube, with 0 at `origin`.
 
     Each side of the origin is scaled on its own, so the box covers the domain wherever the origin lies. Learned
-    `directions` stand in for the continuous axes. Stepped axes are always kept as they are.
+    `directions` stand in for the continuous axes, and `zoom` shrinks the box along them. Stepped axes are always kept
+    as they are.
 
     Attributes:
         cuts: how often each coordinate can be cut in three before no new point comes of it.
     """
 
-    def __init__(self, domain: Domain, origin: Array, directions: Array | None = None) -> None:
+    def __init__(self, domain: Domain, origin: Array, directions: Array | None = None, zoom: float = 1.0) -> None:
         self._domain, self._origin = domain, origin
         self._directions = np.empty((0, domain.dim)) if directions is None else directions
         self._axes = np.arange(domain.dim) if directions is None else np.flatnonzero(domain.levels)
         reach = self._directions * -origin, self._directions * (1 - origin)
-        self._below = np.concatenate([-np.minimum(*reach).sum(1), origin[self._axes]])
-        self._above = np.concatenate([np.maximum(*reach).sum(1), 1 - origin[self._axes]])
+        self._below = np.concatenate([-zoom * np.minimum(*reach).sum(1), origin[self._axes]])
+        self._above = np.concatenate([zoom * np.maximum(*reach).sum(1), 1 - origin[self._axes]])
         levels = np.concatenate([np.zeros(len(self._directions)), domain.levels[self._axes]])
         stepped = np.ceil(np.log(np.maximum(2 * levels, 1)) / np.log(3))
         self.cuts = np.where(levels > 0, np.minimum(stepped, _FLOAT_CUTS), _FLOAT_CUTS).astype(np.int64)

@@ -48,6 +48,8 @@ class SequOOLSubspace:
 
     Departures from the paper:
         - The box reaches as far along each direction as the domain does, not as far as along the longest.
+        - Where the budget allows, smaller trees around the best point follow the first, turned along the last move.
+        - Between trees, the slope at the best point is checked for a direction that the learner missed.
         - Where there is no subspace, the whole space is searched, from the best sample.
 
     Attributes:
