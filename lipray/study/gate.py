@@ -95,6 +95,14 @@ class Gate:
             self.over = picked
         return None
 
+    def is_over(self) -> bool:
+        """Whether the budget is spent or a stop is met, found without asking for a point."""
+        if self.ledger.spent >= self.settings.budget:
+            self.over = "budget"
+        else:
+            self.over = self._searcher.stop_reached()
+        return self.over is not None
+
     def _log_ask(self, x: Any) -> int:
         trial_id = len(self.ledger.trials)
         # An odd multiplier gives every trial of a study another seed.

@@ -54,6 +54,10 @@ class Searcher:
         if self.live_epoch:
             self._guarded(self._record_findings_if_due)
 
+    def stop_reached(self) -> str | None:
+        """The stop that the committed results meet. This resumes the method, if it is not running."""
+        return self._guarded(lambda epoch: epoch.stop)
+
     def next_trial(self, log_ask: Callable[[Any], int]) -> int | Literal["wait", "stop", "exhausted"]:
         """Pick a point and log it through `log_ask`, which returns its id."""
 

@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint quantize
+
+demo: .venv/.demo
+	$(BIN)/python examples/demo.py out/demo.db
+	$(BIN)/lipray report out/demo.db -o out/demo.html
+
+test: .venv/.all
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: .venv/.all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.demo: pyproject.toml | $(BIN)/python
+	$(INSTALL) -e . scikit-learn
+	touch $@
+
+# torch goes in first, at the tested version, so that no other package pulls in a CUDA build.
+.venv/.all: pyproject.toml | $(BIN)/python
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) -e '.[nn,llm,bench,cluster,dev]'
+	touch $@

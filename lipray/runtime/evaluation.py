@@ -1,0 +1,71 @@
+"""Calling an objective for one trial, in the driver's process or on an actor."""
+
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from lipray.current import RunningTrial, running
+from lipray.errors import Infeasible
+from lipray.values import Reading, read_returned
+
+_LONGEST_ERROR = 8000
+_SLIPS = (AttributeError, ImportError, KeyError, NameError, SyntaxError, TypeError)
+
+
+class Job(NamedTuple):
+    id: int
+    x: Any
+    seed: int
+    folder: str
+
+
+class Report(NamedTuple):
+    """What became of a job.
+
+    Attributes:
+        reading: None if the worker died.
+        slip: the failure looks like a mistake in the objective's code, not like a bad point.
+        printed: the end of what the objective printed on an actor.
+        death: how the worker died; None if the point cannot be to blame.
+    """
+
+    id: int
+    reading: Reading | None
+    worker: str
+    started: float
+    finished: float
+    slip: bool = False
+    printed: str = ""
+    death: str | None = None
+
+
+def prepared(objective: Any, args: tuple[Any, ...]) -> Callable[[Any], Any]:
+    """A function of the point alone. A class is built here, once for each worker."""
+    if isinstance(objective, type):
+        return objective(*args)
+    return lambda x: objective(x, *args)
+
+
+def evaluate(function: Callable[[Any], Any], job: Job, worker: str) -> Report:
+    started, slip = time.time(), False
+    token = running.set(RunningTrial(job.id, job.seed, job.folder))
+    try:
+        reading = read_returned(function(job.x.copy()))
+    except Infeasible as reason:
+        reading = Reading("infeasible", error=str(reason) or "The objective raised Infeasible.")
+    except (Exception, SystemExit) as error:
+        reading, slip = Reading("failed", error=describe_error(error)), isinstance(error, _SLIPS)
+    finally:
+        running.reset(token)
+    return Report(job.id, reading, worker, started, time.time(), slip)
+
+
+def describe_error(error: BaseException) -> str:
+    """The traceback, from the user's own code on."""
+    if getattr(error, "traceback_is_noise", False):
+        return str(error)[-_LONGEST_ERROR:]
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_globals.get("__name__", "").startswith("lipray."):
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()[-_LONGEST_ERROR:]
