@@ -1,0 +1,113 @@
+import json
+import subprocess
+import sys
+
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+from transformers import AutoTokenizer
+
+import tiny_models
+from lipray_awq import export, stages
+from lipray_awq.cli import main
+from lipray_awq.families import family_of
+from lipray_awq.folding import assign
+from lipray_awq.rounding import Quantizer
+from lipray_awq.settings import Settings
+from lipray_awq.text import load_texts
+
+TOKENS = tiny_models.tokens(4)
+
+# Reads FOLDER/ids.safetensors, and writes what plain transformers makes of it to FOLDER/found.safetensors.
+PLAIN = """
+import sys
+sys.modules["lipray"] = sys.modules["lipray_awq"] = None
+import torch
+from safetensors.torch import load_file, save_file
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+torch.set_num_threads(1)
+for folder in sys.argv[1:]:
+    model, info = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
+    assert not any(info.values()), info
+    ids = load_file(folder + "/ids.safetensors")["ids"]
+    with torch.no_grad():
+        output = model(ids, labels=ids)
+    prompt = AutoTokenizer.from_pretrained(folder)("The", return_tensors="pt")["input_ids"]
+    more = model.generate(prompt, min_new_tokens=3, max_new_tokens=3)[0, prompt.shape[1] :]
+    save_file({"logits": output.logits[:4], "loss": output.loss, "more": more}, folder + "/found.safetensors")
+"""
+
+
+def build(checkpoint, quantizer):
+    profiles, exponents = tiny_models.calibrate(checkpoint, TOKENS, quantizer)
+    return list(
+        stages.build(checkpoint, quantizer, stages.Recipe("gptq", exponents, 0.3), profiles, TOKENS, TOKENS[:0])
+    )
+
+
+def in_plain_transformers(ids_by_folder):
+    for folder, ids in ids_by_folder.items():
+        save_file({"ids": ids.contiguous()}, folder / "ids.safetensors")
+    subprocess.run([sys.executable, "-c", PLAIN, *map(str, ids_by_folder)], check=True)
+    return [load_file(folder / "found.safetensors") for folder in ids_by_folder]
+
+
+def test_each_family_loads_without_lipray_and_gives_the_same_logits(tmp_path):
+    expected = {}
+    for k, variant in enumerate(tiny_models.VARIANTS):
+        model, quantizer, out = tiny_models.model(variant), Quantizer(3 + k % 2, 16), tmp_path / f"{variant}-out"
+        checkpoint = tiny_models.save(model, tmp_path / variant)
+        blocks = build(checkpoint, quantizer)
+        saved = export.save(checkpoint, tiny_models.tokenizer(), quantizer, blocks, out, autoawq=False)
+        packed = [name for name in load_file(out / "model.safetensors") if name.endswith("weight_packed")]
+        assert (saved.format, len(packed)) == (
+            ("dense", 0) if variant == "gpt2" else ("compressed-tensors", saved.layers)
+        )
+        for block, tensors in zip(model.get_submodule(family_of(model.config).blocks), blocks, strict=True):
+            assign(block, tensors)
+        expected[out] = model(TOKENS).logits
+    for (out, logits), found in zip(
+        expected.items(), in_plain_transformers(dict.fromkeys(expected, TOKENS)), strict=True
+    ):
+        torch.testing.assert_close(found["logits"], logits, atol=1e-5, rtol=0, msg=str(out))
+        assert len(found["more"]) == 3
+
+
+def test_the_checkpoint_has_the_reported_perplexity(arguments, trained, text_file, tmp_path, capsys):
+    """A packed bfloat16 model, and the real distilgpt2, which is stored in float32 but may be computed in bfloat16."""
+    tiny_models.save(trained.load().bfloat16(), tmp_path / "half")
+    jobs = {tmp_path / "half": {}, "distilbert/distilgpt2": {"group_size": 128, "rounding": "nearest", "budget": 0}}
+    sizes, ids, reported = {"seq_len": 32, "calibration_tokens": 128, "eval_tokens": 512, "search_tokens": 64}, {}, []
+    for k, (model, options) in enumerate(jobs.items()):
+        out = tmp_path / f"out{k}"
+        assert main(arguments(model, out=out, dtype="auto", json=True, **sizes, **options)) == 0
+        reported.append(json.loads(capsys.readouterr().out)["perplexity"])
+        texts = load_texts(Settings("", out, (str(text_file),), **sizes), AutoTokenizer.from_pretrained(out))
+        ids[out] = texts.held_out[str(text_file)]
+    for perplexity, found in zip(reported, in_plain_transformers(ids), strict=True):
+        assert float(found["loss"].exp()) == pytest.approx(perplexity["lipray"], rel=0.005)
+    assert reported[1]["unquantized"] < reported[1]["awq"] < reported[1]["rtn"]
+
+
+def test_autoawqs_format(trained, tmp_path):
+    quantizer = Quantizer(4, 16)
+    blocks = build(trained, quantizer)
+    export.save(trained, tiny_models.tokenizer(), quantizer, blocks, tmp_path, autoawq=True)
+    tensors, rounded = load_file(tmp_path / "model.safetensors"), blocks[1]["mlp.up_proj.weight"]
+    for name, values in (("qweight", rounded.codes), ("qzeros", rounded.zero)):
+        words = tensors[f"model.layers.1.mlp.up_proj.{name}"]
+        assert words.dtype == torch.int32
+        for nibble, column in enumerate((0, 2, 4, 6, 1, 3, 5, 7)):
+            assert ((words >> 4 * nibble) & 15).tolist() == values[column::8].T.tolist()
+    assert torch.equal(tensors["model.layers.1.mlp.up_proj.scales"], rounded.step.T.half())
+    assert json.loads((tmp_path / "config.json").read_text())["quantization_config"]["quant_method"] == "awq"
+
+
+def test_a_model_with_nothing_packed_or_with_a_nan_is_not_saved(trained, tmp_path):
+    blocks = build(trained, tiny_models.QUANTIZER)
+    blocks[2]["mlp.up_proj.weight"].step[0, 0] = torch.nan
+    for tensors, message in (([{}] * 3, "No layer"), (blocks, "2.mlp.up_proj.weight_scale is not finite")):
+        with pytest.raises(RuntimeError, match=message):
+            export.save(trained, tiny_models.tokenizer(), tiny_models.QUANTIZER, tensors, tmp_path, autoawq=False)
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,85 @@
+"""Tiny language models of the real architectures, with a tokenizer and text, for the tests of lipray_awq."""
+
+from pydoc_data.topics import topics
+
+import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+
+from lipray_awq import stages
+from lipray_awq.network import Checkpoint
+from lipray_awq.rounding import Quantizer
+
+TEXT = topics["specialnames"]
+QUANTIZER = Quantizer(bits=3, group_size=16)
+
+_LLAMA = {"intermediate_size": 64, "num_key_value_heads": 2, "head_dim": 8}
+_OPT = {"ffn_dim": 64, "word_embed_proj_dim": 32}
+VARIANTS = {
+    "llama": ("llama", _LLAMA | {"tie_word_embeddings": True}),
+    "llama-full-attention": ("llama", _LLAMA | {"num_key_value_heads": 4, "attention_bias": True, "mlp_bias": True}),
+    "mistral": ("mistral", _LLAMA | {"sliding_window": 8}),
+    "qwen2": (
+        "qwen2",
+        _LLAMA | {"tie_word_embeddings": True, "use_sliding_window": True, "sliding_window": 8, "max_window_layers": 1},
+    ),
+    "qwen3": ("qwen3", _LLAMA),
+    "smollm3": ("smollm3", _LLAMA | {"no_rope_layer_interval": 2}),
+    "opt": ("opt", _OPT),
+    "opt-350m": ("opt", _OPT | {"do_layer_norm_before": False, "word_embed_proj_dim": 16}),
+    "gpt2": ("gpt2", {}),
+}
+
+
+def tokenizer():
+    """One token a byte."""
+    vocabulary = {symbol: k for k, symbol in enumerate(["<|endoftext|>", *sorted(pre_tokenizers.ByteLevel.alphabet())])}
+    bytewise = Tokenizer(models.BPE(vocabulary, []))
+    bytewise.pre_tokenizer, bytewise.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
+    return PreTrainedTokenizerFast(tokenizer_object=bytewise, eos_token="<|endoftext|>")
+
+
+def tokens(rows, start=0, length=32):
+    return torch.tensor(tokenizer()(TEXT[start : start + 2 * rows * length])["input_ids"][: rows * length]).view(
+        rows, -1
+    )
+
+
+def model(variant, **changes):
+    """Random weights, with uneven norms and biases, so that a scale folded into the wrong place shows."""
+    kind, options = VARIANTS[variant]
+    sizes = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4, "max_position_embeddings": 64}
+    words = {"vocab_size": 257, "bos_token_id": 0, "eos_token_id": 0, "pad_token_id": 0}
+    with torch.random.fork_rng(), torch.no_grad():
+        torch.manual_seed(0)
+        made = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, **(sizes | words | options | changes)))
+        for name, parameter in made.named_parameters():
+            if parameter.ndim == 1 and name.endswith("weight"):
+                parameter.log_normal_(0, 0.5)
+            else:
+                parameter.normal_(0, 0.1)
+    return made.eval()
+
+
+def trained():
+    """A Llama that has learned enough English to have something to lose."""
+    made, batches = model("llama", num_hidden_layers=3), tokens(1200).view(16, -1, 32).transpose(0, 1)
+    optimizer = torch.optim.Adam(made.parameters(), 0.01)
+    for batch in [*batches, *batches]:
+        optimizer.zero_grad()
+        made(batch, labels=batch).loss.backward()
+        optimizer.step()
+    return made
+
+
+def save(made, folder):
+    made.save_pretrained(folder)
+    tokenizer().save_pretrained(folder)
+    return Checkpoint(str(folder), "float32")
+
+
+def calibrate(checkpoint, text, quantizer=QUANTIZER):
+    """The profiles, and AWQ's exponents."""
+    blocks = stages.calibrate(checkpoint, quantizer, text, len(text))
+    profiles = {name: profile for block in blocks for name, profile in block.items()}
+    return profiles, {name: profile.exponent for name, profile in profiles.items() if profile.exponent is not None}

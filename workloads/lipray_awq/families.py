@@ -1,0 +1,98 @@
+"""The supported architectures: where their blocks are, and which layers share a scale."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Group:
+    """Linear layers of one block that read the same input, and so share a scale.
+
+    Attributes:
+        source: the module whose last outputs are that input, and which takes 1/scale. None leaves the group unscaled.
+        judge: the module by whose output error AWQ's grid picks the exponent; by default the first layer.
+        unclipped: the share of the group's rows, from the top, that AWQ does not clip: queries and keys.
+        follows: the search moves this exponent with that of the group before, instead of giving it a dimension.
+    """
+
+    name: str
+    layers: tuple[str, ...]
+    source: str | None
+    judge: str | None = None
+    unclipped: float = 0.0
+    follows: bool = False
+
+
+@dataclass(frozen=True)
+class Family:
+    """Module paths of an architecture. `tail` runs between the last block and the head."""
+
+    blocks: str
+    tail: tuple[str, ...]
+    groups: tuple[Group, ...]
+    packs: bool = True
+
+
+def _llama(config: Any) -> Family:
+    heads, shared = config.num_attention_heads, config.num_key_value_heads
+    qkv = ("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj")
+    groups = (
+        Group("qkv", qkv, "input_layernorm", "self_attn", unclipped=(heads + shared) / (heads + 2 * shared)),
+        # With grouped-query attention, one output of v feeds several inputs of o.
+        Group("out", ("self_attn.o_proj",), "self_attn.v_proj" if shared == heads else None),
+        Group("up", ("mlp.gate_proj", "mlp.up_proj"), "post_attention_layernorm", "mlp"),
+        Group("down", ("mlp.down_proj",), "mlp.up_proj"),
+    )
+    return Family("model.layers", ("model.norm",), groups)
+
+
+def _opt(config: Any) -> Family:
+    qkv = ("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj")
+    groups = (
+        Group("qkv", qkv, "self_attn_layer_norm", "self_attn", unclipped=2 / 3),
+        Group("out", ("self_attn.out_proj",), "self_attn.v_proj", follows=True),
+        Group("up", ("fc1",), "final_layer_norm"),
+        Group("down", ("fc2",), "fc1" if config.activation_function == "relu" else None),
+    )
+    if not (config.do_layer_norm_before and config.layer_norm_elementwise_affine):
+        # OPT-350m's norms feed the residual stream too, so they cannot take a scale.
+        groups = (
+            replace(groups[0], source=None),
+            replace(groups[1], follows=False),
+            replace(groups[2], source=None),
+            groups[3],
+        )
+    return Family("model.decoder.layers", ("model.decoder.final_layer_norm", "model.decoder.project_out"), groups)
+
+
+def _gpt2(config: Any) -> Family:
+    groups = (
+        Group("qkv", ("attn.c_attn",), "ln_1", "attn", unclipped=2 / 3),
+        Group("out", ("attn.c_proj",), "attn.c_attn"),
+        Group("up", ("mlp.c_fc",), "ln_2", "mlp"),
+        # A scale does not pass through a GELU.
+        Group("down", ("mlp.c_proj",), None),
+    )
+    # transformers would load packed Conv1D layers as random weights, without a word.
+    return Family("transformer.h", ("transformer.ln_f",), groups, packs=False)
+
+
+FAMILIES = {
+    "llama": _llama,
+    "mistral": _llama,
+    "qwen2": _llama,
+    "qwen3": _llama,
+    "smollm3": _llama,
+    "opt": _opt,
+    "gpt2": _gpt2,
+}
+
+
+def family_of(config: Any) -> Family:
+    if config.model_type not in FAMILIES:
+        raise ValueError(f"The architecture {config.model_type!r} is not supported. These are: {', '.join(FAMILIES)}.")
+    return FAMILIES[config.model_type](config)
+
+
+def group_name(block: int, group: Group) -> str:
+    return f"{block}.{group.name}"

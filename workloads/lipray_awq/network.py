@@ -1,0 +1,175 @@
+"""A causal language model, taken apart so that it can be run from any block."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import AutoModelForCausalLM
+from transformers.pytorch_utils import Conv1D
+from transformers.utils.logging import disable_progress_bar
+
+from lipray_awq.families import Group, family_of
+
+Call = tuple[tuple[Any, ...], dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A model to load: a hub name or a folder, and the type to compute in."""
+
+    name: str
+    dtype: str = "auto"
+    trust_remote_code: bool = False
+
+    def load(self) -> Any:
+        """The model on the CPU, in the type that it is stored in."""
+        disable_progress_bar()
+        model, found = AutoModelForCausalLM.from_pretrained(
+            self.name, dtype="auto", trust_remote_code=self.trust_remote_code, output_loading_info=True
+        )
+        if missing := sorted(found["missing_keys"]):
+            raise ValueError(f"{self.name} is no complete causal language model: it has no weights for {missing[0]}.")
+        return model.eval().requires_grad_(False)
+
+
+def fastest_type(device: torch.device, stored: torch.dtype) -> torch.dtype:
+    """Half precision where the hardware has it. Emulated bfloat16 is several times slower than float32."""
+    if device.type == "cuda":
+        return torch.float16 if stored == torch.float16 or torch.cuda.get_device_capability()[0] < 8 else torch.bfloat16
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    return torch.bfloat16 if native else torch.float32
+
+
+def matrix(layer: nn.Module) -> Tensor:
+    """A view of a layer's weight with one row for each output."""
+    return layer.weight.data.T if isinstance(layer, Conv1D) else layer.weight.data
+
+
+def first(output: Any) -> Tensor:
+    return output[0] if isinstance(output, tuple) else output
+
+
+class _Reached(Exception):
+    """Ends a forward pass that has got as far as it was needed."""
+
+
+def input_of(layer: nn.Module, outer: nn.Module, call: Call) -> Tensor:
+    """What `layer` is given when `outer` is called. Nothing after it runs."""
+    seen = []
+
+    def stop(_: nn.Module, args: tuple[Any, ...]) -> None:
+        seen.append(args[0])
+        raise _Reached
+
+    with layer.register_forward_pre_hook(stop), suppress(_Reached):
+        outer(*call[0], **call[1])
+    return seen[0]
+
+
+def calls_of(modules: list[nn.Module], outer: nn.Module, call: Call) -> tuple[dict[nn.Module, Call], Any]:
+    """The arguments that each module gets when `outer` is called, and the output of `outer`."""
+    seen: dict[nn.Module, Call] = {}
+
+    def note(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        seen[module] = args, kwargs
+
+    with ExitStack() as hooks:
+        for module in modules:
+            hooks.enter_context(module.register_forward_pre_hook(note, with_kwargs=True))
+        return seen, outer(*call[0], **call[1])
+
+
+class Network:
+    """A loaded model, for sequences of one length. Hidden states are lists of batches.
+
+    Attributes:
+        stored_type: the type of the checkpoint's tensors, which the quantised checkpoint keeps.
+        head: the output embedding less its mean row. That leaves the probabilities as they are, and brings GPT-2's
+            logits from about −100, where bfloat16 steps by 0.5, to about 0.
+    """
+
+    def __init__(self, checkpoint: Checkpoint, seq_len: int) -> None:
+        model = checkpoint.load()
+        self.family, self.stored_type = family_of(model.config), model.dtype
+        self.device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        auto = checkpoint.dtype == "auto"
+        self.dtype = fastest_type(self.device, model.dtype) if auto else getattr(torch, checkpoint.dtype)
+        self.blocks = list(model.get_submodule(self.family.blocks))
+        self._stored = [dict(block.state_dict()) for block in self.blocks]
+        head = model.get_output_embeddings().weight.float()
+        self.head = (head - head.mean(0)).to(self.device, self.dtype)
+        # Not model.to(dtype), which would round the rotary frequencies too.
+        for parameter in model.parameters():
+            parameter.data = parameter.data.to(self.device, self.dtype)
+        self._body = model.base_model.to(self.device)
+        modules = dict(model.named_modules())
+        self._tail = nn.Sequential(*(modules[path] for path in self.family.tail if path in modules))
+        # A CPU is quickest when a batch stays in its cache.
+        self._batch = max(1, (8192 if self.device.type == "cuda" else 1024) // seq_len)
+        # No sequence is padded, so the masks and positions of one serve every batch.
+        probe = torch.zeros((1, seq_len), dtype=torch.long, device=self.device)
+        seen, _ = calls_of(self.blocks, self._body, ((probe,), {"use_cache": False}))
+        self._arguments = [(seen[block][0][1:], seen[block][1]) for block in self.blocks]
+
+    def batches(self, tokens: Tensor) -> list[Tensor]:
+        return list(tokens.to(self.device).split(self._batch))
+
+    def embed(self, tokens: Tensor) -> list[Tensor]:
+        """The first block's input."""
+        return [input_of(self.blocks[0], self._body, ((ids,), {"use_cache": False})) for ids in self.batches(tokens)]
+
+    def call(self, block: int, hidden: Tensor) -> Call:
+        args, kwargs = self._arguments[block]
+        return (hidden, *args), kwargs
+
+    def advance(self, block: int, hidden: list[Tensor], module: nn.Module | None = None) -> list[Tensor]:
+        """The output of a block, or of a module that stands in for it."""
+        run = module or self.blocks[block]
+        return [first(run(*args, **kwargs)) for args, kwargs in (self.call(block, batch) for batch in hidden)]
+
+    def features(self, hidden: list[Tensor]) -> Tensor:
+        """From the last block's output, the head's input: a row for each token that has a successor."""
+        return torch.cat([self._tail(batch)[:, :-1].flatten(0, 1) for batch in hidden])
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        hidden = self.embed(tokens)
+        for block in range(len(self.blocks)):
+            hidden = self.advance(block, hidden)
+        return self.features(hidden)
+
+    def logits(self, features: Tensor) -> Iterator[Tensor]:
+        """In pieces, because all of them would not fit in memory."""
+        for piece in features.split(128 * self._batch if self.device.type == "cuda" else 128):
+            yield nn.functional.linear(piece, self.head).float()
+
+    def cross_entropy(self, features: Tensor, tokens: Tensor) -> Tensor:
+        """The mean loss of each sequence, in nats."""
+        targets, losses, done = tokens[:, 1:].flatten().to(self.device), [], 0
+        for logits in self.logits(features):
+            losses.append(nn.functional.cross_entropy(logits, targets[done : done + len(logits)], reduction="none"))
+            done += len(logits)
+        return torch.cat(losses).view(len(tokens), -1).mean(1)
+
+    def stored(self, block: int, name: str) -> Tensor | None:
+        """A tensor of the original checkpoint in float32, a weight with one row for each output."""
+        if (tensor := self._stored[block].get(name)) is None:
+            return None
+        turned = tensor.ndim == 2 and isinstance(self.blocks[block].get_submodule(name.rpartition(".")[0]), Conv1D)
+        return (tensor.T if turned else tensor).to(self.device).float()
+
+    def layers(self, block: int, group: Group) -> list[nn.Module]:
+        return [self.blocks[block].get_submodule(name) for name in group.layers]
+
+    def original(self, block: int, group: Group) -> Tensor:
+        """The group's unquantised weights, stacked."""
+        return torch.cat([self.stored(block, f"{name}.weight") for name in group.layers])
+
+    def install(self, block: int, group: Group, weights: Tensor) -> None:
+        """Put stacked weights in place of the group's. The originals stay as they are."""
+        layers = self.layers(block, group)
+        for layer, rows in zip(layers, weights.split([len(matrix(layer)) for layer in layers]), strict=True):
+            rows = rows.to(self.dtype)
+            layer.weight.data = rows.T if isinstance(layer, Conv1D) else rows

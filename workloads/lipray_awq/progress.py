@@ -1,0 +1,54 @@
+"""A stage's progress and time left on standard error: a bar in a terminal, and a line now and then in a log."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+_LOG_SECONDS = 20
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress(title: str, total: int, done: int = 0, limit: float | None = None) -> Iterator[Callable[[], None]]:
+    """Gives a function to call after each step. The stage ends after `total` steps or `limit` seconds."""
+    console = Console(stderr=True)
+    columns = TextColumn(title, markup=False), BarColumn(), TextColumn("{task.description}")
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    task = bar.add_task("starting", total=total, completed=done)
+    started = logged = time.monotonic()
+    times: list[float] = []
+
+    def step() -> None:
+        nonlocal logged
+        times.append(now := time.monotonic())
+        count = done + len(times)
+        status = f"{count}/{total}"
+        # The first step includes loading the model, so the rate is taken from the later ones.
+        if len(times) > 1:
+            left = (total - count) * (now - times[0]) / (len(times) - 1)
+            status += f", {_clock(min(left, started + limit - now) if limit else left)} left"
+        bar.update(task, completed=count, description=status)
+        if not console.is_terminal and (len(times) == 2 or now - logged > _LOG_SECONDS):
+            logged = now
+            say(f"{title}: {status}")
+
+    if console.is_terminal:
+        bar.start()
+    try:
+        yield step
+    finally:
+        if console.is_terminal:
+            bar.stop()
+    say(f"{title}: done in {_clock(time.monotonic() - started)}")
+
+
+def _clock(seconds: float) -> str:
+    return str(timedelta(seconds=round(max(seconds, 0))))

@@ -1,0 +1,87 @@
+"""The options of a job, and the checks that need no model."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+METHODS = (
+    "sweep",
+    "auto",
+    "cgp-adaptive",
+    "cgp-tr",
+    "cgp-hybrid",
+    "sequool",
+    "sequool-subspace",
+    "sequool-adaptive",
+    "random",
+)
+_CHOICES = {
+    "bits": (3, 4),
+    "method": METHODS,
+    "loss": ("mixed", "perplexity", "kl"),
+    "rounding": ("gptq", "nearest"),
+    "dtype": ("auto", "float32", "bfloat16", "float16"),
+}
+_LEAST = {"group_size": 2, "seq_len": 4, "budget": 0, "workers": 1, "gpus_per_worker": 0, "seed": 0}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The flags of `lipray quantize`, which documents them."""
+
+    model: str
+    out: Path
+    calibration: tuple[str, ...]
+    eval: tuple[str, ...] = ()
+    bits: int = 4
+    group_size: int = 128
+    rounding: str = "gptq"
+    damping: float = 0.3
+    autoawq: bool = False
+    seq_len: int = 512
+    calibration_tokens: int = 65_536
+    search_tokens: int = 4096
+    eval_tokens: int = 32_768
+    method: str = "sweep"
+    loss: str = "mixed"
+    budget: int | None = None
+    time_limit: float | None = None
+    seed: int = 0
+    workers: int | None = None
+    cpus_per_worker: float = 1
+    gpus_per_worker: float = 0
+    address: str | None = None
+    dtype: str = "auto"
+    trust_remote_code: bool = False
+
+    def __post_init__(self) -> None:
+        if self.method == "cgp":
+            raise ValueError(
+                "--method cgp needs a Lipschitz constant, and this loss jumps. Use cgp-adaptive or cgp-tr."
+            )
+        for name, choices in _CHOICES.items():
+            self._require(name, getattr(self, name) in choices, f"one of {', '.join(map(str, choices))}")
+        tokens = {
+            "calibration_tokens": 2 * self.seq_len,
+            "eval_tokens": 2 * self.seq_len,
+            "search_tokens": self.seq_len,
+        }
+        for name, least in (_LEAST | tokens).items():
+            value, reason = getattr(self, name), f" with --seq-len {self.seq_len}" if name in tokens else ""
+            self._require(name, value is None or least <= value < math.inf, f"at least {least}{reason}")
+        for name in ("damping", "time_limit", "cpus_per_worker"):
+            self._require(name, getattr(self, name) is None or 0 < getattr(self, name) < math.inf, "a number above 0")
+        self._require("bits", self.bits == 4 or not self.autoawq, "4 with --autoawq")
+        self._require("seed", self.seed < 2**63, "below 2**63")
+        if self.workers is None and (self.gpus_per_worker or self.address):
+            raise ValueError(
+                "--gpus-per-worker and --address need --workers. Without it, the job runs in this process."
+            )
+
+    @property
+    def search_sequences(self) -> int:
+        return min(self.search_tokens, self.calibration_tokens) // self.seq_len
+
+    def _require(self, name: str, holds: bool, rule: str) -> None:
+        if not holds:
+            raise ValueError(f"--{name.replace('_', '-')} must be {rule}, not {getattr(self, name)!r}.")

@@ -1,0 +1,126 @@
+"""The job's heavy stages. Each loads the model, touches no file, and yields as it goes, so it can run on any node."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lipray_awq.families import Group, group_name
+from lipray_awq.folding import Tensors, fold, load_block
+from lipray_awq.network import Checkpoint, Network, calls_of, first, input_of
+from lipray_awq.rounding import Quantizer, Rounded
+from lipray_awq.scaling import Profile, profile_block, scale_and_round
+
+_STRIP = 256
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to quantise a model: with each scaled group's exponent, or without AWQ's scales and clipping."""
+
+    rounding: Literal["none", "nearest", "gptq"]
+    exponents: dict[str, float] | None = None
+    damping: float | None = None
+
+
+def calibrate(
+    checkpoint: Checkpoint, quantizer: Quantizer, tokens: Tensor, grid_sequences: int
+) -> Iterator[dict[str, Profile]]:
+    """Each block's profiles, on the inputs of the unquantised model."""
+    network = Network(checkpoint, tokens.shape[1])
+    hidden = network.embed(tokens[:grid_sequences])
+    grid_batches = len(hidden)
+    if len(tokens) > grid_sequences:
+        hidden += network.embed(tokens[grid_sequences:])
+    for block in range(len(network.blocks)):
+        profiles, hidden = profile_block(network, block, hidden, grid_batches, quantizer)
+        yield profiles
+
+
+def build(
+    checkpoint: Checkpoint,
+    quantizer: Quantizer,
+    recipe: Recipe,
+    profiles: dict[str, Profile],
+    tokens: Tensor,
+    measured: Tensor,
+) -> Iterator[Any]:
+    """Each block's tensors as they would be saved; then that model's loss on each of the `measured` sequences."""
+    network = Network(checkpoint, tokens.shape[1])
+    if recipe.rounding == "gptq":
+        yield from _compensated_blocks(network, quantizer, recipe, profiles, tokens)
+    elif recipe.rounding == "nearest":
+        for block in range(len(network.blocks)):
+            yield _nearest_block(network, block, quantizer, recipe, profiles)
+    for batch in network.batches(measured) if len(measured) else []:
+        yield from network.cross_entropy(network.forward(batch), batch).tolist()
+
+
+def _nearest_block(
+    network: Network, block: int, quantizer: Quantizer, recipe: Recipe, profiles: dict[str, Profile]
+) -> Tensors:
+    rounded: list[tuple[Rounded, Tensor | None]] = []
+    for group in network.family.groups:
+        weights, name = network.original(block, group), group_name(block, group)
+        if recipe.exponents is None:
+            rounded.append((quantizer.nearest(weights), None))
+        else:
+            rounded.append(scale_and_round(weights, group, profiles[name], recipe.exponents.get(name), quantizer))
+    return load_block(network, block, fold(network, block, rounded))
+
+
+def _compensated_blocks(
+    network: Network, quantizer: Quantizer, recipe: Recipe, profiles: dict[str, Profile], tokens: Tensor
+) -> Iterator[Tensors]:
+    """GPTQ, group by group, with the unquantised model running alongside as the target."""
+    assert recipe.exponents is not None and recipe.damping is not None
+    exact = actual = network.embed(tokens)
+    for block in range(len(network.blocks)):
+        wanted, exact = _group_inputs(network, block, exact)
+        rounded: list[tuple[Rounded, Tensor | None]] = []
+        for group in network.family.groups:
+            name, weights = group_name(block, group), network.original(block, group)
+            scales = profiles[name].scales(recipe.exponents.get(name)).to(network.device)
+            hessian, cross = _moments(network, block, group, wanted.pop(group), actual)
+            result = quantizer.compensated(
+                weights * scales, hessian / scales / scales[:, None], weights @ cross / scales, recipe.damping
+            )
+            network.install(block, group, result.dense().div_(scales))
+            rounded.append((result, scales))
+        tensors = load_block(network, block, fold(network, block, rounded))
+        actual = network.advance(block, actual)
+        yield tensors
+
+
+def _group_inputs(network: Network, block: int, hidden: list[Tensor]) -> tuple[dict[Group, list[Tensor]], list[Tensor]]:
+    """Each group's input, and the block's output."""
+    readers = {group: network.layers(block, group)[0] for group in network.family.groups}
+    inputs: dict[Group, list[Tensor]] = {group: [] for group in readers}
+    outputs = []
+    for batch in hidden:
+        calls, output = calls_of(list(readers.values()), network.blocks[block], network.call(block, batch))
+        outputs.append(first(output))
+        for group, reader in readers.items():
+            inputs[group].append(calls[reader][0][0])
+    return inputs, outputs
+
+
+def _moments(
+    network: Network, block: int, group: Group, wanted: list[Tensor], hidden: list[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The means of xxᵀ and of (x₀ − x)xᵀ, where x is the group's input now and x₀ the unquantised one, `wanted`."""
+    reader, width = network.layers(block, group)[0], wanted[0].shape[-1]
+    hessian, cross = torch.zeros((2, width, width), device=network.device)
+    count = 0
+    for exact, batch in zip(wanted, hidden, strict=True):
+        got = input_of(reader, network.blocks[block], network.call(block, batch)).flatten(0, -2)
+        rows, miss = got.float(), exact.flatten(0, -2) - got
+        # It is symmetric, so only the strips from the diagonal on are computed.
+        for start in range(0, width, _STRIP):
+            hessian[start : start + _STRIP, start:].addmm_(rows[:, start : start + _STRIP].T, rows[:, start:])
+        # This product needs few digits, but float16 lacks the range for it.
+        cross += miss.float().T @ rows if got.dtype == torch.float16 else miss.T @ got
+        count += len(rows)
+    return (hessian.triu() + hessian.triu(1).T) / count, cross / count

@@ -1,0 +1,92 @@
+"""The job's three sets of sequences, which share no text: to fit on, to choose between stages, and to report on."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lipray_awq.settings import Settings
+from lipray_awq.sources import documents
+
+# Sequences are drawn from at most this many times the text that is needed.
+_POOL_FACTOR = 32
+_LEAST_SEQUENCES = 2
+
+
+@dataclass(frozen=True)
+class Texts:
+    """Token ids, one sequence a row. `held_out` has a set for each source; the first is the headline."""
+
+    calibration: Tensor
+    check: Tensor
+    held_out: dict[str, Tensor]
+
+    @property
+    def sets(self) -> list[Tensor]:
+        return [self.calibration, self.check, *self.held_out.values()]
+
+    def digest(self) -> str:
+        return hashlib.sha256(b"|".join(tokens.numpy().tobytes() for tokens in self.sets)).hexdigest()[:16]
+
+
+def load_texts(settings: Settings, tokenizer: Any) -> Texts:
+    """Cut the sources into sequences, and draw each set from its own stretch of them."""
+    length, generator = settings.seq_len, torch.Generator().manual_seed(settings.seed)
+    fit, report = settings.calibration_tokens // length, settings.eval_tokens // length
+    check = max(fit // 2, _LEAST_SEQUENCES)
+
+    def draw(parts: list[Tensor], count: int) -> Tensor:
+        """Random rows, from each part in turn, so that the first few are as mixed as the whole."""
+        shuffled = [part[torch.randperm(len(part), generator=generator)] for part in parts]
+        turns = torch.cat([torch.arange(len(part)) for part in parts])
+        return torch.cat(shuffled)[turns.argsort(stable=True)[:count]]
+
+    most = (fit + check + report) * _POOL_FACTOR
+    pools = [_sequences(source, tokenizer, ("validation", "train"), length, most) for source in settings.calibration]
+    seen = {row for pool in pools for row in map(tuple, pool.tolist())}
+    unseen: dict[str, Tensor | None] = {}
+    for source in settings.eval or (", ".join(settings.calibration),):
+        pool = _sequences(source, tokenizer, ("test", "validation"), length, most) if settings.eval else pools[0]
+        new = pool[torch.tensor([row not in seen for row in map(tuple, pool.tolist())], dtype=torch.bool)]
+        # The calibration text under any name gives a stretch of its own instead.
+        unseen[source] = None if len(new) < len(pool) / 2 else new
+
+    shares = torch.tensor([fit, check, report if any(pool is None for pool in unseen.values()) else 0])
+    cuts = [(shares.cumsum(0)[:2] * len(pool) // shares.sum()).tolist() for pool in pools]
+    fitted, checked, rest = zip(*(pool.tensor_split(cut) for pool, cut in zip(pools, cuts, strict=True)), strict=True)
+    texts = Texts(
+        draw(list(fitted), fit),
+        draw(list(checked), check),
+        {source: draw(list(rest) if pool is None else [pool], report) for source, pool in unseen.items()},
+    )
+    have = sum(pool.numel() for pool in pools)
+    if len(texts.calibration) + len(pools) < fit or min(len(texts.calibration), len(texts.check)) < _LEAST_SEQUENCES:
+        raise ValueError(
+            f"Too little text: {', '.join(settings.calibration)} has {have:,} tokens in whole sequences, and "
+            f"{int(shares.sum()) * length:,} are needed, counting those that are set aside to judge the result. "
+            "Give more text, or lower --calibration-tokens or --seq-len."
+        )
+    for source, tokens in texts.held_out.items():
+        if len(tokens) < _LEAST_SEQUENCES:
+            raise ValueError(
+                f"Too little text: {source} has {tokens.numel():,} held-out tokens in whole sequences, and at least "
+                f"{_LEAST_SEQUENCES * length:,} are needed. Give more text, or lower --seq-len."
+            )
+    return texts
+
+
+def _sequences(source: str, tokenizer: Any, splits: tuple[str, ...], length: int, most: int) -> Tensor:
+    """The documents end to end, cut into rows. No record is too long or too short to count."""
+    # Each row starts as the tokenizer starts a text, for the models that expect that.
+    plain, marked = (tokenizer("a", add_special_tokens=special)["input_ids"] for special in (False, True))
+    opening = marked[: marked.index(plain[0])] if plain else []
+    body, ids = length - len(opening), []
+    for text in documents(source, tokenizer, splits):
+        ids += tokenizer(text + "\n\n", add_special_tokens=False, verbose=False)["input_ids"]
+        if len(ids) >= most * body:
+            break
+    count = min(len(ids) // body, most)
+    rows = torch.tensor(ids[: count * body], dtype=torch.long).view(count, body)
+    return torch.cat([torch.tensor(opening, dtype=torch.long).expand(count, -1), rows], 1)

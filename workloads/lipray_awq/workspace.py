@@ -1,0 +1,88 @@
+"""The job's own files inside the output folder, from which it goes on after a kill."""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+
+from lipray_awq.scaling import Profile
+
+_FORMAT = 1
+_PROFILE_TENSORS = ("activation", "weight", "gram")
+
+
+def refuse_if_foreign(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"--out {out} is a file. Give a new or empty folder.")
+    if (out / "lipray" / "lock").exists():
+        return
+    if found := next((path for path in out.rglob("*") if path != out / "lipray" or path.is_file()), None):
+        raise ValueError(f"--out {out} holds something else ({found.name}). Give a new or empty folder.")
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """A kill leaves the old file or the new one."""
+    partial = path.with_name(f".{path.name}.partial")
+    with partial.open("wb") as file:
+        file.write(data)
+        os.fsync(file.fileno())
+    os.replace(partial, path)
+
+
+class Workspace:
+    """`OUT/lipray`: named results in job.json, the calibration's tensors, and the search's stores."""
+
+    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
+        self.folder, self._path = folder, folder / "job.json"
+        identity = {"format": _FORMAT, **identity}
+        self._state = json.loads(self._path.read_bytes()) if self._path.exists() else {"job": identity}
+        stored = self._state["job"]
+        if changed := [
+            f"{key}: {stored.get(key)} there, {now} now" for key, now in identity.items() if stored.get(key) != now
+        ]:
+            raise ValueError(
+                f"--out {folder.parent} holds another job, and is untouched ({'; '.join(changed)}). "
+                "Repeat that job's options, or give a new folder."
+            )
+        self.put("job", identity)
+
+    def get(self, key: str) -> Any:
+        return self._state.get(key)
+
+    def put(self, key: str, value: Any) -> None:
+        self._state[key] = value
+        write_whole(self._path, json.dumps(self._state).encode())
+
+    def profiles(self) -> dict[str, Profile] | None:
+        if (grid := self.get("grid")) is None:
+            return None
+        tensors = safetensors.torch.load((self.folder / "profiles.safetensors").read_bytes())
+        return {
+            name: Profile(**{part: tensors[f"{name}.{part}"] for part in _PROFILE_TENSORS}, **rest)
+            for name, rest in grid.items()
+        }
+
+    def put_profiles(self, profiles: dict[str, Profile]) -> None:
+        tensors = {f"{name}.{part}": getattr(p, part) for name, p in profiles.items() for part in _PROFILE_TENSORS}
+        write_whole(self.folder / "profiles.safetensors", safetensors.torch.save(tensors))
+        self.put("grid", {name: {"exponent": p.exponent, "neutral": p.neutral} for name, p in profiles.items()})
+
+
+@contextmanager
+def open_workspace(out: Path, identity: dict[str, Any]) -> Iterator[Workspace]:
+    """One job at a time may have a folder. `identity` is all that its stored results depend on."""
+    refuse_if_foreign(out)
+    folder = out / "lipray"
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("a") as lock:
+        try:
+            # Unlike an flock, this is not inherited by children that may outlive a killed job.
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise ValueError(f"Another job is writing to {out}. Wait for it, or give a new folder.") from None
+        yield Workspace(folder, identity)
