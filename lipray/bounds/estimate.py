@@ -21,18 +21,23 @@ class Estimate:
     reason: str | None = None
 
 
+def least_results(dim: int) -> int:
+    """How many distinct points an estimate takes."""
+    return 2 * dim + 6
+
+
 def estimate_floor(samples: Samples, problem: Problem) -> Estimate:
     """The floor under these samples. It is deterministic, and its cost is bounded."""
     domain = problem.domain
     if domain.dim > MOST_DIMENSIONS:
         return Estimate(None, f"no estimate is reliable in more than {MOST_DIMENSIONS} dimensions")
-    if len(samples) < 10 + 2 * domain.dim:
+    if len(samples) < least_results(domain.dim):
         return Estimate(None, "there are too few results")
     with np.errstate(all="ignore"):
         rows = well_chosen(samples.points, samples.means, domain, 200, 1e-3)
         values, half_span = above_best(samples.means[rows])
         if len(rows) < 10 or not half_span:
-            return Estimate(None, "the results are too much alike")
+            return Estimate(None, "nearly all results have the same value")
         points = samples.points[rows]
         surfaces = Surfaces(coordinates(points, domain), values, Recipe())
         _, low = lowest_point(

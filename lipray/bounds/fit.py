@@ -47,9 +47,7 @@ def fit_bound(
         folds: l is the least constant that holds on this many held-out folds; None leaves out one row at a time.
         solver: "closed-form", or "lp" for the paper's linear programme, which gives the same constant.
     """
-    for option, given, known in (("law", law, ("auto", *NAMES)), ("solver", solver, tuple(SOLVERS))):
-        if given not in known:
-            raise ValueError(f"There is no {option} {given!r}. {suggestion(given, known)}")
+    _require_known("solver", solver, tuple(SOLVERS))
     folds = None if folds is None else whole_number("folds", folds, 2)
     recipe = Recipe(positive_number("m", m), positive_number("power", power), folds, solver)
     rows, values = _numbers("x", x), _numbers("y", y)
@@ -71,14 +69,15 @@ class LowerBound:
 
     def __init__(self, space: Space, problem: Problem, samples: Samples, law: str, recipe: Recipe) -> None:
         self._space, self._problem, self._samples, self._recipe = space, problem, samples, recipe
+        _require_known("law", law, ("auto", *NAMES))
         self._names = NAMES if law == "auto" else (law,)
         domain = problem.domain
         with np.errstate(under="ignore"):
             rows = well_chosen(samples.points, samples.means, domain, _MOST_ROWS, _APART)
-            if len(rows) < (least := min(max(2 * domain.dim + 2, 5), _MOST_ROWS)):
+            if len(rows) < (least := max(min(2 * domain.dim + 2, _MOST_ROWS, domain.size), 3)):
                 raise ValueError(
-                    f"There are too few rows for a bound: it takes at least {least} distinct points with {domain.dim} "
-                    f"varying parameter{'s' * (domain.dim != 1)}, not {len(rows)}. Add rows, or use fewer parameters."
+                    f"There are too few rows for a bound: it takes at least {least:.0f} distinct points with "
+                    f"{domain.dim} varying parameter{'s' * (domain.dim != 1)}, not {len(rows)}. Add rows."
                 )
             self._points = samples.points[rows]
             values, self._half_span = above_best(samples.means[rows])
@@ -141,8 +140,9 @@ class LowerBound:
 
     @property
     def next_x(self) -> Any:
-        """The most promising point to try next: where the surface is lowest."""
-        return self._space.decode(self._lowest[0])
+        """The most promising point to try next: the untried one where the surface is lowest, if any is left."""
+        point, value = self._lowest
+        return self._space.decode(point) if value < np.inf else None
 
     @cached_property
     def _estimate(self) -> Estimate:
@@ -155,7 +155,10 @@ class LowerBound:
 
     @cached_property
     def _lowest(self) -> tuple[Array, float]:
-        return lowest_point(self._surface, self._problem.domain, self._points[:8], batch=256, rounds=16)
+        def where_untried(points: Array) -> Array:
+            return np.where([self._samples.row(point) is None for point in points], self._surface(points), np.inf)
+
+        return lowest_point(where_untried, self._problem.domain, self._points[:8], batch=256, rounds=16)
 
     def _surface(self, points: Array) -> Array:
         with np.errstate(under="ignore"):
@@ -164,6 +167,11 @@ class LowerBound:
     def _unscaled(self, values: Any) -> Any:
         with np.errstate(over="ignore", under="ignore"):
             return self.best + 2 * values * self._half_span
+
+
+def _require_known(option: str, given: str, known: tuple[str, ...]) -> None:
+    if given not in known:
+        raise ValueError(f"There is no {option} {given!r}. {suggestion(given, known)}")
 
 
 def _numbers(name: str, given: ArrayLike) -> Array:
