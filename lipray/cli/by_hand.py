@@ -1,0 +1,177 @@
+"""`lipray init`, `ask`, `tell` and `cancel`: a study whose experiments a person runs."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lipray.cli import options
+from lipray.cli.console import counted, note
+from lipray.cli.options import Store, with_flags
+
+if TYPE_CHECKING:
+    from lipray.study.ledger import Ledger
+    from lipray.study.study import Study
+
+# Long enough for any other `ask` or `tell`; a run may hold its store for days.
+WAIT_SECONDS = 120.0
+
+
+def _open(store: str) -> "Study":
+    from lipray.errors import StoreError
+    from lipray.study.study import Study, read_ledger
+
+    try:
+        return Study.open(store, wait=2.0)
+    except StoreError:
+        read_ledger(store)  # raises unless the lock was the cause
+    note(f"Waiting for the other writer of {store} ...")
+    return Study.open(store, wait=WAIT_SECONDS)
+
+
+def _ledger(study: "Study") -> "Ledger":
+    return study._gate.ledger
+
+
+def _standing(ledger: "Ledger") -> str:
+    left = max(ledger.settings.budget - ledger.spent, 0)
+    return f"{len(ledger.pending)} pending, {left} of {ledger.settings.budget} left to ask."
+
+
+@with_flags(options.SEARCH | options.DIRECTION)
+def init(store: Store, **flags: Any) -> None:
+    """Start a study that is run by hand, or change one.
+
+    On an existing store, only what is given changes: a wider range, a larger budget, other constraints.
+    """
+    from lipray.cli import search
+    from lipray.study.reopening import continued_space
+    from lipray.study.study import Study, read_ledger
+
+    given, path = search.given_flags(flags), Path(store).expanduser()
+    if exists := path.exists() and path.stat().st_size > 0:
+        stored = read_ledger(store).settings
+        space = search.changed_space(stored, given)
+        restated = "budget" in given and len(given.get("params", ())) == len(space.names)
+        if restated or "maximize" in given:
+            continued_space(stored, space, "maximize" if given.get("maximize") else "minimize", None, store)
+        study = Study.open(store, space=space, **search.keywords(given, space, stored))
+    else:
+        space = search.new_space(given, may_be_box=False)
+        if "budget" not in given:
+            raise ValueError("--budget is missing. Give the most experiments that you will run, such as --budget 48.")
+        direction: Any = "maximize" if given.get("maximize") else "minimize"
+        study = Study(space, direction=direction, store=store, **search.keywords(given, space))
+    with study:
+        ledger = _ledger(study)
+    known = sum(trial.status not in ("pending", "cancelled") for trial in ledger.trials)
+    print(
+        f"{'Updated' if exists else 'Created'} {store}: {ledger.settings.direction} over "
+        f"{counted(len(space.names), 'parameter')}. {counted(known, 'result')} known, {_standing(ledger)}"
+    )
+
+
+def ask(
+    store: Store,
+    count: Annotated[int, typer.Option("-n", metavar="N", min=1, help="How many trials.")] = 1,
+    output: Annotated[str | None, typer.Option("-o", "--output", metavar="FILE", help="Write the sheet here.")] = None,
+    pending: Annotated[bool, typer.Option("--pending", help="List the pending trials, and ask for none.")] = False,
+    decimal_comma: Annotated[
+        bool, typer.Option("--decimal-comma", help="Write 12,5 and semicolons, for a spreadsheet that expects them.")
+    ] = False,
+) -> None:
+    """Get the next trials as a CSV sheet to fill in."""
+    from lipray.cli.sheets import blank_sheet
+    from lipray.tables import format_table, write_table
+
+    output = None if output == "-" else output
+    with _open(store) as study:
+        if output:
+            _refuse_to_lose(output, _ledger(study))
+        with study.batch():  # a sheet that cannot be written leaves no trial pending
+            trials = study.pending if pending else study.ask_many(count)
+            settings = _ledger(study).settings
+            sheet = blank_sheet(trials, settings.space, settings.rules.metrics)
+            if output:
+                write_table(output, *sheet, decimal_comma=decimal_comma)
+        if not output:
+            sys.stdout.write(format_table(*sheet, decimal_comma=decimal_comma))
+        summary = f"{counted(len(trials), 'trial')}{f' written to {output}' if output else ''}."
+        if len(trials) < count and not pending:
+            waiting = "No more until pending trials are told or cancelled; `lipray ask --pending` lists them."
+            summary += f" {waiting if study.pending else study.result().message}"
+        note(f"{summary} {_standing(_ledger(study))}")
+
+
+def _refuse_to_lose(output: str, ledger: "Ledger") -> None:
+    """A file may be overwritten only if it is a sheet of this study whose results are all in the store."""
+    from lipray.cli.sheets import Sheet
+
+    path = Path(output)
+    if not path.is_file() or not path.stat().st_size:
+        return
+    told = [ledger.as_returned(trial.id) for trial in ledger.trials]
+    try:
+        sheet = Sheet.read(output, ledger.settings.space, ledger.settings.rules.metrics)
+        untold = []
+        for row in sheet.table.rows:
+            trial_id = sheet.id(row)
+            asked = told[trial_id] if trial_id is not None and 0 <= trial_id < len(told) else None
+            same_row = [asked] if asked and asked.status != "cancelled" else [t for t in told if t.prior]
+            if (entry := sheet.entry(row)) and not any(entry.value in (t.value, t.status) for t in same_row):
+                untold.append(row)
+    except ValueError:
+        raise ValueError(f"{output} exists, and is no readable sheet of this study. Name another file.") from None
+    if untold:
+        raise ValueError(
+            f"{sheet.table.where(untold[0])} has a result that the store lacks. Tell it first, or name another file."
+        )
+
+
+def tell(
+    store: Store,
+    words: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="SHEET | ID VALUE [NAME=VALUE]...",
+            help="A filled-in sheet; or one result, with its metrics and the settings that differed.",
+        ),
+    ],
+    replace: Annotated[bool, typer.Option("--replace", help="Correct results that were told before.")] = False,
+) -> None:
+    """Record results, from a sheet or one at a time.
+
+    A value is a number, `failed` or `infeasible`. Rows without one stay pending.
+    """
+    from lipray.cli.sheets import Sheet
+    from lipray.cli.telling import Telling, typed_sheet
+
+    if len(words) == 1 and words[0].isdigit() and not Path(words[0]).exists():
+        raise ValueError(f"Trial {words[0]} needs its value, as in: lipray tell {store} {words[0]} 81.2")
+    if len(words) > 1 and Path(words[0]).is_file() and not words[0].isdigit():
+        raise ValueError("Tell one sheet at a time.")
+    with _open(store) as study:
+        ledger = _ledger(study)
+        telling = Telling(study, ledger, replace)
+        with study.batch():
+            try:
+                if len(words) == 1:
+                    path = "/dev/stdin" if words[0] == "-" else words[0]
+                    telling.record(Sheet.read(path, ledger.settings.space, ledger.settings.rules.metrics))
+                else:
+                    telling.record(typed_sheet(words, ledger))
+            except ValueError as error:
+                error.add_note("Nothing was stored.")
+                raise
+        counts = ", ".join(f"{count} {what}" for what, count in sorted(telling.counts.items(), reverse=True))
+        print("\n".join([*telling.remarks, f"{counts or 'No rows'}. {_standing(_ledger(study))}"]))
+
+
+def cancel(store: Store, ids: Annotated[list[int], typer.Argument(metavar="ID...", help="Pending trials.")]) -> None:
+    """Give trials back that will not be run. They cost no budget."""
+    with _open(store) as study:
+        with study.batch():
+            for trial_id in ids:
+                study.cancel(trial_id)
+        print(f"{len(set(ids))} cancelled. {_standing(_ledger(study))}")

@@ -1,0 +1,114 @@
+"""The files that a trial's folder starts with. They travel inside the objective, to nodes that share no disk."""
+
+import codecs
+import os
+import shutil
+import stat
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+
+# Copied files beyond this total are read from the study's folder for each trial.
+MAX_PACKED_BYTES = 32 << 20
+
+_UTF16 = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+
+
+def inside_folder(name: str, what: str) -> PurePath:
+    path = PurePath(os.path.normpath(name))
+    if path.is_absolute() or not path.parts or path.parts[0] == "..":
+        raise ValueError(f"{what} must be a relative path inside the trial's folder, such as case/data, not {name!r}.")
+    return path
+
+
+def make_room(folder: Path, name: PurePath) -> Path:
+    """The path for a new file, with nothing there. A write must not follow a copied link out of the folder."""
+    path = folder / name
+    if not path.parent.resolve().is_relative_to(folder.resolve()):
+        raise ValueError(f"{name} lies behind a link that leaves the trial's folder, so all trials would share it.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    return path
+
+
+@dataclass(frozen=True)
+class Template:
+    """An input file with placeholders. All its other bytes are written as they were."""
+
+    source: str
+    destination: PurePath
+    text: str
+    encoding: str
+    mode: int
+
+    @classmethod
+    def load(cls, spec: str, root: Path) -> "Template":
+        source, _, destination = spec.rpartition(":") if ":" in spec else (spec, "", PurePath(spec).name)
+        try:
+            data, mode = (root / source).read_bytes(), (root / source).stat().st_mode
+            encoding = _UTF16.get(data[:2], "utf-8")
+            text = data.decode(encoding, "surrogateescape")
+        except (OSError, UnicodeError) as error:
+            cause = getattr(error, "strerror", error)
+            raise ValueError(f"Cannot read the template {root / source}: {cause}. Write SOURCE:DESTINATION.") from None
+        return cls(source, inside_folder(destination, "A template's destination"), text, encoding, mode)
+
+    def write(self, folder: Path, text: str) -> None:
+        path = make_room(folder, self.destination)
+        path.write_bytes(text.encode(self.encoding, "surrogateescape"))
+        path.chmod(stat.S_IMODE(self.mode) | stat.S_IWUSR)
+
+
+@dataclass(frozen=True)
+class Copy:
+    """A file, folder or link from a case folder. `content` holds a small file's bytes."""
+
+    source: Path
+    destination: PurePath
+    mode: int
+    content: bytes | None = None
+    link: str | None = None
+
+    def write(self, folder: Path) -> None:
+        if stat.S_ISDIR(self.mode):
+            (folder / self.destination).mkdir(parents=True, exist_ok=True)
+            return
+        path = make_room(folder, self.destination)
+        if self.link is not None:
+            path.symlink_to(self.link)
+            return
+        if self.content is None:
+            shutil.copyfile(self.source, path)
+        else:
+            path.write_bytes(self.content)
+        path.chmod(stat.S_IMODE(self.mode) | stat.S_IWUSR)
+
+
+def load_copies(sources: Iterable[Path], leave_out: Collection[Path]) -> list[Copy]:
+    """What is in these folders (a file stands for itself), without the study's own output."""
+    copies, room = [], MAX_PACKED_BYTES
+    skipped = {path.resolve() for path in leave_out}
+    for source in sources:
+        try:
+            top = source.resolve(strict=True)
+            for path in _walk(top, skipped) if top.is_dir() else [top]:
+                name, status = path.relative_to(top) if top.is_dir() else PurePath(source.name), path.lstat()
+                if path.is_symlink():
+                    target = path.resolve()
+                    link = os.path.relpath(target, path.parent) if target.is_relative_to(top) else str(target)
+                    copies.append(Copy(path, name, status.st_mode, link=link))
+                elif path.is_file() and status.st_size <= room:
+                    room -= status.st_size
+                    copies.append(Copy(path, name, status.st_mode, path.read_bytes()))
+                elif path.is_file() or path.is_dir():
+                    copies.append(Copy(path, name, status.st_mode))
+        except OSError as error:
+            raise ValueError(f"Cannot copy {error.filename or source}: {error.strerror}.") from None
+    return copies
+
+
+def _walk(folder: Path, skipped: set[Path]) -> Iterator[Path]:
+    for path in sorted(set(folder.iterdir()) - skipped):
+        yield path
+        if path.is_dir() and not path.is_symlink():
+            yield from _walk(path, skipped)
