@@ -104,8 +104,8 @@ class Driver:
                 pool.submit(Job(trial.id, trial.x, trial.seed, str(trial.folder)))
                 if time.monotonic() > pause_at:
                     return True
-        if not pool.busy and not self._queue and self._gate.is_over():
-            self._study_over = True
+        if not (pool.busy or self._queue or self._study_over):
+            self._study_over = self._gate.is_over()
         return False
 
     def _take(self, pool: Pool, reports: list[Report]) -> None:

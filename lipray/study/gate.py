@@ -186,7 +186,7 @@ def _settings_for(
     launch: Any,
 ) -> tuple[Settings, Method]:
     space = space if isinstance(space, Space) else Space(space)
-    folder = journal.store and f"{journal.store.path.stem}.trials"
+    folder = f"{journal.store.path.stem}.trials" if journal.store else None
     if journal.store and not journal.ledger.is_new:
         stored = journal.ledger.settings
         space = continued_space(stored, space, direction, objective, journal.store.path)

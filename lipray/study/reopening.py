@@ -17,7 +17,7 @@ def continued_space(
 ) -> Space:
     """`space` in the stored order of parameters, or an error that shows how the two studies differ."""
     before, now = _kinds(stored.space), _kinds(space)
-    differences = []
+    differences: list[tuple[str, Any, Any]] = []
     if before != now:
         gone, new = (
             [f"{name} ({kind})" for name, kind in one.items() if other.get(name) != kind]
