@@ -9,10 +9,10 @@ from lipray.problem import Problem
 
 Rows = NDArray[np.intp]
 
-_LARGEST = 1e140  # squares of differences must not overflow
+_LARGEST = 1e290  # slopes must not overflow
 
 
-def point_key(point: Array) -> bytes:
+def _key(point: Array) -> bytes:
     """Equal for points that differ only by the rounding on the way to the user's units and back."""
     return np.rint(point * 2.0**44).tobytes()
 
@@ -22,11 +22,14 @@ class History:
 
     Attributes:
         best: the row of the lowest feasible value, or else of the nearest miss; None while there are only failures.
+        noisy: the user said so, or one point has given two values.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.domain = problem.domain
         self.best: int | None = None
+        self.noisy = isinstance(problem.noise, float | int) and problem.noise > 0
+        self._may_be_noisy = problem.noise != 0
         self._table = np.empty((64, self.domain.dim + 2 + problem.metric_constraints))
         self._size = 0
         self._rows: dict[bytes, int] = {}
@@ -54,7 +57,10 @@ class History:
 
     def row(self, point: Array) -> int | None:
         """The first row at this point."""
-        return self._rows.get(point_key(point))
+        return self._rows.get(_key(point))
+
+    def is_new(self, point: Array, pending: Array) -> bool:
+        return self.row(point) is None and not (len(pending) and abs(pending - point).max(1).min() < 1e-13)
 
     def standing(self, row: int) -> tuple[float, float]:
         """Lower is better."""
@@ -67,9 +73,9 @@ class History:
 
     def add(self, outcome: Outcome) -> int:
         """Record an outcome unless it is no news, and return its row."""
-        row = self._rows.setdefault(point_key(outcome.point), self._size)
-        if row < self._size and not outcome.evaluated:
-            return row
+        first = self._rows.setdefault(_key(outcome.point), self._size)
+        if first < self._size and not outcome.evaluated:
+            return first
         row, self._size = self._size, self._size + 1
         if row == len(self._table):
             self._table = np.concatenate([self._table, np.empty_like(self._table)])
@@ -79,6 +85,8 @@ class History:
             self.values[row], self.violations[row] = min(max(outcome.value, -_LARGEST), _LARGEST), 0.0
             if outcome.margins is not None:
                 self._add_margins(row, np.clip(np.nan_to_num(outcome.margins, nan=_LARGEST), -_LARGEST, _LARGEST))
+            if self._may_be_noisy and abs(self.values[row] - self.values[first]) > 1e-12 * abs(self.values[row]):
+                self.noisy = True
             if self.best is None or self.standing(row) < self.standing(self.best):
                 self.best = row
         return row

@@ -1,10 +1,14 @@
 """The global part: expected improvement under a Gaussian process of the whole domain."""
 
+import copy
+
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from lipray.methods.auto.history import History, Rows
+from lipray.methods.protocol import Proposal
 from lipray.models.gp import GaussianProcess
+from lipray.models.sobol import SobolPoints
 from lipray.parameters import Array
 
 _CAPACITY = 160  # rows in the model
@@ -30,14 +34,53 @@ def compress(values: Array) -> Array:
 class Survey:
     """Bayesian optimisation on a bounded selection of the history. Margins and failures have models of their own."""
 
-    def __init__(self, history: History, rng: np.random.Generator) -> None:
+    def __init__(self, history: History, rng: np.random.Generator, budget: int) -> None:
         self._history, self._domain, self._rng = history, history.domain, rng
         self._categorical = self._domain.categorical & (self._domain.levels > 2)
         self._models: dict[str | int, GaussianProcess] = {}
         self._rows: Rows = np.empty(0, np.intp)
         self._read = self._tuned_at = 0
+        self._design = max(3, min(2 * self._domain.dim + 1, 10, budget // 4))
+        self._reach = 1.0
+        self._sobol: SobolPoints | None = None
 
-    def candidates(self, pending: Array) -> Array:
+    @property
+    def roughness(self) -> float:
+        """The share of the values' variance that the model puts down to noise."""
+        return self._models["value"].nugget if self._models else 0.0
+
+    def ask(self, pending: Array, remaining: int) -> Proposal:
+        history = self._history
+        if not len(history) and not len(pending):
+            return Proposal(self._domain.repair(np.full(self._domain.dim, 0.5)))
+        if history.best is not None and len(history) >= self._design:
+            repeat = history.noisy and self._domain.size < np.inf
+            for point in self._candidates(pending):
+                if repeat or history.is_new(point, pending):
+                    return Proposal(point, True, repeat)
+        self._sobol = self._sobol or SobolPoints(self._domain, self._rng)
+        return Proposal(self._sobol.next())
+
+    def tell(self, row: int, tag: bool | None) -> None:
+        """In many dimensions doubt is everywhere, so each miss draws the search closer to the best, in cycles."""
+        if tag and self._domain.dim > 15:
+            self._reach *= 1.5 if row == self._history.best else 0.85
+            self._reach = self._reach if 0.03 < self._reach < 1 else 1.0
+
+    def favourite(self) -> int | None:
+        """The feasible row with the lowest predicted value. It changes nothing."""
+        history = self._history
+        rows = history.ranked(np.append(self._rows, np.arange(self._read, len(history))))[: 2 * _CAPACITY]
+        rows = rows[np.isfinite(history.values[rows])]
+        if not (feasible := rows[history.violations[rows] == 0]).size:
+            return None
+        model = copy.copy(self._models.get("value") or GaussianProcess(self._categorical))
+        model.tune(history.points[rows], compress(history.values[rows]), steps=10)
+        model.fit(history.points[rows], compress(history.values[rows]))
+        mean, deviation = model.predict(history.points[feasible])
+        return int(feasible[np.argmin(mean + deviation)])
+
+    def _candidates(self, pending: Array) -> Array:
         """Snapped, allowed points, the most promising first. The history must hold a value."""
         history = self._history
         rows = self._select()
@@ -66,8 +109,10 @@ class Survey:
                 score += log_ndtr(-mean / deviation)
             return score
 
-        lengths = np.minimum(objective.lengths, 1.0)
-        points = np.vstack([self._domain.sample(2 * _CANDIDATES, self._rng), self._mutants(parents, lengths)])
+        lengths = self._reach * np.minimum(objective.lengths, 1.0)
+        points = self._mutants(parents, lengths)
+        if self._reach > 0.5:
+            points = np.vstack([self._domain.sample(2 * _CANDIDATES, self._rng), points])
         scores = promise(points)
         for reach in (0.6, 0.2):
             mutants = self._mutants(points[np.argsort(-scores)[:_PARENTS]], reach * lengths)
@@ -90,9 +135,9 @@ class Survey:
         margins = self._history.margins[valued]
         breaches = (margins > 0).sum(0)
         limits: list[tuple[str | int, Rows, Array]] = []
-        for k in np.argsort(-breaches, kind="stable")[: min(_MODELLED_MARGINS, np.count_nonzero(breaches))]:
-            sizes = np.abs(margins[:, k])
-            limits.append((int(k), valued, np.arcsinh(margins[:, k] / np.median(sizes[sizes > 0]))))
+        for j in np.argsort(-breaches, kind="stable")[: min(_MODELLED_MARGINS, np.count_nonzero(breaches))]:
+            sizes = np.abs(margins[:, j])
+            limits.append((int(j), valued, np.arcsinh(margins[:, j] / np.median(sizes[sizes > 0]))))
         if len(valued) < len(rows):
             limits.append(("failure", rows, np.where(np.isnan(self._history.values[rows]), 1.0, -1.0)))
         return limits

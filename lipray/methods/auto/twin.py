@@ -1,0 +1,35 @@
+"""The test for noise that the user did not mention."""
+
+import numpy as np
+
+from lipray.methods.auto.history import History
+from lipray.methods.auto.part import inward_steps, norms
+from lipray.methods.protocol import Proposal
+from lipray.parameters import Array
+
+_HAIR = 1e-10
+
+
+class Twin:
+    """Evaluates the best point once more, moved by a hair. Ripples and rounding give the same value; noise does not."""
+
+    def __init__(self, history: History, rng: np.random.Generator) -> None:
+        self._history, self._rng = history, rng
+        self.active = True
+
+    def ask(self, pending: Array, remaining: int) -> Proposal | None:
+        history, self.active = self._history, False
+        assert history.best is not None
+        best = history.points[history.best]
+        point = history.domain.snap(best + inward_steps(best, _HAIR, self._rng))
+        return (
+            Proposal(point, history.best) if history.is_new(point, pending) and history.domain.allowed(point) else None
+        )
+
+    def tell(self, row: int, tag: int) -> None:
+        history = self._history
+        distances, changes = norms(history.points - history.points[tag]), abs(history.values - history.values[tag])
+        others = np.flatnonzero((distances > 1e-4) & np.isfinite(changes))
+        nearest = others[np.argsort(distances[others])[: 2 * history.domain.dim]]
+        steepest = (changes[nearest] / distances[nearest]).max(initial=0.0)
+        history.noisy |= bool(changes[row] > 1e3 * steepest * distances[row] + 1e-12 * abs(history.values[tag]))
