@@ -122,7 +122,7 @@ def _run(cells: Sequence[Cell], out: Path, tag: str, where: dict[str, Any]) -> l
 
 
 def _finish(result: str | dict[str, Any], runs: Sequence[Run], folder: Path) -> None:
-    print(result.rstrip() if isinstance(result, str) else json.dumps(result))
+    print(result.rstrip() if isinstance(result, str) else json.dumps(result), flush=True)
     print(f"The tables and plots are in {folder}.", file=sys.stderr)
     if crashed := [run for run in runs if run.error]:
         print(f"{len(crashed)} of {len(runs)} cells crashed. The same command tries them again.", file=sys.stderr)

@@ -45,7 +45,8 @@ def plot_regrets(runs: Sequence[Run], path: Path) -> None:
             for solver, own in grouped(same, "solver").items():
                 curves = np.array([run.regret_after(steps) for run in own])
                 curves = np.maximum(curves, LEAST_REGRET) if known else curves
-                low, high = (np.quantile(curves, q, axis=0, method=m) for q, m in ((0.25, "lower"), (0.75, "higher")))
+                low = np.quantile(curves, 0.25, axis=0, method="lower")
+                high = np.quantile(curves, 0.75, axis=0, method="higher")
                 medians.append(np.median(curves, axis=0))
                 _draw(axes, steps, medians[-1], low, high, styles[solver])
             if known and np.isfinite(medians).any():
@@ -53,7 +54,7 @@ def plot_regrets(runs: Sequence[Run], path: Path) -> None:
             else:
                 _zoom_past_the_start(axes, np.array(medians))
             axes.set_title(textwrap.fill(problem.replace(",", ", "), 36), fontsize=9, parse_math=False)
-            axes.set(xlabel="evaluations", ylabel="regret" if known else "value")
+            axes.set(xlabel="evaluations", ylabel="regret" if known else "value", xlim=(0, same[0].budget))
         _legend(figure, styles, "median and quartiles over the seeds")
 
 

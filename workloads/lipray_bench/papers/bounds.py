@@ -1,11 +1,12 @@
 """Almasi, Anahideh and Rosenberger, "Exploring Nonlinear Distance Metrics for Lipschitz Constant Estimation" (2024).
 
 Tables 3 to 5 and 7 to 9, and Figures 1 to 4. The paper gives neither its kernel, nor m, nor the points of its
-one-dimensional examples: these are `fit_bound`'s defaults, and random points.
+one-dimensional examples: here they are `fit_bound`'s cubic kernel, 1, and random points.
 """
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -58,12 +59,17 @@ def duels_won(slack: Array) -> Array:
     return np.where(alike, np.abs(mine) < np.abs(theirs), mine >= 0).sum(axis=(1, 2))
 
 
-def standings(problem: Problem, fitted: int, held_out: int, runs: int = RUNS) -> dict[str, Standing]:
+def _fit(problem: Problem, x: Array, y: Any, law: str) -> Any:
+    # fit_bound measures distances in the unit cube, so the box's width is an m of 1 in the function's own units.
+    return lipray.fit_bound(x, y, bounds=problem.space, law=law, m=float(np.ptp(problem.bounds)))
+
+
+def standings(problem: Problem, fitted: int, held_out: int) -> dict[str, Standing]:
     slacks = []
-    for seed in range(1, runs + 1):
-        x = np.random.default_rng(seed).uniform(*problem.bounds.T, (fitted + held_out, problem.dimension))
+    for seed in range(1, RUNS + 1):
+        x = problem.random_points(fitted + held_out, seed)
         y = np.array([problem.function(row) for row in x])
-        fits = [lipray.fit_bound(x[:fitted], y[:fitted], bounds=problem.space, law=law) for law in LAWS]
+        fits = [_fit(problem, x[:fitted], y[:fitted], law) for law in LAWS]
         slacks.append(np.array([y[fitted:] - fit(x[fitted:]) for fit in fits]))
     duels = np.array([duels_won(slack) for slack in slacks])
     wins = (duels == duels.max(axis=1, keepdims=True)).sum(axis=0)
@@ -115,6 +121,6 @@ def _plot_examples(path: Path) -> None:
             axes.plot(grid, [problem.function(x) for x in grid], color="black", label="function")
             axes.plot(known, values, "o", color="black")
             for law, colour in zip(LAWS, COLOURS, strict=False):
-                axes.plot(grid, lipray.fit_bound(known, values, law=law)(grid), color=colour, linewidth=1, label=law)
+                axes.plot(grid, _fit(problem, known, values, law)(grid), color=colour, linewidth=1, label=law)
             axes.set_title(f"{name} example")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(LAWS) + 1)

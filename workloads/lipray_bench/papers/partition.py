@@ -5,16 +5,21 @@ only its end compares with the paper's.
 """
 
 from lipray_bench.papers.report import Experiment, Report, RunCells
+from lipray_bench.problems import SUITES
 
 BUDGET = 2000
-SOLVERS = ["sequool-subspace", "sequool", "resoo", "soo", "direct", "dual-annealing", "cma-es", "random"]
+SOLVERS = ["sequool-subspace", "sequool", "resoo", "soo", "direct", "dual-annealing", "cma-es", "slsqp", "random"]
 WITH_A_NETWORK = ["sequool-subspace,learner=network", "sequool-adaptive"]
 
 
 def experiments(full: bool) -> list[Experiment]:
     solvers, seeds = ([*SOLVERS, *WITH_A_NETWORK, "auto"], 10) if full else (SOLVERS, 5)
+    *two_hidden, hartmann = SUITES["partition-72"]
+    # RESOO is told the hidden dimension; the other solvers are not.
+    told_six = ["resoo,m=6" if name == "resoo" else name for name in solvers]
     return [
-        Experiment("d72", ["partition-72"], solvers, seeds, BUDGET),
+        Experiment("d72", two_hidden, solvers, seeds, BUDGET),
+        Experiment("d72-hartmann", [hartmann], told_six, seeds, BUDGET),
         Experiment("d5", ["partition-5"], solvers, seeds, BUDGET),
     ]
 

@@ -177,7 +177,7 @@ def shubert() -> Problem:
     k = np.arange(1, 6)
 
     def f(x: Array) -> float:
-        return np.prod(np.cos(np.outer(x, k + 1) + k) @ k)
+        return math.prod(np.cos(np.outer(x, k + 1) + k) @ k)
 
     return _on_cube(f, -5.12, 5.12, [-1.4251284283, -0.8003211005], lipschitz=1010.0, lipschitz_is_global=True)
 

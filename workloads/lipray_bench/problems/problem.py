@@ -51,6 +51,10 @@ class Problem:
             raise ValueError("This needs a problem on a box, not one with named parameters.")
         return np.array(self.space, float)
 
+    def random_points(self, count: int, seed: int) -> Array:
+        low, high = self.bounds.T
+        return np.random.default_rng(seed).uniform(low, high, (count, self.dimension))
+
     def exact(self, x: Any) -> tuple[float, Array]:
         """The value at `x`, and the margins of the constraints."""
         output = self.function(x)

@@ -65,8 +65,7 @@ def noisy(problem: Problem, sigma: float) -> Problem:
 
 def value_range(problem: Problem) -> float:
     """From the optimum to the worst of 1,000 fixed random points."""
-    points = np.random.default_rng(0).uniform(*problem.bounds.T, (1000, problem.dimension))
-    values = [problem.exact(x)[0] for x in points]
+    values = [problem.exact(x)[0] for x in problem.random_points(1000, 0)]
     return max(values) - (min(values) if problem.optimum is None else problem.optimum)
 
 

@@ -7,6 +7,7 @@ Those with a step size work on the box scaled to [−5, 5]ᵈ, where their setti
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import optimize
@@ -137,9 +138,11 @@ def ngopt(task: Task) -> None:
     box = ng.p.Array(shape=(task.dimension,), lower=-HALF_WIDTH, upper=HALF_WIDTH)
     box.random_state.seed(_new_seed(task))
     optimizer = ng.optimizers.NGOpt(box, budget=task.budget)
-    while not task.over:
-        candidate = optimizer.ask()
-        optimizer.tell(candidate, task(to_box(candidate.value)))
+    # Nevergrad 1.0.12 calls float() on an array of one element there, which NumPy 2.4 refuses.
+    with mock.patch.object(ng.optimization.metamodel, "float", lambda a: np.asarray(a).item(), create=True):
+        while not task.over:
+            candidate = optimizer.ask()
+            optimizer.tell(candidate, task(to_box(candidate.value)))
 
 
 def pybads(task: Task) -> None:
