@@ -27,7 +27,9 @@ def on_ray(
         try:
             while waiting or running:
                 cpus = max(1, int(ray.cluster_resources().get("CPU", 0)))
-                while waiting and len(running) < min(workers or cpus, cpus):
+                # Tasks past the CPUs make a cluster scale up, but their wait would count towards a timeout.
+                most = workers if workers and (timeout is None or workers < cpus) else cpus
+                while waiting and len(running) < most:
                     cell = waiting.popleft()
                     running[task.remote(cell, path)] = cell, time.monotonic()
                 for reference in ray.wait(list(running), timeout=0.5)[0]:
