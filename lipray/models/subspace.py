@@ -28,33 +28,29 @@ class NoSubspace(Exception):
     """A learner found no subspace. The message says why, as a clause for the user."""
 
 
-def widest_gap(spectrum: Array, most: int) -> tuple[int, float]:
-    """The dimension, up to `most`, after which falling singular values drop by the largest factor, and that factor."""
-    head = np.maximum(spectrum[: most + 1], 1e-16 * spectrum[0] + 1e-300)
-    gaps = head[:-1] / head[1:]
-    return (int(gaps.argmax()) + 1, float(gaps.max())) if len(gaps) else (0, 1.0)
-
-
 def lift(points: Array, directions: Array) -> Array:
     """Move each row into the cube by the least step that is orthogonal to the directions.
 
-    The answer is clip(x + Aᵀλ) for the λ that restores A·x, which Newton's method finds. Where there is none, the
-    row goes to the point of the cube that came nearest in A·x; the plain projection is the first one tried.
+    The answer is clip(x + Aᵀλ) for the λ that restores A·x, which damped Newton steps find. They start from the plain
+    projection, so a row that cannot get inside that way ends at least as near in A·x as its projection.
     """
-    lifted = np.clip(points, 0.0, 1.0)
-    rows = np.flatnonzero((lifted != points).any(1))
-    moved, least = points[rows], np.full(len(rows), np.inf)
-    damping = 1e-9 * np.eye(len(directions))
+    moved = points.copy()
+    rows = np.flatnonzero((np.abs(points - 0.5) > 0.5).any(1))
+    damping = np.full(len(rows), 1e-4)
+
+    def misses(tried: Array) -> Array:
+        return (points[rows] - np.clip(tried, 0.0, 1.0)) @ directions.T
+
     for _ in range(_LIFT_STEPS):
         if not len(rows):
             break
-        inside = np.clip(moved, 0.0, 1.0)
-        miss = (points[rows] - inside) @ directions.T
-        size = np.abs(miss).max(1)
-        nearer = size < least
-        lifted[rows[nearer]] = inside[nearer]
-        going = nearer & (size > 1e-15)
-        slopes = (directions * (inside == moved)[going, None]) @ directions.T + damping
-        moved = moved[going] + np.linalg.solve(slopes, miss[going, :, None])[..., 0] @ directions
-        rows, least = rows[going], size[going]
-    return lifted
+        miss, free = misses(moved[rows]), np.abs(moved[rows] - 0.5) < 0.5
+        slopes = (directions * free[:, None]) @ directions.T + damping[:, None, None] * np.eye(len(directions))
+        tried = moved[rows] + np.linalg.solve(slopes, miss[..., None])[..., 0] @ directions
+        size = np.linalg.norm(misses(tried), axis=1)
+        nearer = size < np.linalg.norm(miss, axis=1)
+        moved[rows[nearer]] = tried[nearer]
+        damping = np.where(nearer, np.maximum(damping / 10, 1e-9), damping * 100)
+        going = (size > 1e-15) & (damping < 10)
+        rows, damping = rows[going], damping[going]
+    return np.clip(moved, 0.0, 1.0)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lipray.domain import Domain
-from lipray.models.subspace import MOST_FOUND, NoSubspace, Subspace, widest_gap
+from lipray.models.subspace import MOST_FOUND, NoSubspace, Subspace
 from lipray.models.subspace_slopes import Prober, Probing, unit
 from lipray.parameters import Array
 
@@ -50,10 +50,9 @@ def learn_by_differences(
         yield from sketch.grow(dimension + _SPARE)
     span = np.linalg.qr((yield from sketch.best_gradients(dimension)).T)[0].T
     # The sketch fixes every point's gradient within the span, so the axes rest on all of its points.
-    units = sketch.unit_rows()
-    within = unit(np.linalg.lstsq(sketch.directions @ span.T, units.T)[0].T)
+    within = unit(np.linalg.lstsq(sketch.directions @ span.T, sketch.unit_rows().T)[0].T)
     _, strengths, turn = np.linalg.svd(np.vstack([within, np.zeros((dimension, dimension))]), full_matrices=False)
-    squares = np.linalg.svd(units, compute_uv=False) ** 2
+    squares = sketch.spectrum() ** 2
     rest = squares[dimension:].sum() / squares.sum() if sketch.rank() > dimension else 0.0
     directions = np.where(domain.levels == 0, turn @ span, 0.0)
     return Subspace(directions, strengths**2 / (strengths**2).sum(), float(rest))
@@ -75,11 +74,18 @@ def _find_dimension(sketch: "_Sketch", budget: int) -> Probing[int]:
     if not rank:
         raise NoSubspace("the objective's slopes are lost in its noise")
     # A gap among a few parameters is only bad conditioning, and the plain axes cope with that.
-    dimension, gap = widest_gap(np.linalg.svd(sketch.unit_rows(), compute_uv=False), min(most, continuous // 4))
+    dimension, gap = _widest_gap(sketch.spectrum(), min(most, continuous // 4))
     if gap >= _GAP:
         return dimension
     unpaid = ", and the budget pays for learning no more" if most < limit else ""
     raise NoSubspace(f"the objective varies along more than {most} direction{'s' * (most > 1)}{unpaid}")
+
+
+def _widest_gap(spectrum: Array, most: int) -> tuple[int, float]:
+    """The dimension, up to `most`, after which falling singular values drop by the largest factor, and that factor."""
+    head = np.maximum(spectrum[: most + 1], 1e-16 * spectrum[0] + 1e-300)
+    gaps = head[:-1] / head[1:]
+    return (int(gaps.argmax()) + 1, float(gaps.max())) if len(gaps) else (0, 1.0)
 
 
 class _Sketch:
@@ -144,9 +150,13 @@ class _Sketch:
             raise NoSubspace("the objective is flat at the points that were sampled")
         return unit(rows[sizes >= min(sizes.max(), 30 * math.sqrt(rows.shape[1]))])
 
+    def spectrum(self) -> Array:
+        return np.linalg.svd(self.unit_rows(), compute_uv=False).astype(float)
+
     def best_gradients(self, count: int) -> Probing[Array]:
         """Whole gradients, at length 1, for the rows that best span the sketch."""
-        rows, chosen = self._rows_over_error(), []
+        rows = self._rows_over_error()
+        chosen: list[int] = []
         for _ in range(count):
             sizes = np.linalg.norm(rows, axis=1)
             sizes[chosen] = -1

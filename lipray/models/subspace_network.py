@@ -17,8 +17,7 @@ from lipray.parameters import Array
 
 _ROUNDS = 6
 _HELD_OUT = 0.15
-_LEAST_EXPLAINED = 0.4
-_TREND = 0.85  # nearly every function has a linear trend, so a single direction must explain this much
+_GOOD_MISS = 0.15  # a held-out squared error, as a share of the variance
 
 
 def least_samples(continuous: int) -> int:
@@ -45,7 +44,8 @@ def learn_by_network(points: Array, values: Array, rng: np.random.Generator, dim
             network = _fit(reduced[held:], targets[held:], rng, k + 1)
             misses[k] = np.mean((network(reduced[:held]) - targets[:held]) ** 2) / targets.var()
         dimension = int(np.argmax(misses <= 1.1 * misses.min())) + 1
-        if 1 - misses[dimension - 1] < (_TREND if dimension == 1 else _LEAST_EXPLAINED):
+        # Nearly every function has a linear trend. To find only that is to find no subspace.
+        if misses[dimension - 1] > max(_GOOD_MISS, 0.8 * min(_linear_miss(inputs, targets, held), 1.0)):
             raise NoSubspace("no few directions predict the objective's values")
         if dimension == points.shape[1]:
             raise NoSubspace("the objective varies along every direction")
@@ -64,6 +64,12 @@ def _first_layer(inputs: Array, targets: Array, rng: np.random.Generator, least:
         # A direction that no unit uses keeps a little weight, so that the next fit can still turn toward it.
         scaling = (axes * shares) @ axes.T + 0.15 * shares[least : least + 11].sum() / 11 * (identity - axes @ axes.T)
     return axes, strengths
+
+
+def _linear_miss(inputs: Array, targets: Array, held: int) -> float:
+    design = np.column_stack([inputs, np.ones(len(inputs))])
+    slopes = np.linalg.lstsq(design[held:], targets[held:])[0]
+    return float(np.mean((design[:held] @ slopes - targets[:held]) ** 2) / targets.var())
 
 
 def _fit(inputs: Array, targets: Array, rng: np.random.Generator, dimension: int) -> Network:

@@ -120,14 +120,14 @@ def _learn(search: BatchSearch, rng: np.random.Generator, learner: Learner, leas
 
     for marker in search.earlier[:_MARKERS_TRIED]:
         own, witness = seeded(marker)
-        if search.was_told(witness):
-            return (yield from learner(search, own, search.left + len(search.earlier)))
+        if paid := search.told_since(witness):
+            return (yield from learner(search, own, search.left + paid + 2))
     if (budget := search.problem.budget) < least_budget:
         raise NoSubspace(f"that takes a budget of {least_budget}, and {budget} is left")
     marker = domain.sample(1, rng)[0]
     own, witness = seeded(marker)
     yield from search.evaluate(np.array([marker, witness]))
-    return (yield from learner(search, own, budget))
+    return (yield from learner(search, own, budget - search.problem.x0))
 
 
 def _run(search: BatchSearch, probing: Probing[T]) -> Plan[T]:

@@ -56,7 +56,9 @@ class LookAhead(InTurn):
     def axis(self, centre: Array, made: Counts) -> int:
         if self._surrogate is None or made.sum() >= self._depth:
             return super().axis(centre, made)
-        worst = np.where(made < self.partition.cuts, self._surrogate.worst_after_cut(centre, 3.0**-made), np.inf)
+        worst = np.where(
+            made < self.partition.cuts, self._surrogate.worst_after_cut(centre, _half_widths(made)), np.inf
+        )
         in_turn = super().axis(centre, made)
         return int(worst.argmin()) if worst.min() < worst[in_turn] - 1e-3 else in_turn
 
@@ -65,7 +67,7 @@ class LookAhead(InTurn):
             return
         self._keep(centres, readings)
         if depth % self._every == 0:
-            half_widths = 3.0**-made
+            half_widths = _half_widths(made)
             places = centres[0] + self._rng.uniform(-1, 1, (self._samples, len(made))) * half_widths
             self._keep(places, (yield from search.evaluate(self.partition.points(places))))
             self._surrogate = self._refit(centres[0], half_widths)
@@ -93,3 +95,7 @@ class LookAhead(InTurn):
         # A maximum tends to lie at a corner, so most of the probes' coordinates are ±1.
         probes = np.clip(self._rng.uniform(-4, 4, (_PROBES, len(centre))), -1, 1)
         return _Surrogate(network, centre, half_widths, probes)
+
+
+def _half_widths(made: Counts) -> Array:
+    return np.power(3.0, -made, dtype=float)

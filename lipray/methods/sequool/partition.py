@@ -1,5 +1,7 @@
 """The box that a tree cuts up, and where its points lie in the cube."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from lipray.domain import Domain
@@ -44,6 +46,7 @@ class Partition:
         return self._domain.repair(points, self._inside)
 
 
+@lru_cache(maxsize=1)
 def inner_point(domain: Domain) -> Array:
     """The cube's centre, or a point well inside the constraints where they bar it. It is the same in every run."""
     centre = np.full(domain.dim, 0.5)

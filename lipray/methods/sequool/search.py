@@ -46,7 +46,7 @@ class BatchSearch:
         self._plan, self._begun = plan(self), False
         self._best = (np.inf, np.inf)
         self._readings: dict[bytes, Array] = {}
-        self._earlier_keys: set[bytes] = set()
+        self._earlier_places: dict[bytes, int] = {}
         self._asked: set[bytes] = set()
         self._awaited: set[bytes] = set()
         self._queue: deque[tuple[bytes, Array]] = deque()
@@ -81,8 +81,8 @@ class BatchSearch:
         if key not in self._readings or np.isnan(self._readings[key][0]):
             self._readings[key] = reading
         if not self._begun:
+            self._earlier_places.setdefault(rough_key(outcome.point), len(self.earlier))
             self.earlier.append(outcome.point.copy())
-            self._earlier_keys.add(rough_key(outcome.point))
         self._asked.discard(key)
         self.left += outcome.tag is not None and not outcome.evaluated
         # The plan moves here and not in `ask`, so that an ask which gets nothing changes nothing.
@@ -101,9 +101,9 @@ class BatchSearch:
             yield Batch(new, guesses)
         return np.array([self._readings[key] for key in keys]).reshape(len(keys), 1 + self.problem.metric_constraints)
 
-    def was_told(self, point: Array) -> bool:
-        """Whether the point is among the earlier ones, rounding aside."""
-        return rough_key(point) in self._earlier_keys
+    def told_since(self, point: Array) -> int:
+        """How many of the earlier points there are from this one on, rounding aside; 0 if it is not among them."""
+        return len(self.earlier) - self._earlier_places.get(rough_key(point), len(self.earlier))
 
     def _advance(self) -> None:
         batch = next(self._plan, Batch({}, None))

@@ -155,7 +155,7 @@ def _continuous_axes(problem: Problem, dimension: int | None) -> int:
 
 def _require_budget(name: str, problem: Problem, learning: int) -> int:
     """The least budget that leaves a third for the search. A run that has results already goes on without learning."""
-    least = math.ceil(1.5 * learning)
+    least = math.ceil(1.5 * learning) + problem.x0 if learning else 0
     if problem.budget < least and not problem.known:
         raise ValueError(
             f"{name!r} spends {learning:,} evaluations or more on learning here, so it needs a budget of at least "

@@ -68,15 +68,13 @@ class Tree:
         """Run the schedule that `allowance` evaluations pay for. True if it opened every cell that there is."""
         search, rule, cuts = self._search, self._rule, int(self._partition.cuts.sum())
         serial = schedule = fit_schedule(allowance - 1, cuts, rule.cost)
-        centres, made = np.zeros((1, self._partition.dim)), np.zeros(self._partition.dim, np.int64)
+        left, (centres, made) = search.left, _root(self._partition)
         points = self._partition.points(centres)
         readings = yield from search.evaluate(points, lambda: self._guesses(centres, made))
         depth, spent, whole, refit_at = 0, 1, True, 0
         while depth <= schedule.last:
             if search.width > 1 and depth >= refit_at:
-                budget = (
-                    min(allowance - spent, search.left) if allowance <= search.problem.budget else allowance - spent
-                )
+                budget = allowance - max(spent, left - search.left)  # wrong guesses show only in the latter
                 budget -= rule.cost(serial.last) - rule.cost(depth - 1)
                 schedule = refit_schedule(serial, budget, search.width, depth, len(centres))
                 refit_at = depth + 1 + depth // 32
@@ -111,9 +109,9 @@ def whole_space(search: BatchSearch, rule: Rule = in_turn) -> Plan[None]:
         # An earlier epoch's tree is grown further. Its root was the centre, or the best point of its time.
         for origin in [inner_point(domain), *search.records]:
             partition = Partition(domain, origin)
-            first, _ = _children(np.zeros((1, partition.dim)), np.zeros(partition.dim, np.int64), 0)
-            if all(map(search.was_told, partition.points(first))):
-                return (yield from Tree(search, InTurn(partition)).grow(paid=len(search.earlier)))
+            first_cut = partition.points(_children(*_root(partition), axis=0)[0])
+            if all(since := [search.told_since(point) for point in first_cut]):
+                return (yield from Tree(search, InTurn(partition)).grow(paid=min(since)))
     yield from Tree(search, rule(Partition(domain, best_origin(search)), search.left)).grow()
 
 
@@ -124,6 +122,10 @@ def best_origin(search: BatchSearch) -> Array:
 
 def _openings(schedule: Schedule, depth: int) -> int:
     return int(schedule.openings(np.array([depth]))[0])
+
+
+def _root(partition: Partition) -> tuple[Array, Counts]:
+    return np.zeros((1, partition.dim)), np.zeros(partition.dim, np.int64)
 
 
 def _children(centres: Array, made: Counts, axis: int) -> tuple[Array, Counts]:
@@ -138,5 +140,5 @@ def _children(centres: Array, made: Counts, axis: int) -> tuple[Array, Counts]:
 def _best_first(points: Array, readings: Array) -> Counts:
     """Feasible cells by value, then the others by violation, then failures. Cells that share a point come last."""
     firsts: dict[bytes, int] = {}
-    repeated = [firsts.setdefault(point.tobytes(), k) != k for k, point in enumerate(points)]
+    repeated = np.array([firsts.setdefault(point.tobytes(), k) != k for k, point in enumerate(points)])
     return np.lexsort((readings[:, 0], violations(readings), repeated))
