@@ -45,7 +45,8 @@ def lift(points: Array, directions: Array) -> Array:
         if not len(rows):
             break
         miss, free = misses(moved[rows]), np.abs(moved[rows] - 0.5) < 0.5
-        slopes = (directions * free[:, None]) @ directions.T + damping[:, None, None] * np.eye(len(directions))
+        slopes = np.array([(directions * mask) @ directions.T for mask in free])
+        slopes += damping[:, None, None] * np.eye(len(directions))
         tried = moved[rows] + np.linalg.solve(slopes, miss[..., None])[..., 0] @ directions
         size = np.linalg.norm(misses(tried), axis=1)
         nearer = size < np.linalg.norm(miss, axis=1)

@@ -110,13 +110,16 @@ class _Sketch:
         lines[:, self.axes] = unit(self._rng.standard_normal((_PILOTS, len(self.axes))))
         measured = readings.shape[1] - self._domain.margins(points).shape[1]
         both = np.tile(points, (2, 1)), np.tile(readings, (2, 1)), np.tile(lines, (2, 1))
+        # The best step is near the root of the values' relative precision, which a large offset makes poor.
+        spread, grain = np.ptp(readings[:, 0] / 2), np.spacing(np.abs(readings[:, 0]).max())
+        shortest = min(math.sqrt(grain / max(spread, grain)) / 3, _STEPS[-2])
         least = math.inf
-        for step in _STEPS:
+        for step in (step for step in _STEPS if step >= shortest):
             slopes = yield from self._prober.slopes(*both, np.repeat([step, _BACK * step], _PILOTS))
             error = _disagreement(slopes[:_PILOTS, :measured], slopes[_PILOTS:, :measured])
             if error < least:
                 self._step, least = step, error
-            if least < _FINE or (least < _ROUGH and error > 3 * least):
+            if least < max(_FINE, 10 * step) or (least < _ROUGH and error > 3 * least):
                 break
         if least > _ROUGH:
             raise NoSubspace("the objective is too flat or too rough for finite differences")
@@ -163,12 +166,11 @@ class _Sketch:
             chosen.append(int(sizes.argmax()))
             rows = rows - np.outer(rows @ unit(rows[chosen[-1]]), unit(rows[chosen[-1]]))
         owners, outputs = np.divmod(chosen, len(self._readings[0]))
-        visited, visit = np.unique(owners, return_inverse=True)
-        each = np.repeat(visited, len(self.axes))
-        lines = np.tile(np.eye(self._domain.dim)[self.axes], (len(visited), 1))
-        slopes = yield from self._prober.slopes(*self._at(each), lines, np.full(len(each), self._step))
+        lines, steps = np.eye(self._domain.dim)[self.axes], np.full(len(self.axes), self._step)
         gradients = np.zeros((count, self._domain.dim))
-        gradients[:, self.axes] = slopes.reshape(len(visited), len(self.axes), -1)[visit, :, outputs]
+        for owner in np.unique(owners):
+            slopes = yield from self._prober.slopes(*self._at(np.full(len(lines), owner)), lines, steps)
+            gradients[np.ix_(owners == owner, self.axes)] = slopes.T[outputs[owners == owner]]
         return unit(np.nan_to_num(gradients))  # a slope that failed every retry tilts the span only a little
 
     def _fill(self) -> Probing[None]:

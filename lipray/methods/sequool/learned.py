@@ -22,7 +22,7 @@ T = TypeVar("T")
 # Given the search, a generator and the budget of the whole run.
 Learner = Callable[[BatchSearch, np.random.Generator, int], Plan[Subspace]]
 
-MOST_SAMPLES = 5_000
+MOST_SAMPLES = 10_000
 _MARKERS_TRIED = 200
 _NOTABLE_REST = 0.05
 _FIRST_SHARE, _LATER_SHARE = 0.4, 0.13  # of the budget that learning leaves, for the first tree and each later one

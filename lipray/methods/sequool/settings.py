@@ -66,7 +66,7 @@ class SequOOLSubspace:
         if self.learner not in _LEARNERS:
             raise ValueError(f"There is no learner {self.learner!r}. {suggestion(self.learner, _LEARNERS)}")
         _settle(self, "dimension", 1, MOST_DIRECTIONS, optional=True)
-        _settle(self, "samples", 1, MOST_SAMPLES * 10, optional=True)
+        _settle(self, "samples", 1, MOST_SAMPLES, optional=True)
         if self.samples is not None and self.learner != "network":
             raise ValueError("samples is for learner='network'. Finite differences take as many as they need.")
 
