@@ -21,7 +21,7 @@ def test_a_step_requantises_only_what_changed_and_starts_at_its_block(trained, p
     start, rounded, ran = np.array(loss.axes.start), [], []
     loss(start)
     names, real = {id(profile): name for name, profile in profiles.items()}, objective.scale_and_round
-    monkeypatch.setattr(objective, "scale_and_round", lambda *args: rounded.append(names[id(args[2])]) or real(*args))
+    monkeypatch.setattr(objective, "scale_and_round", lambda *args: rounded.append(names[id(args[3])]) or real(*args))
     for index, block in enumerate(loss.network.blocks):
         block.register_forward_hook(lambda *_, index=index: ran.append(index))
 

@@ -32,6 +32,11 @@ class Family:
     groups: tuple[Group, ...]
     packs: bool = True
 
+    @property
+    def dimensions(self) -> int:
+        """The search's, in each block."""
+        return sum(group.source is not None and not group.follows for group in self.groups)
+
 
 def _llama(config: Any) -> Family:
     heads, shared = config.num_attention_heads, config.num_key_value_heads

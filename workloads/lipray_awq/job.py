@@ -16,12 +16,12 @@ import torch
 from lipray_awq import export, stages
 from lipray_awq.folding import Tensors
 from lipray_awq.objective import Axes
-from lipray_awq.placement import cluster, run_stage
+from lipray_awq.placement import StageRunner, stage_runner
 from lipray_awq.preflight import Subject, examine
 from lipray_awq.progress import progress, say
 from lipray_awq.rounding import Quantizer
 from lipray_awq.scaling import Profile
-from lipray_awq.search import search
+from lipray_awq.search import check_method, search
 from lipray_awq.settings import Settings
 from lipray_awq.stages import Recipe
 from lipray_awq.summary import Losses, model_card, scores
@@ -35,17 +35,21 @@ def quantize(settings: Settings) -> dict[str, Any]:
     """Run the job, or what is left of it, and return what `--json` prints."""
     refuse_if_foreign(settings.out)
     subject = examine(settings)
+    check_method(settings, subject.blocks * subject.family.dimensions)
     texts = load_texts(settings, subject.tokenizer)
     if max(int(tokens.max()) for tokens in texts.sets) >= subject.vocabulary:
         raise ValueError(f"The tokenizer of {settings.model} gives ids past the model's {subject.vocabulary:,} words.")
     identity = {f"--{name.replace('_', '-')}": getattr(settings, name) for name in _IDENTITY}
     identity |= {"the model's fingerprint": subject.fingerprint, "the text's fingerprint": texts.digest()}
-    with cluster(settings), open_workspace(settings.out, identity) as workspace:
-        return _Job(settings, subject, texts, workspace).run()
+    with stage_runner(settings) as runner, open_workspace(settings.out, identity) as workspace:
+        return _Job(settings, subject, texts, workspace, runner).run()
 
 
 class _Job:
-    def __init__(self, settings: Settings, subject: Subject, texts: Texts, workspace: Workspace) -> None:
+    def __init__(
+        self, settings: Settings, subject: Subject, texts: Texts, workspace: Workspace, runner: StageRunner
+    ) -> None:
+        self._runner = runner
         self._settings, self._subject, self._texts, self._workspace = settings, subject, texts, workspace
         self._quantizer = Quantizer(settings.bits, settings.group_size)
         self._profiles: dict[str, Profile] = {}
@@ -74,6 +78,7 @@ class _Job:
         awq = axes.exponents(axes.start)
         self._measure("awq", Recipe("nearest", awq))
 
+        self._runner.close()
         arguments = self._subject.checkpoint, self._quantizer, self._profiles, searched
         found, evaluations = search(settings, axes, arguments, self._workspace.folder)
         self._measure("search", Recipe("nearest", found))
@@ -106,7 +111,7 @@ class _Job:
         if not self._profiles:
             args = self._subject.checkpoint, self._quantizer, self._texts.calibration, self._settings.search_sequences
             with progress("AWQ's grid", self._subject.blocks) as step:
-                for profiles in run_stage(self._settings, stages.calibrate, *args):
+                for profiles in self._runner.run(stages.calibrate, *args):
                     self._profiles |= profiles
                     step()
             self._workspace.put_profiles(self._profiles)
@@ -133,7 +138,7 @@ class _Job:
 
     def _build(self, stage: str, recipe: Recipe, measured: torch.Tensor) -> tuple[list[Tensors], list[float]]:
         args = self._subject.checkpoint, self._quantizer, recipe, self._profiles, self._texts.calibration, measured
-        stream = run_stage(self._settings, stages.build, *args)
+        stream = self._runner.run(stages.build, *args)
 
         def take(title: str, count: int) -> list[Any]:
             items = []

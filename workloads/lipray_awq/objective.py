@@ -84,8 +84,8 @@ class ScaleLoss:
             del self._hidden[block + 1 :]
             weights = self._spare.pop((name, exponent), None)
             if weights is None:
-                original = self.network.original(block, group)
-                rounded, scales = scale_and_round(original, group, self._profiles[name], exponent, self._quantizer)
+                profile = self._profiles[name]
+                rounded, scales = scale_and_round(self.network, block, group, profile, exponent, self._quantizer)
                 weights = rounded.dense().div_(scales)
             if name in self._installed:
                 layers = self.network.layers(block, group)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 _CLIP_SHARES = [1 - k / 20 for k in range(10)]
 _GPTQ_COLUMNS = 64
+_CACHED_WEIGHTS = 1 << 17  # about what a core's cache holds
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,13 @@ class Quantizer:
         than autoawq's on 512 of them. The first `unclipped` rows keep their whole range.
         """
         limits = self._groups(weights).abs().amax(-1, keepdim=True)
-        groups = self._groups(weights[unclipped:]).transpose(0, 1).contiguous()
+        rows = len(weights) if weights.is_cuda else max(_CACHED_WEIGHTS // weights.shape[1], 32)
+        for start in range(unclipped, len(weights), rows):
+            limits[start : start + rows] = self._best_limits(weights[start : start + rows], gram)
+        return limits
+
+    def _best_limits(self, weights: Tensor, gram: Tensor) -> Tensor:
+        groups = self._groups(weights).transpose(0, 1).contiguous()
         low, high = groups.amin(-1, keepdim=True), groups.amax(-1, keepdim=True)
         largest = torch.maximum(-low, high)
         best, least = largest, torch.full_like(largest, torch.inf)
@@ -60,10 +67,9 @@ class Quantizer:
             reach = (limit / step).round_()
             miss = (groups / step).round_().clamp_(torch.maximum(-zero, -reach), torch.minimum(self.top - zero, reach))
             miss.mul_(step).sub_(groups)
-            error = torch.bmm(miss, gram).mul_(miss).sum(-1, keepdim=True)
+            error = torch.bmm(miss.to(gram.dtype), gram).float().mul_(miss).sum(-1, keepdim=True)
             best, least = torch.where(error < least, limit, best), torch.minimum(error, least)
-        limits[unclipped:] = best.transpose(0, 1)
-        return limits
+        return best.transpose(0, 1)
 
     def compensated(self, weights: Tensor, hessian: Tensor, drift: Tensor, damping: float) -> Rounded:
         """GPTQ (Frantar and others, 2022): round column by column, and let the later columns make up for each error.

@@ -38,13 +38,15 @@ class Profile:
 
 
 def scale_and_round(
-    weights: Tensor, group: Group, profile: Profile, exponent: float | None, quantizer: Quantizer
+    network: Network, block: int, group: Group, profile: Profile, exponent: float | None, quantizer: Quantizer
 ) -> tuple[Rounded, Tensor]:
     """A group's weights, scaled, clipped and rounded to nearest, and the scales."""
-    scales = profile.scales(exponent).to(weights.device)
+    scales = profile.scales(exponent).to(network.device)
     per_group = scales.view(len(profile.gram), -1)
-    gram = profile.gram.to(weights.device) / per_group[:, :, None] / per_group[:, None, :]
-    scaled = weights * scales
+    gram = profile.gram.to(network.device) / per_group[:, :, None] / per_group[:, None, :]
+    # Comparing limits takes few digits, but more range than float16 has.
+    gram = gram.bfloat16() if network.dtype == torch.bfloat16 else gram
+    scaled = network.original(block, group) * scales
     limits = quantizer.clip_limits(scaled, gram, unclipped=round(group.unclipped * len(scaled)))
     return quantizer.nearest(scaled, limits), scales
 
@@ -57,7 +59,8 @@ def profile_block(
     readers = [module.get_submodule(group.layers[0]) for group in groups]
     judges = [module.get_submodule(group.judge or group.layers[0]) for group in groups]
     sums = [_Sums(quantizer.group_size) for _ in groups]
-    kept, outputs = [], []
+    kept: list[dict[torch.nn.Module, Call]] = []
+    outputs = []
     for batch in hidden:
         calls, output = calls_of([*readers, *judges], module, network.call(block, batch))
         outputs.append(first(output))

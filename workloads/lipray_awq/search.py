@@ -24,7 +24,7 @@ def search(
     settings: Settings, axes: Axes, args: tuple[Checkpoint, Quantizer, dict[str, Profile], Tensor], folder: Path
 ) -> tuple[dict[str, float], int]:
     """The best exponents found from AWQ's, and the evaluations that the store holds."""
-    budget = _TRIALS_PER_DIMENSION * len(axes.names) if settings.budget is None else settings.budget
+    budget = _budget(settings, len(axes.names))
     if not budget or not axes.names:
         return axes.exponents(axes.start), 0
     store = folder / f"{settings.method}-{settings.loss}.db"
@@ -33,7 +33,7 @@ def search(
         if store.exists()
         else 0
     )
-    method, box = _method_and_box(settings, axes)
+    method, box = _method_and_box(settings, axes.start)
     with progress("search", max(budget, done), done, settings.time_limit) as step:
         result = lipray.minimize(
             ScaleLoss,
@@ -45,27 +45,37 @@ def search(
             seed=settings.seed,
             store=store,
             time_limit=settings.time_limit,
-            workers=settings.workers,
-            cpus_per_worker=settings.cpus_per_worker,
-            gpus_per_worker=settings.gpus_per_worker,
             callback=lambda _: step(),
             progress=False,
+            **settings.worker_options,
         )
         if result.stop_reason == "interrupted":
             raise KeyboardInterrupt
         if result.stop_reason == "failures":
             raise RuntimeError(f"The search failed. {result.message}")
     # The loss is rough but repeatable, so the lowest trial is the answer, even if a method took it for noisy.
-    good = [trial for trial in result.trials if trial.status == "ok"]
-    best = min(good, key=lambda trial: trial.value).x if good else axes.start
+    good = [(trial.value, trial.id, trial.x) for trial in result.trials if trial.status == "ok"]
+    best = min(good)[2] if good else axes.start
     return axes.exponents(best), result.nfev
 
 
-def _method_and_box(settings: Settings, axes: Axes) -> tuple[Any, list[tuple[float, float]]]:
+def check_method(settings: Settings, dimensions: int) -> None:
+    """Let the method refuse this budget or dimension now, and not after the baselines."""
+    if dimensions and (budget := _budget(settings, dimensions)):
+        method, box = _method_and_box(settings, start := [0.5] * dimensions)
+        with lipray.Study(box, budget=budget, method=method, x0=start, seed=settings.seed) as study:
+            study.ask()
+
+
+def _budget(settings: Settings, dimensions: int) -> int:
+    return _TRIALS_PER_DIMENSION * dimensions if settings.budget is None else settings.budget
+
+
+def _method_and_box(settings: Settings, start: list[float]) -> tuple[Any, list[tuple[float, float]]]:
     if settings.method == "sweep":
-        return BlockSweep(width=max(3, math.ceil((settings.workers or 1) / 2))), [(0.0, 1.0)] * len(axes.start)
+        return BlockSweep(width=max(3, math.ceil((settings.workers or 1) / 2))), [(0.0, 1.0)] * len(start)
     # Partitions start from a box's centre, so AWQ's answer is put there. The objective clamps to [0, 1].
-    box = [(exponent - _REACH, exponent + _REACH) for exponent in axes.start]
+    box = [(exponent - _REACH, exponent + _REACH) for exponent in start]
     if settings.method == "sequool-adaptive":
         # As in the paper, Algorithm 2 chooses among all the axes here: the loss varies along each of them.
         return lipray.methods.SequOOLAdaptive(subspace=False), box

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 METHODS = (
     "sweep",
@@ -81,6 +82,10 @@ class Settings:
     @property
     def search_sequences(self) -> int:
         return min(self.search_tokens, self.calibration_tokens) // self.seq_len
+
+    @property
+    def worker_options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("workers", "cpus_per_worker", "gpus_per_worker")}
 
     def _require(self, name: str, holds: bool, rule: str) -> None:
         if not holds:

@@ -1,6 +1,7 @@
 """Reading documents from a text file, a JSON or JSON Lines file, or a `datasets` name."""
 
 import codecs
+import io
 import json
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,28 +19,29 @@ _FILE_SUFFIXES = (".txt", ".md", ".csv", ".parquet", ".gz", *_JSON_SUFFIXES)
 def documents(source: str, tokenizer: Any, splits: tuple[str, ...]) -> Iterator[str]:
     """The source's texts, in order. A data set without a named split gives the first of `splits` that it has."""
     path = Path(source).expanduser()
-    if path.is_file() and path.suffix.lower() not in _JSON_SUFFIXES:
+    is_file = path.exists() and not path.is_dir()
+    if is_file and path.suffix.lower() not in _JSON_SUFFIXES:
         yield from _plain(path)
         return
     local = path.suffix.lower() in _FILE_SUFFIXES or source.startswith(("/", ".", "~"))
     if local and not (path.exists() or Path(source.partition(":")[0]).is_dir()):
         raise ValueError(f"There is no file {source}.")
-    for place, record in _json_records(path) if path.is_file() else _dataset_records(source, splits):
+    for place, record in _json_records(path) if is_file else _dataset_records(source, splits):
         if text := _text_of(record, tokenizer, place):
             yield text
 
 
 def _lines(path: Path) -> Iterator[str]:
+    """The file is opened once, so it may be a pipe."""
     with path.open("rb") as file:
-        start = file.read(4096)
-    wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    if b"\0" in start and not wide:
-        raise ValueError(f"{path} is not a text file. Give plain text or JSON Lines, in UTF-8.")
-    try:
-        with path.open(encoding="utf-16" if wide else "utf-8-sig") as file:
-            yield from file
-    except UnicodeError as error:
-        raise ValueError(f"{path} is not UTF-8 text ({error}). Save it as UTF-8.") from None
+        start = file.peek(4096)[:4096]
+        wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        if b"\0" in start and not wide:
+            raise ValueError(f"{path} is not a text file. Give plain text or JSON Lines, in UTF-8.")
+        try:
+            yield from io.TextIOWrapper(file, encoding="utf-16" if wide else "utf-8-sig")
+        except UnicodeError as error:
+            raise ValueError(f"{path} is not UTF-8 text ({error}). Save it as UTF-8.") from None
 
 
 def _plain(path: Path) -> Iterator[str]:

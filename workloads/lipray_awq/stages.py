@@ -63,11 +63,12 @@ def _nearest_block(
 ) -> Tensors:
     rounded: list[tuple[Rounded, Tensor | None]] = []
     for group in network.family.groups:
-        weights, name = network.original(block, group), group_name(block, group)
         if recipe.exponents is None:
-            rounded.append((quantizer.nearest(weights), None))
+            rounded.append((quantizer.nearest(network.original(block, group)), None))
         else:
-            rounded.append(scale_and_round(weights, group, profiles[name], recipe.exponents.get(name), quantizer))
+            name = group_name(block, group)
+            profile, exponent = profiles[name], recipe.exponents.get(name)
+            rounded.append(scale_and_round(network, block, group, profile, exponent, quantizer))
     return load_block(network, block, fold(network, block, rounded))
 
 

@@ -1,0 +1,218 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import lipray
+import tiny_models
+from lipray.runtime.local_ray import private_ray
+from lipray_awq import job
+from lipray_awq.cli import main
+from lipray_awq.settings import METHODS
+from lipray_awq.summary import Losses, scores
+
+SCRIPT = Path(__file__).parents[2] / "scripts" / "quantize.py"
+
+
+@pytest.fixture
+def run(arguments, capsys):
+    def run(*model, **changes):
+        code = main(arguments(*model, json=True, **changes))
+        output = capsys.readouterr()
+        assert code == 0, output.err
+        return json.loads(output.out) | {"log": output.err}
+
+    return run
+
+
+@pytest.fixture
+def refusal(arguments, capsys, tmp_path):
+    def refusal(*model, **changes):
+        assert main(arguments(*model, **changes)) == 2
+        assert not (tmp_path / "out").exists()
+        output = capsys.readouterr()
+        assert not output.out
+        return output.err
+
+    return refusal
+
+
+def test_the_whole_job_beats_awq_and_says_what_it_did(arguments, tmp_path, capsys):
+    assert main(arguments(budget=30, calibration_tokens=4096, eval_tokens=4096)) == 0
+    output, out = capsys.readouterr(), tmp_path / "out"
+    summary = json.loads((out / "lipray.json").read_text())
+    perplexity = summary["perplexity"]
+    assert perplexity["unquantized"] < perplexity["lipray"] < perplexity["awq"] < perplexity["rtn"]
+    assert perplexity["lipray"] == perplexity[summary["kept"]]
+    assert summary["won_back"]["lipray"]["interval"][0] > 0.1
+    assert (summary["dimensions"], summary["evaluations"], len(summary["exponents"]["lipray"])) == (9, 30, 9)
+    assert f"{perplexity['search']:.2f}" in next(line for line in output.out.splitlines() if "search alone" in line)
+    assert "21 layers are quantised to 3 bits" in output.out
+    assert summary["saved"]["bytes"] == (out / "model.safetensors").stat().st_size
+    assert output.out.partition("\n\n")[0] in (out / "README.md").read_text()
+    assert "Tokens: 4,096 calibration, 512 search, 2,048 check, 4,096 held-out" in output.err
+    for stage in ("AWQ's grid", "search", "gptq, rounding", "gptq, measuring"):
+        assert any(line.startswith(f"{stage}: ") and line.endswith(" left") for line in output.err.splitlines())
+
+
+def test_an_opt_of_24_layers_runs_on_two_gpu_actors_with_72_dimensions(run, refusal, tmp_path):
+    """The GPUs are only declared, which is enough to send every stage to a worker."""
+    checkpoint = tiny_models.save(tiny_models.model("opt", num_hidden_layers=24), tmp_path / "opt")
+    sizes = {"calibration_tokens": 64, "eval_tokens": 64, "budget": 24, "rounding": "nearest"}
+    with private_ray(num_cpus=2, num_gpus=2):
+        assert "do not fit" in refusal(checkpoint.name, workers=2, gpus_per_worker=2, **sizes)
+        summary = run(checkpoint.name, workers=2, gpus_per_worker=1, **sizes)
+    trials = lipray.load(tmp_path / "out" / "lipray" / "sweep-mixed.db").trials
+    assert (summary["dimensions"], len(trials[0].x), summary["saved"]["layers"]) == (72, 72, 24 * 6)
+    assert [trial.status for trial in trials] == ["ok"] * 24
+    assert len({trial.worker for trial in trials}) == 2
+    assert trials[0].x.tolist() == [a for name, a in summary["exponents"]["awq"].items() if not name.endswith(".out")]
+    assert set(summary["perplexity"]) == {"unquantized", "rtn", "awq", "search", "lipray"}
+
+
+def test_every_method_runs_the_search_from_awqs_answer(run, tmp_path):
+    for method in METHODS:
+        budget = 62 if method == "sequool-subspace" else 8
+        summary = run(method=method, budget=budget, rounding="nearest", search_tokens=32, eval_tokens=64)
+        trials = lipray.load(tmp_path / "out" / "lipray" / f"{method}-mixed.db").trials
+        assert summary["evaluations"] == budget
+        assert trials[0].x.tolist() == list(summary["exponents"]["awq"].values())
+        assert all(0 <= exponent <= 1 for exponent in summary["exponents"]["search"].values())
+
+
+def test_a_killed_job_goes_on_to_the_same_model(run, arguments, refusal, tmp_path):
+    killed, options = tmp_path / "killed", {"budget": 80}
+    command = [sys.executable, SCRIPT, *arguments(out=killed, **options)]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"}
+    ) as first:
+        try:
+            next(line for line in first.stderr if line.startswith("search: "))
+            first.send_signal(signal.SIGSTOP)
+            assert "Another job is writing" in refusal(out=killed, **options)
+        finally:
+            first.kill()
+    resumed = run(out=killed, **options)
+    assert "AWQ's grid" not in resumed["log"]
+    assert "search: 2/80" not in resumed["log"]
+    whole = run(**options)
+    assert resumed | {"log": ""} == whole | {"log": ""}
+    assert (killed / "model.safetensors").read_bytes() == (tmp_path / "out" / "model.safetensors").read_bytes()
+
+
+def test_a_finished_job_repeats_nothing_and_takes_new_options(run, tmp_path):
+    out = tmp_path / "out"
+    first = run(bits=4, autoawq=True)
+    files = [out / "model.safetensors", out / "autoawq" / "model.safetensors"]
+    weights = [path.read_bytes() for path in files]
+    again = run(bits=4, autoawq=True)
+    assert "rounding" not in again["log"]
+    assert again["perplexity"] == first["perplexity"]
+    assert run(bits=4, rounding="nearest", budget=12)["evaluations"] == 12
+    assert all(path.read_bytes() != old for path, old in zip(files, weights, strict=True))
+
+
+def test_the_time_limit_ends_the_search_and_the_job_still_saves(run, tmp_path):
+    assert run(budget=100_000, time_limit=0.2, rounding="nearest")["evaluations"] < 100_000
+    assert (tmp_path / "out" / "config.json").exists()
+
+
+def test_a_stage_that_loses_on_the_check_text_is_not_kept(run, monkeypatch):
+    monkeypatch.setattr(job, "search", lambda _, axes, *__: (axes.exponents([1.0] * len(axes.names)), 1))
+    summary = run(rounding="nearest")
+    assert summary["check_perplexity"]["search"] > summary["check_perplexity"]["awq"]
+    assert summary["kept"] == "awq"
+    assert summary["exponents"]["lipray"] == summary["exponents"]["awq"]
+    assert "search+gptq" not in run()["perplexity"]
+
+
+def test_a_channel_whose_scale_would_overflow_float16_is_named_and_left_neutral(run, tmp_path):
+    model = tiny_models.model("opt").half()
+    layers = model.model.decoder.layers
+    layers[0].fc1.bias.data[3] = -10  # dead, and harmless
+    layers[1].fc1.bias.data[3] = -20_000  # dead, so its scale is tiny, and the bias over that scale is infinite
+    summary = run(
+        tiny_models.save(model, tmp_path / "opt").name, dtype="float16", calibration_tokens=128, eval_tokens=64
+    )
+    assert summary["neutral"] == ["1.down"]
+    assert "neutral scales for model.decoder.layers.1.fc2" in summary["log"]
+    saved = load_file(tmp_path / "out" / "model.safetensors")
+    assert all(tensor.isfinite().all() for tensor in saved.values())
+    assert torch.equal(saved["model.decoder.layers.1.fc1.bias"], layers[1].fc1.bias.data)
+
+
+def test_saving_is_tried_before_the_search(arguments, trained, tmp_path, capsys, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(type(trained.load()), "save_pretrained", full_disk)
+    assert main(arguments()) == 1
+    assert "No space left" in capsys.readouterr().err
+    assert not list(tmp_path.rglob("*.db"))
+    monkeypatch.undo()
+    assert main(arguments(rounding="nearest")) == 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"group_size": 24}, "does not divide the 32 inputs of self_attn.q_proj. Use 32 or 16."),
+        ({"calibration_tokens": 1_000_000}, "Too little text"),
+        ({"eval": os.devnull}, "Too little text"),
+        ({"calibration": "missing.txt"}, "There is no file missing.txt"),
+        ({"seq_len": 128}, "takes at most 64"),
+        ({"bits": 5}, "--bits must be one of 3, 4, not 5"),
+        ({"autoawq": True}, "--bits must be 4 with --autoawq"),
+        ({"method": "cgp"}, "cgp-adaptive"),
+        ({"method": "sequool-subspace", "budget": 5}, "budget"),
+        ({"damping": "nan"}, "--damping must be a number above 0"),
+        ({"budget": -1}, "--budget must be at least 0"),
+        ({"gpus_per_worker": 1}, "need --workers"),
+        ({"bugdet": 1}, "--budget"),
+    ],
+)
+def test_bad_options_are_refused_before_any_work(refusal, changes, message):
+    assert message in refusal(**changes)
+
+
+def test_models_that_cannot_be_quantised_are_refused(refusal, tmp_path):
+    for name, config, message in [
+        ("other", {"model_type": "bert"}, "'bert' is not supported"),
+        ("done", {"quantization_config": {"quant_method": "awq"}}, "quantised already"),
+        ("partial", {"num_hidden_layers": 3}, "no weights for model.layers.2"),
+        ("remote", {"model_type": "novel", "auto_map": {"AutoConfig": "novel.Config"}}, "--trust-remote-code"),
+    ]:
+        folder = Path(tiny_models.save(tiny_models.model("llama"), tmp_path / name).name)
+        (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | config))
+        (folder / "novel.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+        assert message in refusal(folder)
+    assert not (tmp_path / "ran").exists()
+    assert "no folder with a config.json" in refusal(tmp_path / "nowhere")
+
+
+def test_a_folder_that_holds_something_else_is_left_alone(run, refusal, trained, tmp_path):
+    assert "holds something else" in refusal(out=trained.name)
+    taken = tmp_path / "taken"
+    run(out=taken, budget=0, rounding="nearest")
+    before = {path: path.read_bytes() for path in taken.rglob("*") if path.is_file()}
+    assert "--bits: 3 there, 4 now" in refusal(out=taken, bits=4)
+    other = tiny_models.save(tiny_models.model("llama", num_hidden_layers=3), tmp_path / "other")
+    assert "the model's fingerprint" in refusal(other.name, out=taken)
+    assert before == {path: path.read_bytes() for path in taken.rglob("*") if path.is_file()}
+
+
+def test_the_share_won_back():
+    def losses(*perplexities):
+        logs = torch.tensor(perplexities, dtype=torch.float64).log().tolist()
+        return Losses(logs, [logs])
+
+    found = {"unquantized": losses(10, 10), "awq": losses(20, 20), "search": losses(16, 9)}
+    won = scores(found, ["text"])["won_back"]["search"]
+    assert [won["share"], *won["interval"]] == pytest.approx([0.8, 0.4, 1.1])
+    assert scores(found | {"awq": losses(9, 20)}, ["text"])["won_back"] == {"search": None}
