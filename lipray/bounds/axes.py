@@ -58,7 +58,8 @@ class _Interval:
     def __array_ufunc__(self, operation: np.ufunc, method: str, left: Any, right: Any) -> "_Interval":
         a, b = self.of(left), self.of(right)
         corners = np.array([operation(x, y) for x in (a.low, a.high) for y in (b.low, b.high)])
-        low, high, monotone = corners.min(axis=0), corners.max(axis=0), np.True_
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        monotone: Any = True
         if operation is np.divide:
             monotone = (b.low > 0) | (b.high < 0)
         elif operation is np.mod:

@@ -22,7 +22,7 @@ _MOST_RECOMPARED = 1000
 _LEAST_REPEATS = 3
 
 
-def confidence_radius(noise: float, rank: Array | int, count: Array | float, confidence: float) -> Array:
+def confidence_radius(noise: float, rank: Rows | int, count: Array | float, confidence: float) -> Array:
     """How far the mean of `count` values at the `rank`-th point may be off.
 
     The chances of failure sum to 1 − confidence over all ranks and counts. The paper's ln(2·N·T/δ) holds for one

@@ -37,6 +37,7 @@ class Knowledge:
         self.guessed, self.doublings, self.told = self._first_guessed, 0, 0
         self._seen: set[bytes] = set()
         self._clustered: list[bool] = []
+        self._nearest_miss, self._least_violation = np.empty(0), math.inf
 
     @property
     def ready(self) -> bool:
@@ -68,12 +69,21 @@ class Knowledge:
         elif is_new:
             self._clustered.append(bool(self.likely_to_fail(outcome.point[None])[0]))
             self.failures.add(outcome.point, 0.0)
+            violation = math.inf if outcome.margins is None else float(np.maximum(outcome.margins, 0).sum())
+            if violation < self._least_violation:
+                self._nearest_miss, self._least_violation = outcome.point, violation
+
+    def incumbent(self) -> Array | None:
+        """The point that is probably the best, or else the one that is nearest to feasible."""
+        if not (samples := self.samples):
+            return self._nearest_miss if self._least_violation < math.inf else None
+        return samples.points[np.argmin(samples.means + 2 * self.noise / np.sqrt(samples.counts))].copy()
 
     def _learn_slope(self, *, afresh: bool) -> None:
         envelope = self.envelope
         if afresh:  # what looked like a slope may have been noise
             envelope.slope, self.guessed, self.doublings = self._first_slope, self._first_guessed, 0
-        if not envelope.slope and len(self.samples) >= min(FIRST_POINTS, self.domain.size // 2):
+        if not envelope.slope and len(self._seen) >= min(FIRST_POINTS, self.domain.size // 2):
             spread = float(self.samples.means.max()) - float(self.samples.means.min())
             envelope.slope = min(max(envelope.steepest, spread / self.metric.diameter), _STEEPEST)
         while 0 < envelope.slope < min(envelope.steepest, _STEEPEST):
@@ -84,12 +94,13 @@ class Knowledge:
         return np.array([key not in self._seen and key not in waiting for key in _keys(points)], bool)
 
     def likely_to_fail(self, points: Array) -> NDArray[np.bool_]:
-        """Whether two failures are nearer than any success. One alone may be an accident."""
+        """Whether the nearest result is a failure, with another close by. One alone may be an accident."""
         if len(self.failures) < 2 or not len(self.samples):
             return np.zeros(len(points), bool)
         places = self.metric.places(points)
         failed = cdist(places, self.metric.places(self.failures.points[-_MOST_FAILURES:]))
-        return np.partition(failed, 1, axis=1)[:, 1] < cdist(places, self.envelope.places).min(axis=1)
+        first, second = np.partition(failed, 1, axis=1)[:, :2].T
+        return np.maximum(first, second / 1.5) < cdist(places, self.envelope.places).min(axis=1)
 
     def is_active(self, points: Array) -> NDArray[np.bool_]:
         if not self.ready:

@@ -4,7 +4,7 @@ import numpy as np
 
 from lipray.bounds.boxes import Boxes
 from lipray.bounds.cones import Cones
-from lipray.methods.cgp.knowledge import Knowledge
+from lipray.methods.cgp.knowledge import FIRST_POINTS, Knowledge
 from lipray.methods.cgp.moves import jitter
 from lipray.methods.protocol import Outcome, Proposal
 from lipray.models.sobol import SobolPoints
@@ -14,7 +14,7 @@ _SOBOL_EVERY, _HOPEFUL_EVERY, _NEAR_EVERY = 10, 10, 4
 _BOXES_UP_TO = 6  # dimensions
 _LISTED_UP_TO = 2048  # points of a discrete domain
 _ROUND_WORK = 3_000_000  # in the units of `Cones.cost`
-_NEAR = "near"
+_NEAR, _NEAR_RADIUS = "near", 0.2
 
 
 class PruningSearch:
@@ -27,7 +27,7 @@ class PruningSearch:
         few = self._domain.dim <= _BOXES_UP_TO and not self._domain.categorical.any() and self._listed is None
         self._boxes = Boxes(known.envelope) if few else None
         self._runners_up = np.empty((0, self._domain.dim))
-        self._turn, self._near_radius = 0, 0.2
+        self._turn, self._near_radius = 0, _NEAR_RADIUS
 
     def exhausted(self, pending: Array) -> bool:
         listed, known = self._listed, self.known
@@ -38,7 +38,11 @@ class PruningSearch:
             return None
         self._turn += 1
         known = self.known
-        if not known.ready or (known.guessed and self._turn % _SOBOL_EVERY == 0):
+        if not known.ready:
+            scarce = len(known.failures) >= FIRST_POINTS > len(known.samples)
+            near = self._near_the_best(pending) if scarce and self._turn % 3 else None
+            return near or self.space_filling(pending)
+        if known.guessed and self._turn % _SOBOL_EVERY == 0:
             return self.space_filling(pending)
         near = self._near_the_best(pending) if self._turn % _NEAR_EVERY == 3 else None
         return near or self.lowest(pending, hopeful=self._turn % _HOPEFUL_EVERY == 5)
@@ -47,8 +51,8 @@ class PruningSearch:
         known = self.known
         known.tell(outcome)
         if outcome.tag == _NEAR:
-            won = outcome.feasible and known.samples.row(outcome.point) == known.envelope.best
-            self._near_radius = min(0.4, self._near_radius * (1.6 if won else 0.8))
+            won = (best := known.incumbent()) is not None and (best == outcome.point).all()
+            self._near_radius = min(2 * _NEAR_RADIUS, self._near_radius * (1.6 if won else 0.8))
 
     def space_filling(self, pending: Array) -> Proposal:
         for _ in range(8):
@@ -107,16 +111,22 @@ class PruningSearch:
     def _near_the_best(self, pending: Array) -> Proposal | None:
         """A better value lowers the ceiling, and in many dimensions the lowest floor is in some far corner."""
         known, envelope = self.known, self.known.envelope
+        if (best := known.incumbent()) is None:
+            return None
+        # A good mean reaches the ceiling only once it has been repeated.
+        if known.may_repeat and known.samples.row(best) not in (None, envelope.best):
+            return Proposal(best, replicate=True)
         if self._near_radius < 1e-7:
-            self._near_radius = 0.2
-        best = known.samples.points[envelope.best]
+            self._near_radius = _NEAR_RADIUS
         points = jitter(self._domain, best, np.full((16, 1), self._near_radius), self._rng)
         points = points[known.promising(points, pending)]
-        floors = known.cones(pending, hopeful=True).floor(known.metric.places(points))[0]
-        if not len(points) or floors.min() > envelope.ceiling:
+        if not len(points) or not known.is_active(points[:1])[0]:
             self._near_radius *= 0.5
             return None
-        if known.worth_repeating(point := points[floors.argmin()], envelope.best):
-            self._near_radius = min(0.4, 1.6 * self._near_radius)
-            return Proposal(best.copy(), replicate=True)
+        if not known.ready:
+            return Proposal(points[0], _NEAR)
+        point = points[known.cones(pending, hopeful=True).floor(known.metric.places(points))[0].argmin()]
+        if known.worth_repeating(point, envelope.best):
+            self._near_radius = min(2 * _NEAR_RADIUS, 1.6 * self._near_radius)
+            return Proposal(best, replicate=True)
         return Proposal(point, _NEAR)

@@ -1,7 +1,7 @@
 """One trust region: it probes its box, fits a model to the results nearby, and steps."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +13,19 @@ from lipray.models.samples import Samples
 from lipray.parameters import Array
 
 START_RADIUS, _LARGEST_RADIUS = 0.2, 0.4
-_PATIENCE = 10
+_PATIENCE = 10  # failed evaluations in few dimensions, and failed rounds in many
 _ROWS_PER_TERM = 3
-_SHRINK, _GROW = 0.6, 1.3
-_DROWNED = 1.5
-_WEIGHT = 2.0
+_BARREN = 3
+_SHRINK, _GROW = 0.5, 1.3
+_DROWNED = 1.5  # a residual of at most so many standard deviations is noise
+_LONG_MOVE = 0.4  # radii
 
 
 class Tag(NamedTuple):
+    """`step_radius` is the region's radius when it took this step, and None for a probe."""
+
     region: "Region"
-    role: Literal["probe", "step"]
+    step_radius: float | None = None
 
 
 class Values:
@@ -41,7 +44,7 @@ class Values:
 
 
 class Region:
-    """A round is some probes and one step. It fails if the centre finds no better point to move to.
+    """A round is some probes and one step. It succeeds if the centre then makes a long move to a better point.
 
     Attributes:
         value: the centre's value, smoothed under noise; infinite until the centre is feasible.
@@ -54,19 +57,34 @@ class Region:
         self.asked = self.heard = self.stalls = 0
         self._model = LocalModel(known.metric.dim)
         self._round = 1 + max(1, self._domain.dim // 10)
-        self._failures, self._fitted_at, self._step_is_out = 0, 0, False
+        self._failures = self._fitted_at = self._steps_out = 0
+        self._step_heard, self._has_value = False, values.samples.row(centre) is not None
 
     def propose(self, pending: Array) -> Proposal | None:
         """None if the box has no new point to offer."""
         known, proposal = self._known, None
         if not self.asked and known.is_new(self.centre[None], pending)[0]:
-            proposal = Proposal(self.centre, Tag(self, "probe"))
+            proposal = Proposal(self.centre, Tag(self))
         elif self.heard >= self._fitted_at + self._round and self.heard > min(self._domain.dim + 1, 20):
             self._fitted_at = self.heard
             proposal = self._step(pending)
         proposal = proposal or self._probe(pending)
         self.asked += proposal is not None
         return proposal
+
+    @property
+    def is_barren(self) -> bool:
+        """Its first points all failed."""
+        return self.heard >= _BARREN and not self._has_value
+
+    def holds(self, point: Array) -> bool:
+        return bool((np.abs(point - self.centre) <= 2 * self._reach())[~self._domain.categorical].all())
+
+    def hear(self, tag: Tag, has_value: bool) -> None:
+        self.heard += 1
+        self._has_value |= has_value
+        self._steps_out -= tag.step_radius is not None
+        self._step_heard |= tag.step_radius == self.radius
 
     def _probe(self, pending: Array) -> Proposal | None:
         known = self._known
@@ -76,7 +94,7 @@ class Region:
                 lowest = 0
                 if known.ready and self._domain.dim <= 10:
                     lowest = int(known.cones(pending).floor(known.metric.places(points))[0].argmin())
-                return Proposal(points[lowest], Tag(self, "probe"))
+                return Proposal(points[lowest], Tag(self))
         return None
 
     def _reach(self) -> Array:
@@ -108,7 +126,9 @@ class Region:
         self._recentre(rows, fitted, scale)
         if not len(points):
             return None
-        return Proposal(points[np.lexsort([predicted[:, 0], _violations(predicted[:, 1:])])[0]], Tag(self, "step"))
+        self._steps_out += 1
+        best = np.lexsort([predicted[:, 0], _violations(predicted[:, 1:])])[0]
+        return Proposal(points[best], Tag(self, self.radius))
 
     def _fit(self) -> tuple[np.ndarray, Array, float]:
         """The rows that the model was fitted to, its values there, and what one unit of them is worth."""
@@ -121,7 +141,7 @@ class Region:
         margins = np.clip(margins, -1e100, 1e100)
         columns = np.column_stack([values / scale, margins / np.maximum(np.abs(margins).max(axis=0), 1e-300)])
         # What a quadratic leaves out grows with the cube of the distance.
-        weights = np.sqrt(samples.counts[rows]) / (1 + _WEIGHT * spreads[rows] ** 1.5)
+        weights = np.sqrt(samples.counts[rows]) / (1 + 2 * spreads[rows] ** 1.5)
         model.fit(offsets[rows], columns, weights)
         inside = np.abs(offsets[rows, : self._domain.dim]).max(axis=1) <= 2
         inside[0] = True
@@ -142,11 +162,13 @@ class Region:
         self._judge(moved, drowned=residual < _DROWNED * noise)
 
     def _judge(self, moved: float, drowned: bool) -> None:
-        if moved > 0.4:
+        # With many points pending, a radius has not failed until a step that was taken at it comes back.
+        tried, self._step_heard = self._step_heard or not self._steps_out, False
+        if moved > _LONG_MOVE:
             self._failures = self.stalls = 0
             self.radius = min(_GROW * self.radius, _LARGEST_RADIUS)
             return
-        self._failures += 2 if self._round == 2 else 1
+        self._failures += tried * (2 if self._round == 2 else 1)
         if self._failures >= _PATIENCE:
             self._failures, self.stalls = 0, self.stalls + 1
             self.radius *= 1.0 if drowned else _SHRINK

@@ -15,13 +15,14 @@ from lipray.parameters import Array
 
 _COLLAPSED, _LEADER_COLLAPSED = 1e-3, 1e-8  # radii
 _MOST_STALLS = 4
+_HEAD_START = 25  # evaluations for each dimension
 _LEADER_ONLY = 0.15  # the last share of the budget
 _TEST_WORK, _GAP_WORK = 3e6, 1e7  # in the units of `Cones.cost`
 _MOST_CONES, _MOST_REPORTED = 2000, 100
 
 
 class RegionSearch:
-    """The region with the best value gets every other evaluation, and the others take turns."""
+    """The region with the best value gets half of the evaluations, and all regions share the rest in turn."""
 
     def __init__(self, known: Knowledge, rng: np.random.Generator, count: int) -> None:
         self.known, self._rng, self._domain, self._count = known, rng, known.domain, count
@@ -30,7 +31,7 @@ class RegionSearch:
         self._active: list[Region] = []
         self._retired: list[TrustRegion] = []
         self._best_retired: Region | None = None
-        self._turn = 0
+        self._turn, self._stray = 0, False
 
     def ask(self, pending: Array, remaining: int) -> Proposal | None:
         if self._pruning.exhausted(pending):
@@ -49,11 +50,17 @@ class RegionSearch:
         return proposal
 
     def tell(self, outcome: Outcome) -> None:
+        is_new = self.known.samples.row(outcome.point) is None
         self.known.tell(outcome)
         if outcome.evaluated:
             self._values.add(outcome)
         if isinstance(outcome.tag, Tag):
-            outcome.tag.region.heard += 1
+            region = outcome.tag.region
+            region.hear(outcome.tag, outcome.value is not None)
+            if region.is_barren and region in self._active:
+                self._retire(region, "parked")
+        elif is_new and outcome.feasible and self.known.samples.row(outcome.point) == self.known.envelope.best:
+            self._make_way_for(outcome.point)
 
     def findings(self) -> Findings:
         retired = [r if self.known.proves else replace(r, state="parked") for r in self._retired]
@@ -67,25 +74,34 @@ class RegionSearch:
     def _whose_turn(self, pending: Array, remaining: int) -> Region:
         leader = min(self._active, key=lambda region: region.value, default=None)
         closing = remaining < _LEADER_ONLY * self.known.problem.budget
-        if leader and (closing or (self._turn % 2 and leader.value < math.inf)):
+        if leader and not self._stray and (closing or (self._turn % 2 and leader.value < math.inf)):
             return leader
-        if len(self._active) < self._count:
+        # Regions open one by one, so that a short run is not spent on several first steps.
+        head_start = min(_HEAD_START * self._domain.dim, self.known.problem.budget // (2 * self._count))
+        if self._stray or len(self._active) < min(self._count, 1 + self._turn // max(head_start, 1)):
             self._active.append(Region(self.known, self._values, self._new_centre(pending), self._rng))
             return self._active[-1]
         return self._active[self._turn // 2 % len(self._active)]
 
     def _new_centre(self, pending: Array) -> Array:
-        """The best known point or the middle for the first region, and the lowest floor for later ones."""
+        """The best point if no region has had it; else the middle at first, and later where the floor is low."""
         known = self.known
-        if self._active or self._retired:
-            points = self._domain.sample(32, self._rng)
-            if not known.ready:
-                return points[0]
-            points = points[np.argsort(known.cones(pending).floor(known.metric.places(points))[0])]
-            return points[known.likely_to_fail(points).argmin()]
-        if len(known.samples):
-            return known.samples.points[known.envelope.best].copy()
-        return pending[0].copy() if len(pending) else self._domain.repair(np.full(self._domain.dim, 0.5))
+        if (best := known.incumbent()) is not None and (self._stray or not (self._active or self._retired)):
+            self._stray = False
+            return best
+        if not (self._active or self._retired):
+            return pending[0].copy() if len(pending) else self._domain.repair(np.full(self._domain.dim, 0.5))
+        if not known.ready:
+            return self._pruning.space_filling(pending).point
+        points = self._domain.sample(32, self._rng)
+        points = points[np.argsort(known.cones(pending).floor(known.metric.places(points))[0])]
+        return points[known.likely_to_fail(points).argmin()]
+
+    def _make_way_for(self, point: Array) -> None:
+        """A best point that came from elsewhere gets a region, in place of the worst."""
+        self._stray = not any(region.holds(point) for region in self._active)
+        if self._stray and len(self._active) >= self._count:
+            self._retire(max(self._active, key=lambda region: region.value), "parked")
 
     def _anywhere(self, pending: Array) -> Proposal:
         return self._pruning.lowest(pending) if self.known.ready else self._pruning.space_filling(pending)

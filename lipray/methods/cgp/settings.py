@@ -74,7 +74,7 @@ class CGPTrustRegion:
         - A region does not shrink while noise is all that its model fails to explain.
 
     Attributes:
-        regions: how many are active at once. By default one for each 15·d evaluations, from 1 to 5.
+        regions: how many are active at once. By default one for each 30·d evaluations, from 1 to 4.
     """
 
     regions: int | None = None
@@ -85,7 +85,7 @@ class CGPTrustRegion:
 
     def start(self, problem: Problem, rng: np.random.Generator) -> Search:
         _require_limits("cgp-tr", problem)
-        count = self.regions or min(max(problem.budget // (15 * problem.domain.dim), 1), 5)
+        count = self.regions or min(max(problem.budget // (30 * problem.domain.dim), 1), 4)
         return RegionSearch(Knowledge(problem, problem.lipschitz), rng, count)
 
 
