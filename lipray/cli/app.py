@@ -6,20 +6,21 @@ import re
 import sqlite3
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import typer
 
-from lipray.cli import bound, by_hand, run, show, workloads
+from lipray.cli import bound, by_hand, report, run, show, workloads
 from lipray.cli.console import FAILED, INTERRUPTED, WRONG_USAGE, Invocation, note, survive_any_locale
 from lipray.errors import LiprayWarning
 from lipray.version import __version__
 
-_COMMANDS = [
+_COMMANDS: list[Callable[..., None]] = [
     run.run,
     run.resume,
     show.show,
+    report.report,
     by_hand.init,
     by_hand.ask,
     by_hand.tell,

@@ -30,6 +30,7 @@ class _Header:
     expected: int
     names: int
     fits: bool
+    above_numbers: bool
 
 
 def read_table(path: str | Path, columns: Iterable[str] = (), words: Iterable[str] = ()) -> Table:
@@ -93,12 +94,13 @@ def _header_under(separator: str, text: str, expected: set[str]) -> _Header | No
     # The later rows are data, and a header is as wide as they are.
     widths = {len(row.cells) for row in rows[len(rows) // 2 :][-20:]}
     headers = []
-    for row in rows:
+    for row, below in zip(rows, [*rows[1:], rows[-1]], strict=True):
         cells = [cell for cell in map(clean, row.cells) if cell]
         names = {cell for cell in cells if not readings(cell)}
         known = len(expected.intersection(map(bare_name, cells)))
-        headers.append(_Header(row, separator, known, max(len(names), known), len(row.cells) in widths))
-    return max(headers, key=lambda header: (header.expected, header.fits and header.names > 0, header.names))
+        fits, above_numbers = len(row.cells) in widths, any(map(readings, below.cells))
+        headers.append(_Header(row, separator, known, max(len(names), known), fits, above_numbers))
+    return max(headers, key=lambda h: (h.expected, h.fits and h.names > 0, h.names, h.above_numbers))
 
 
 def _is_remark(row: Row) -> bool:

@@ -89,7 +89,7 @@ class Program:
     def require_executable(self) -> None:
         """Refuse a program that this machine lacks, before a trial is spent on it."""
         name = self._command[0]
-        written = [str(file.destination) for file in (*self._templates, *self._copies)]
+        written = [str(file.destination) for files in (self._templates, self._copies) for file in files]
         if self._placeholders.used(name) - {ROOT} or ("/" in name and os.path.normpath(name) in written):
             return
         name = self._fill(name, {})

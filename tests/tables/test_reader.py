@@ -1,0 +1,173 @@
+import math
+import unicodedata
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lipray import LiprayWarning
+from lipray.tables import format_table, read_table, write_table
+
+CLEAN = "temp,solvent,value\n20.5,éther,-1281.25\n0.125,eau,7\n33,eau,0.5\n"
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+ROWS = [(20.5, "éther", -1281.25), (0.125, "eau", 7), (33, "eau", 0.5)]
+seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("tables") / "table.csv"
+
+
+def read(path, content, *hints):
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_table(path, *hints)
+
+
+def contents(table):
+    temp, solvent, value = map(table.column, ["temp", "solvent", "value"])
+    return [(table.number(row, temp), table.text(row, solvent), table.number(row, value)) for row in table.rows]
+
+
+def column(table, name):
+    return [table.number(row, table.column(name)) for row in table.rows]
+
+
+FORMS = {
+    "clean": CLEAN,
+    **{f"separator {s!r}": CLEAN.replace(",", s) for s in (";", "\t", "|", ", ", "   ")},
+    **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n", "\n,,\n", ",\n")},
+    "decimal commas": GERMAN,
+    "decimal commas in UTF-16 with tabs": GERMAN.replace(";", "\t").encode("utf-16"),
+    "quoted decimal commas": '"' + GERMAN.replace(";", '","').replace("\n", '"\n"')[:-1],
+    "thousands points": GERMAN.replace("1281", "1.281"),
+    "thousands spaces": GERMAN.replace("1281", "1\u202f281"),
+    "thousands commas": CLEAN.replace("-1281.25", '"-1,281.25"'),
+    "typographic minus": CLEAN.replace("-", "−"),
+    "header in capitals, with a unit": CLEAN.replace("temp,solvent,value", " TEMP (°C),Solvent ,Value"),
+    "title": "Screening, plate 3\n\n" + CLEAN,
+    "padded title": "Screening;;\nExported;2024;\n;;\n" + GERMAN,
+    "long title": "Screening, plate 3, bench 2, second try\n" + CLEAN,
+    "sep line": "sep=;\n" + GERMAN,
+    "numpy's header": "# " + CLEAN.replace(",", " "),
+    "remark": CLEAN + "# checked twice\n",
+    "two files joined": CLEAN.replace("\n33", "\ntemp,solvent,value\n33"),
+    "accents apart": unicodedata.normalize("NFD", CLEAN),
+    "code fence": f"```csv\n{CLEAN}```\n",
+    "no last line end": CLEAN.rstrip(),
+}
+
+
+@pytest.mark.parametrize("hints", [[], ["temp", "value"]])
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_reads_as_the_clean_file(path, form, hints):
+    assert contents(read(path, FORMS[form], hints)) == ROWS
+
+
+@pytest.mark.parametrize(
+    ("page", "word"), [("cp1251", "вода"), ("cp1250", "kyselina dusičná"), ("cp932", "触媒"), ("mac_roman", "éther")]
+)
+def test_known_words_tell_the_code_page(path, page, word):
+    table = read(path, f"solvent,value\n{word},1\n".encode(page), ["solvent"], [word])
+    assert table.text(table.rows[0], 0) == word
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("a,value\n1,1.234\n", [1.234]),
+        ("a;value\n1;1,234\n", [1.234]),
+        ("a;value\n0.5;1.234\n", [1.234]),
+        ("a;value\n1;1.234\n2;2,5\n", [1234, 2.5]),
+        ('a,value\n0.5,"1,234"\n', [1234]),
+        ("a\tvalue\n0,5\t1,234\n", [1.234]),
+        ("value\n1,5\n2,25\n", [1.5, 2.25]),
+        ("a,value\n1,1.0D-03\n2,\n3\n", [0.001, None, None]),
+    ],
+)
+def test_the_other_cells_settle_the_decimal_mark(path, content, values):
+    assert column(read(path, content), "value") == values
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a;value\n1;1.234\n", r"line 2, column 'value': '1.234' may mean 1.234 or 1234"),
+        ("a;value\n0,5;70.125\n", "may mean 70.125 or 70125"),
+        ('a,value\n1,"1,234"\n', "may mean 1.234 or 1234"),
+        ("a,value\n1,2\n\n3,81,5\n", "line 4 has 3 cells, but the header has 2.*decimal comma"),
+        ("a,value\n1,81%\n", "'81%' is not a number"),
+        ("a,value\n1,10²\n", "'10²' is not a number"),
+        ("a,value\n1,1_000\n", "is not a number"),
+        ('a,value\n1,"2\n3,4\n', "line 2: a quote"),
+        ("a,VALUE,Value \n1,2,3\n", "columns 2 .* and 3 .* could both be 'value'"),
+        ("a,valeu\n1,2\n", "no column 'value'. Did you mean 'valeu'"),
+        ("1,2\n3,4\n", "no header"),
+        (" \n", "is empty"),
+        (b"PK\x03\x04...", "workbook.*CSV"),
+        ("a,value\n".encode("utf-16")[:-1], "breaks off"),
+    ],
+)
+def test_what_is_ambiguous_names_its_cause(path, content, message):
+    with pytest.raises(ValueError, match=message):
+        column(read(path, content, ["value"]), "value")
+
+
+def test_stand_ins_for_numbers_are_nan(path):
+    assert all(map(math.isnan, column(read(path, "a,value\n1,n/a\n2,#DIV/0!\n3,NaN\n4,1e999\n"), "value")))
+
+
+def test_names_that_differ_only_in_case_keep_their_own_columns(path):
+    assert read(path, "t,T,x[0],x[1]\n1,2,3,4\n").find(["T", "t", "X[1]"]) == {"T": 1, "t": 0, "X[1]": 3}
+    assert read(path, "t,value\n1,2\n").find(["T", "t"]) == {"t": 0}
+
+
+def test_a_row_of_totals_is_left_out_but_a_choice_named_mean_is_not(path):
+    with pytest.warns(LiprayWarning, match="line 4 sums up"):
+        assert column(read(path, "run,value\na,1\nb,2.5\nTotal,3.5\n"), "value") == [1, 2.5]
+    assert column(read(path, "pooling,value\nmax,1\nfirst,2.5\nmean,9\n"), "value") == [1, 2.5, 9]
+
+
+def test_formulas_are_written_as_text_and_numbers_as_numbers():
+    text = format_table(["=a"], [["=1+1"], ["-O2"], ["@x"], [" =1"], [-1.5], [1.25e-7]])
+    assert text.splitlines() == ["'=a", "'=1+1", "'-O2", "'@x", "' =1", "-1.5", "0.000000125"]
+
+
+cells = st.text(st.sampled_from(list("ab1=+-@'\" ,;|\t\n.é水#")), max_size=6)
+floats = st.floats(allow_nan=False, allow_infinity=False)
+
+
+@seeded
+@given(st.lists(st.tuples(cells, floats, st.integers(-(10**15), 10**15)), min_size=1, max_size=5), st.booleans())
+def test_what_is_written_reads_back(path, rows, decimal_comma):
+    write_table(path, ["text", "real", "whole"], rows, decimal_comma=decimal_comma)
+    table = read_table(path, ["text", "real", "whole"])
+    assert [(row.cells[0], table.number(row, 1), table.number(row, 2)) for row in table.rows] == rows
+
+
+@seeded
+@given(
+    st.lists(st.tuples(floats, floats), min_size=1, max_size=4),
+    st.sampled_from([(",", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ",")]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    st.sampled_from(["", "Größe, Tag 2\n"]),
+)
+def test_any_mix_of_forms_gives_the_same_numbers(path, rows, marks, encoding, end, title):
+    separator, point = marks
+    lines = [separator.join(f"{number:.17e}".replace(".", point) for number in row) for row in rows]
+    table = read(path, (title + end.join([f"A{separator}Größe", *lines])).encode(encoding))
+    assert list(zip(column(table, "a"), column(table, "größe"), strict=True)) == rows
+
+
+@seeded
+@given(st.binary(max_size=40) | st.text(st.sampled_from(list('a1,;."\n\r\t #\0')), max_size=40))
+def test_any_file_gives_a_table_or_a_message(path, content):
+    try:
+        table = read(path, content)
+        assert all(len(row.cells) == len(table.columns) for row in table.rows)
+        for row in table.rows:
+            table.number(row, 0)
+    except ValueError as error:
+        assert str(path) in str(error)
