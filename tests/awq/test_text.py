@@ -107,6 +107,12 @@ def test_the_three_sets_share_nothing_though_they_have_one_source(evaluation, tm
     assert len({tuple(row) for tokens in texts.sets for row in tokens.tolist()}) == 40
 
 
+def test_calibration_text_inside_another_source_is_not_held_out(tmp_path):
+    source, other = numbered(tmp_path / "a.txt", "a", 400), numbered(tmp_path / "b.txt", "b", 400)
+    Path(other).write_text(f"Quoted: {Path(source).read_text()[:1500]} {Path(other).read_text()}")
+    assert all("b" in row for row in TOKENIZER.batch_decode(load([source], [other]).held_out[other]))
+
+
 def test_sources_are_mixed_evenly_from_the_first_row(tmp_path):
     texts = load([numbered(tmp_path / "a.txt", "a", 3000), numbered(tmp_path / "b.txt", "b", 300)])
     assert ["a" in row for row in TOKENIZER.batch_decode(texts.calibration)] == [True, False] * 10

@@ -102,7 +102,7 @@ class Network:
         head = model.get_output_embeddings().weight.float()
         self.head = (head - head.mean(0)).to(self.device, self.dtype)
         # Not model.to(dtype), which would round the rotary frequencies too.
-        for parameter in model.parameters():
+        for parameter in model.base_model.parameters():
             parameter.data = parameter.data.to(self.device, self.dtype)
         self._body = model.base_model.to(self.device)
         modules = dict(model.named_modules())

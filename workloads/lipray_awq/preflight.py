@@ -36,6 +36,8 @@ def examine(settings: Settings) -> Subject:
         config = AutoConfig.from_pretrained(name, trust_remote_code=trusted)
         family = family_of(config)
         tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=trusted)
+    except OSError as error:
+        raise ValueError(f"The model {name} could not be opened: {error}") from None
     except ValueError as error:
         if "trust_remote_code" not in str(error):
             raise

@@ -96,8 +96,11 @@ def _dataset_records(source: str, splits: tuple[str, ...]) -> Iterator[tuple[str
     split = split or next((wanted for wanted in splits if wanted in parts), next(iter(parts)))
     if split not in parts:
         raise ValueError(f"{name} has no split {split!r}. It has: {', '.join(parts)}.")
-    for number, record in enumerate(parts[split], 1):
-        yield f"{source}, record {number}", record
+    try:
+        for number, record in enumerate(parts[split], 1):
+            yield f"{source}, record {number}", record
+    except Exception as error:
+        raise ValueError(f"datasets could not read {source}: {error}") from None
 
 
 def _is_chat(value: Any) -> bool:

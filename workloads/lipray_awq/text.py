@@ -13,6 +13,7 @@ from lipray_awq.sources import documents
 # Sequences are drawn from at most this many times the text that is needed.
 _POOL_FACTOR = 32
 _LEAST_SEQUENCES = 2
+_PHRASE = 16
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,11 @@ def load_texts(settings: Settings, tokenizer: Any) -> Texts:
 
     most = (fit + check + report) * _POOL_FACTOR
     pools = [_sequences(source, tokenizer, ("validation", "train"), length, most) for source in settings.calibration]
-    seen = {row for pool in pools for row in map(tuple, pool.tolist())}
+    seen = _phrases(torch.cat(pools)).unique()
     unseen: dict[str, Tensor | None] = {}
     for source in settings.eval or (", ".join(settings.calibration),):
         pool = _sequences(source, tokenizer, ("test", "validation"), length, most) if settings.eval else pools[0]
-        new = pool[torch.tensor([row not in seen for row in map(tuple, pool.tolist())], dtype=torch.bool)]
+        new = pool[torch.isin(_phrases(pool), seen).float().mean(1) < 0.5]
         # The calibration text under any name gives a stretch of its own instead.
         unseen[source] = None if len(new) < len(pool) / 2 else new
 
@@ -75,6 +76,15 @@ def load_texts(settings: Settings, tokenizer: Any) -> Texts:
                 f"{_LEAST_SEQUENCES * length:,} are needed. Give more text, or lower --seq-len."
             )
     return texts
+
+
+def _phrases(rows: Tensor) -> Tensor:
+    """A hash of each run of tokens in each row, to recognise a text wherever it was cut."""
+    windows = rows.unfold(1, min(_PHRASE, max(rows.shape[1] // 4, 4)), 1)
+    hashes = torch.zeros(windows.shape[:2], dtype=torch.long)
+    for tokens in windows.unbind(2):
+        hashes = hashes * 1_000_003 + tokens
+    return hashes
 
 
 def _sequences(source: str, tokenizer: Any, splits: tuple[str, ...], length: int, most: int) -> Tensor:
