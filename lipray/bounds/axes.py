@@ -17,11 +17,10 @@ def magnitudes(domain: Domain) -> list[float]:
 
 
 def cut(domain: Domain, axis: int, lows: Array, highs: Array) -> tuple[Array, Array]:
-    """Two neighbouring levels near the middle of each stretch of a stepped range: one ends a half, one begins one."""
-    stepped: Any = domain._space.axes[axis]
-    first, middle, last = (
-        np.rint((stepped.numbers(places) - stepped.low) / stepped.step) for places in (lows, (lows + highs) / 2, highs)
-    )
+    """Two neighbouring levels near the middle of each stretch of a stepped axis: one ends a half, one begins one."""
+    stepped = domain._space.axes[axis]
+    origin, step = (0, 1) if isinstance(stepped, Choice) else (stepped.low, stepped.step or 1)
+    first, middle, last = np.rint((stepped.numbers(np.array([lows, (lows + highs) / 2, highs])) - origin) / step)
     level = np.clip(middle, first, last - 1)
     return stepped.places(stepped.level_numbers(level)), stepped.places(stepped.level_numbers(level + 1))
 
@@ -29,10 +28,13 @@ def cut(domain: Domain, axis: int, lows: Array, highs: Array) -> tuple[Array, Ar
 def forbidden(domain: Domain, lows: Array, highs: Array) -> NDArray[np.bool_]:
     """For each box, whether interval arithmetic proves that all of it breaks a constraint on parameters."""
     least, most = domain._space.numbers(lows), domain._space.numbers(highs)
-    values = {
-        name: _Interval.of(float(p.options[0])) if isinstance(p, Choice) else _Interval(least[:, k], most[:, k])  # type: ignore[arg-type]
-        for k, name, p in domain._named
-    }
+    values = {}
+    for k, name, parameter in domain._named:
+        values[name] = _Interval(least[:, k], most[:, k])
+        if isinstance(parameter, Choice):
+            options, positions = np.array(parameter.options, float), np.arange(parameter.levels)
+            held = np.where((least[:, k, None] <= positions) & (positions <= most[:, k, None]), options, np.nan)
+            values[name] = _Interval(np.nanmin(held, axis=1), np.nanmax(held, axis=1))
     broken = np.zeros(len(lows), bool)
     with np.errstate(all="ignore"):
         for constraint in domain._constraints:

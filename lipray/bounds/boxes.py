@@ -30,7 +30,7 @@ class Boxes:
         self._envelope, self._domain = envelope, envelope.domain
         self._root = self._domain.snap(np.zeros((2, self._domain.dim)) + np.reshape([low, high], (2, -1)))
         self._capacity = min(_MOST_BOXES, max(64, _MOST_COORDINATES // max(1, self._domain.dim)))
-        self.work = 0
+        self.work, self._stuck = 0, False
         self._restart()
 
     def _restart(self) -> None:
@@ -45,16 +45,16 @@ class Boxes:
     def tighten(self, cones: Cones, precision: float, work: float, top: float | None = None) -> float:
         """Work until the bound is off by at most `precision` of its depth below `top`, the ceiling by default."""
         top = self._envelope.ceiling if top is None else top
-        limit, reached, level = self.work + work, math.inf, math.inf
-        while self.bound < level and self.work < limit:
+        limit, reached, level, self._stuck = self.work + work, math.inf, math.inf, False
+        while self.bound < level and self.work < limit and not self._stuck:
             reached = min(reached, float(self.step(cones, level)[1].min(initial=math.inf)))
             level = min(top, reached - precision * abs(top - reached)) if reached < math.inf else top
         return self.bound
 
     def clear(self, cones: Cones, level: float, work: float) -> Array:
         """Work until the bound reaches `level`, or points turn up at which the floor is below it: those points."""
-        limit = self.work + work
-        while self.bound < level and self.work < limit:
+        limit, self._stuck = self.work + work, False
+        while self.bound < level and self.work < limit and not self._stuck:
             centres, floors = self.step(cones, level)
             if (floors < level).any():
                 return centres[floors < level]
@@ -69,9 +69,11 @@ class Boxes:
         rows = np.flatnonzero(self._values[: self._size] < level)
         if len(rows) > batch:
             rows = rows[np.argpartition(self._values[rows], batch)[:batch]]
+        before = self._values[rows]
         centres, floors = self._evaluate(cones, rows)
         halves = self._halve(rows[self._values[rows] < level][: len(self._values) - self._size])
         more_centres, more_floors = self._evaluate(cones, halves)
+        self._stuck = not len(halves) and bool((self._values[rows] == before).all())  # out of room, or of width
         self._bound = float(self._values[: self._size].min(initial=self._dropped))
         self.work += _STEP_OVERHEAD + 8 * self._size + cones.cost * (len(rows) + len(halves))
         return np.concatenate([centres, more_centres]), np.concatenate([floors, more_floors])

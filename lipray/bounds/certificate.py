@@ -7,6 +7,7 @@ import numpy as np
 from lipray.bounds.boxes import Boxes
 from lipray.bounds.cones import Cones
 from lipray.bounds.envelope import Envelope
+from lipray.parameters import Array
 
 # Work is in the units of `Cones.cost`. Each result earns some, so that the cost per result is flat.
 _STOP_START, _STOP_EARLY, _STOP_LATE, _EARLY_RESULTS = 5e8, 3e6, 2e5, 20_000
@@ -41,22 +42,29 @@ class Certificate:
         """Whether the optimum is shown to be no lower than `level`."""
         if self._proved >= level:
             return True
-        earned = _STOP_START + _STOP_EARLY * min(self._results, _EARLY_RESULTS) + _STOP_LATE * self._results
-        boxes, cones, envelope = self._stop_boxes, self.envelope.cones(), self.envelope
-        if (self._witness_floors < level).any() or boxes.work >= earned:
+        boxes = self._stop_boxes
+        if (self._witness_floors < level).any() or boxes.work >= self._earned():
             return False
+        self._witnesses, self._witness_floors = self._settle(boxes, level, self._earned() - boxes.work)
+        if boxes.bound >= level:
+            self._proved = boxes.bound
+        return self._proved >= level
+
+    def _earned(self) -> float:
+        return _STOP_START + _STOP_EARLY * min(self._results, _EARLY_RESULTS) + _STOP_LATE * self._results
+
+    def _settle(self, boxes: Boxes, level: float, work: float) -> tuple[Array, Array]:
+        """Raise the boxes to `level`, or find places where the floor is below it: those places, and the floor."""
+        envelope, cones = self.envelope, self.envelope.cones()
         # In many dimensions, random points show a low floor long before boxes do.
         places = envelope.metric.places(envelope.domain.sample(_WITNESSES, np.random.default_rng(self._results)))
         floors = cones.floor(places)[0]
         boxes.work += _WITNESSES * cones.cost
-        if floors.min() >= level:
-            found = boxes.clear(cones, level, earned - boxes.work)
-            places = envelope.metric.places(found[:: len(found) // _WITNESSES + 1])
-            floors = cones.floor(places)[0]
-        self._witnesses, self._witness_floors = places, floors
-        if boxes.bound >= level:
-            self._proved = boxes.bound
-        return self._proved >= level
+        if floors.min() < level:
+            return places, floors
+        found = boxes.clear(cones, level, work)
+        places = envelope.metric.places(found[:: len(found) // _WITNESSES + 1])
+        return places, cones.floor(places)[0]
 
     def glance(self) -> float:
         """A bound that may lag behind the results."""
@@ -68,7 +76,7 @@ class Certificate:
         return max(boxes.bound, self._proved)
 
     def bound(self, level: float | None) -> float:
-        """The tightest bound that bounded work finds, with more work if it is just short of `level`.
+        """The tightest bound that bounded work finds, and as much work as the stopping rule had to reach `level`.
 
         It starts from one box, so that a store gives the same figure when it is loaded as when it was run.
         """
@@ -78,8 +86,8 @@ class Certificate:
                 work /= 2
                 boxes.tighten(self.envelope.cones(_FEW_CONES), 0.01, work)
             boxes.tighten(self.envelope.cones(), 0.002, work)
-            if level is not None:
-                boxes.clear(self.envelope.cones(), level, work)
+            if level is not None and boxes.bound < level:
+                self._settle(boxes, level, self._earned())
             self._thorough = (self._results, boxes.bound)
         bound = self._thorough[1]
         return bound if level is not None and bound >= level else max(bound, self._proved)

@@ -242,3 +242,15 @@ def test_the_stop_comes_at_the_first_result_that_allows_it():
             break
         assert gap > 0.3
     assert gap <= 0.3
+
+
+def test_a_loaded_store_shows_the_gap_that_the_run_stopped_on(tmp_path):
+    options = {"method": "cgp", "lipschitz": 1.5, "noise": 0, "tolerance": 0.01, "seed": 0}
+    result = lipray.minimize(cone, [(0, 1)] * 3, budget=500, store=tmp_path / "run.db", **options)
+    assert lipray.load(tmp_path / "run.db").gap == result.gap
+    assert result.stop_reason == "tolerance" and result.gap.value <= 0.01
+
+
+def test_with_every_parameter_fixed_there_is_nothing_to_gain():
+    result = lipray.minimize(cone, [(1, 1)], budget=3, method="cgp", lipschitz=1, noise=0)
+    assert result.gap.kind == "certified" and result.gap.value < 1e-12

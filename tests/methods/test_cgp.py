@@ -206,3 +206,11 @@ def test_the_certificate_survives_the_switch():
     options = {"method": "cgp-hybrid", "lipschitz": 2 * math.hypot(0.7, 0.7), "noise": 0, "tolerance": 0.05, "seed": 0}
     result = lipray.minimize(lambda x: cone(x) ** 2, SQUARE, budget=1500, **options)
     assert (result.stop_reason, result.gap.kind) == ("tolerance", "certified") and result.fun < 1e-5
+
+
+@pytest.mark.parametrize("method", ["cgp-adaptive", "cgp-tr", "cgp-hybrid"])
+def test_ordered_choices_under_a_constraint(method):
+    space = {"size": lipray.Choice([1, 2, 4, 8, 16], ordered=True), "rate": (0, 1)}
+    options = {"method": method, "constraints": ["size * rate <= 3"], "seed": 0}
+    result = lipray.minimize(lambda x: abs(x["size"] - 4) / 8 + (x["rate"] - 0.7) ** 2, space, budget=60, **options)
+    assert result.x["size"] == 4 and result.fun < 0.01
