@@ -1,0 +1,202 @@
+"""Charts: Matplotlib draws them, and they go into the page as SVG whose text and colours the page can style."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from xml.etree import ElementTree
+
+import matplotlib.style
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from lipray.parameters import Array, Choice, Parameter
+from lipray.report.markup import printable
+from lipray.report.run import Rows, Run
+
+# The style sheet has these colours too, for the legends.
+TRIAL, BEST, BOUND, FAILED, INFEASIBLE, MUTED = "#5b93d6", "#2367c4", "#e08a1e", "#d9534f", "#a07bd0", "#8b95a3"
+ANSWER, RULED_OUT = "#12a36b", "#8b95a347"
+_INK, _GRID, _PAPER = "#5a6472", "#e6e9ee", "#fffffe"
+_THEMED = {_INK: "var(--soft)", _GRID: "var(--line)", _PAPER: "var(--card)"}
+
+MOST_SHAPES = 500  # more marks than this become one picture
+_MOST_TIPS, _MOST_CHOICE_LABELS, _EARLY_TRIALS = 300, 8, 16
+_LARGEST = 1e300  # Matplotlib's own arithmetic overflows near the largest float
+
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "lipray",
+    "text.parse_math": False,
+    "font.size": 11.5,
+    "axes.unicode_minus": False,
+    "axes.formatter.limits": (-4, 6),
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    **{f"axes.spines.{side}": False for side in ("top", "right", "left", "bottom")},
+    **{f"{axis}tick.{kind}.size": 0 for axis in "xy" for kind in ("major", "minor")},
+    **{f"{axis}tick.major.pad": 6 for axis in "xy"},
+    **dict.fromkeys(("xtick.color", "ytick.color", "text.color", "axes.labelcolor"), _INK),
+    "grid.color": _GRID,
+    "grid.linewidth": 1,
+}
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """The report's look, whatever the user's own Matplotlib settings are."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")  # a browser will
+        yield
+
+
+class Chart:
+    """One pair of axes. Sizes are in pixels of the page."""
+
+    def __init__(self, width: int, height: int, *, left: int = 66, bottom: int = 46) -> None:
+        self._width, self._height = width, height
+        self._figure = Figure((width / 72, height / 72), dpi=72)
+        self.axes = self._figure.add_axes(
+            (left / width, bottom / height, 1 - (left + 18) / width, 1 - (bottom + 18) / height)
+        )
+        self._tips: list[tuple[float, float, str]] = []
+
+    def limit(self, axis: str, low: float, high: float, *, log: bool = False) -> None:
+        """Show from `low` to `high` on the axis "x" or "y", with a little room at both ends."""
+        low, high = np.clip([low, high], 1 / _LARGEST if log else -_LARGEST, _LARGEST)
+        if log:
+            room = 10 ** (0.04 * (np.log10(high) - np.log10(low)) or 0.5)
+            self.axes.set(**{f"{axis}scale": "log", f"{axis}lim": (low / min(room, 1e4), high * min(room, 1e4))})
+        else:
+            room = max(0.04 * (high - low), 1e-15 * abs(high)) if high > low else 0.05 * abs(high) or 1.0
+            self.axes.set(**{f"{axis}lim": (low - room, high + room)})
+        ticks = getattr(self.axes, f"{axis}axis")
+        ticks.set_minor_locator(ticker.NullLocator())
+        if not log or 1 < high / low < 4:
+            ticks.set_major_locator(
+                ticker.MaxNLocator(5 if axis == "x" and self._width < 400 else 6, steps=[1, 2, 5, 10])
+            )
+            ticks.set_major_formatter(ticker.ScalarFormatter())
+        else:
+            ticks.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 100 else (1,), numticks=6))
+            ticks.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-").replace("e+0", "e"))
+
+    def count_trials(self, run: Run) -> None:
+        self.limit("x", min(run.steps[0], 1), max(run.result.nfev, 2))
+        self.axes.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+        self.axes.xaxis.set_major_formatter("{x:,.0f}")
+        self.axes.set_xlabel("trials finished")
+
+    def span(self, axis: str, parameter: Parameter) -> None:
+        """Lay a parameter's whole range along an axis."""
+        ticks = getattr(self.axes, f"{axis}axis")
+        if isinstance(parameter, Choice):
+            self.axes.set(**{f"{axis}lim": (-0.5, parameter.levels - 0.5)})
+            shown = range(0, parameter.levels, -(-parameter.levels // _MOST_CHOICE_LABELS))
+            letters = max(4, (self._width - 84) // 7 // len(shown)) if axis == "x" else 9
+            ticks.set_ticks(shown, [label(parameter.options[k], letters) for k in shown])
+            return
+        self.limit(axis, parameter.low, parameter.high, log=parameter.log)
+        if parameter.step and 1 < parameter.levels <= 7:
+            levels = parameter.level_numbers(np.arange(parameter.levels, dtype=float))
+            ticks.set_ticks(levels, [f"{level:g}" for level in levels])
+
+    def trials(self, run: Run, x: Array, y: Array, colours: Array | None = None) -> list[tuple[str, str]]:
+        """Mark every trial, and return the keys to the marks. One off the scale or without `y` goes on the edge."""
+        low, high = self.axes.get_ylim()
+        placed = np.clip(np.nan_to_num(y, nan=low if run.maximizing else high), low, high)
+        ok, lost = run.statuses == "ok", np.isin(run.statuses, ("failed", "timeout"))
+        dots: dict[str, Any] = {"color": TRIAL} if colours is None else {"color": colours[ok]}
+        kinds: list[tuple[Any, str, str, dict[str, Any]]] = [
+            (run.statuses == "infeasible", "ring", "infeasible", {"color": "none", "edgecolor": INFEASIBLE}),
+            (lost, "cross", "failed", {"color": FAILED, "marker": "x"}),
+            (ok & (y > high), "above", "off the scale", {"color": TRIAL, "marker": "^", "linewidth": 0}),
+            (ok & (y < low), "below", "off the scale", {"color": TRIAL, "marker": "v", "linewidth": 0}),
+            (ok & (y == placed), "dot", "trial", dots | {"linewidth": 0}),
+        ]
+        size = float(np.clip(500 / np.sqrt(len(x)), 3, 38))
+        look: dict[str, Any] = {"s": size, "linewidth": size / 28, "alpha": 0.75, "rasterized": len(x) > MOST_SHAPES}
+        keys: list[tuple[str, str]] = []
+        for chosen, key, meaning, marks in kinds:
+            if chosen.any():
+                self.axes.scatter(x[chosen], placed[chosen], clip_on=False, zorder=2, **look | marks)
+                keys.insert(0, (key, meaning))
+        for row in _rows_with_tips(run):
+            self.tip(x[row], placed[row], run.tip(run.trials[row]))
+        return keys
+
+    def answer(self, x: float, y: float) -> tuple[str, str]:
+        y = float(np.clip(y, *self.axes.get_ylim()))
+        self.axes.scatter([x], [y], s=75, marker="D", color=ANSWER, edgecolor=_PAPER, zorder=5, clip_on=False)
+        return "answer", "the answer"
+
+    def tip(self, x: float, y: float, words: str) -> None:
+        self._tips.append((x, y, words))
+
+    def svg(self, description: str) -> str:
+        drawn = io.BytesIO()
+        self._figure.savefig(drawn, format="svg", dpi=144, transparent=True)
+        root = ElementTree.fromstring(drawn.getvalue())
+        _fit_for_page(root)
+        root.attrib = {"viewBox": root.attrib["viewBox"], "role": "img", "aria-label": printable(description, 200)}
+        layer = ElementTree.SubElement(root, "g", {"class": "tips"})
+        for x, y, words in self._tips:
+            across, up = self.axes.transData.transform((x, y))
+            if np.isfinite(across + up):
+                spot = ElementTree.SubElement(layer, "circle", cx=f"{across:.1f}", cy=f"{self._height - up:.1f}", r="6")
+                ElementTree.SubElement(spot, "title").text = printable(words, 600)
+        return ElementTree.tostring(root, "unicode")
+
+
+def label(words: object, most: int) -> str:
+    return printable(" ".join(str(words).split()), most)
+
+
+def spread_out(run: Run, name: str) -> Array:
+    """A parameter's numbers, with the trials of each choice set a little apart so that they do not hide each other."""
+    numbers = run.numbers[name]
+    if not isinstance(run.space.parameters[name], Choice):
+        return numbers
+    return numbers + np.random.default_rng(run.space.names.index(name)).uniform(-0.22, 0.22, len(numbers))
+
+
+def value_range(run: Run) -> tuple[float, float, bool]:
+    """The least and the greatest value to show, and whether on a log scale. Far outliers on the bad side are cut."""
+    values = run.values[run.good] if len(run.good) else run.values[np.isfinite(run.values)]
+    if not len(values):
+        return 0.0, 1.0, False
+    values = np.clip(values, -_LARGEST, _LARGEST)
+    costs = run.settings.sign * values
+    # The spread is judged on the early trials, because later ones crowd near the best.
+    early = costs[:_EARLY_TRIALS]
+    if not run.maximizing and costs.min() > 0 and np.quantile(early, 0.9) > 100 * np.median(early):
+        return values.min(), values.max(), True
+    best, typical = costs.min(), max(np.quantile(costs, 0.75), np.median(early))
+    worst = costs[costs <= best + 4 * (typical - best)].max() if typical > best else costs.max()
+    low, high = sorted((run.settings.sign * best, run.settings.sign * worst))
+    return low, high, False
+
+
+def _rows_with_tips(run: Run) -> Rows:
+    """The best come last, and so lie on top."""
+    others = np.setdiff1d(np.arange(len(run.trials)), run.good)[: _MOST_TIPS // 3]
+    return np.concatenate([others, run.ranked[: _MOST_TIPS - len(others)][::-1]])
+
+
+def _fit_for_page(root: ElementTree.Element) -> None:
+    """Drop what a file needs and a page does not, and leave the font and the neutral colours to the style sheet."""
+    for parent in list(root.iter()):
+        parent.tag = parent.tag.rpartition("}")[2]
+        parent[:] = [child for child in parent if not child.tag.endswith(("}metadata", "}style"))]
+        parent.attrib = {name.rpartition("}")[2]: value for name, value in parent.attrib.items()}
+        parent.tail = None
+        if parent.tag != "text":
+            parent.text = None
+        if parent.tag == "g":
+            parent.attrib.pop("id", None)
+        if style := parent.get("style"):
+            style = re.sub(r"font(-family|-size)?:[^;]*;? ?", "", style)
+            parent.set("style", re.sub(r"#[0-9a-f]{6}", lambda colour: _THEMED.get(colour[0], colour[0]), style))

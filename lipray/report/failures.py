@@ -1,0 +1,52 @@
+"""The trials that gave no usable value, grouped by their cause."""
+
+import re
+from collections import defaultdict
+
+from lipray.report.markup import badge, counted, folded, note, text
+from lipray.report.run import Run
+from lipray.trial import Trial
+
+_MOST_CAUSES, _MOST_IDS = 20, 12
+_KINDS = {"failed": "failed", "timeout": "timed out", "infeasible": "infeasible"}
+# Causes that differ only in their figures are one cause; a constraint's text, in quotes, is kept whole.
+_FIGURE = re.compile(r"('[^']*[<>][^']*')|0x[0-9a-f]+|[-+]?\d[\d.]*(?:e[-+]?\d+)?")
+
+
+def section(run: Run) -> str:
+    groups: dict[tuple[str, str], list[Trial]] = defaultdict(list)
+    for trial in run.result.trials:
+        if trial.status in _KINDS:
+            groups[trial.status, _FIGURE.sub(lambda found: found[1] or "#", _cause(trial))].append(trial)
+    if not groups:
+        return ""
+    ordered = sorted(groups.values(), key=lambda trials: (trials[0].status == "infeasible", -len(trials)))
+    infeasible = sum(len(trials) for trials in ordered if trials[0].status == "infeasible")
+    failed = sum(map(len, ordered)) - infeasible
+    words = f"{counted(failed, 'trial')} failed." if failed else "No trial has failed."
+    if infeasible:
+        words += (
+            f" {counted(infeasible, 'trial')} {'was' if infeasible == 1 else 'were'} infeasible, which is no error."
+        )
+    words += " Open a cause to see its first trial in full."
+    if rest := ordered[_MOST_CAUSES:]:
+        words += f" Not listed: {counted(len(rest), 'rarer cause')}, of {counted(sum(map(len, rest)), 'trial')}."
+    return f'{note(words)}<div class="causes">{"".join(_entry(run, trials) for trials in ordered[:_MOST_CAUSES])}</div>'
+
+
+def _cause(trial: Trial) -> str:
+    """The line that says what went wrong: the first, or in a traceback the one after the last frame."""
+    lines = [line for line in (trial.error or "").splitlines() if line.strip()] or ["No cause was recorded."]
+    frames = [k for k, line in enumerate(lines) if line.lstrip().startswith('File "')]
+    if not frames:
+        return lines[0][:500]
+    depth = lines[frames[-1]].index("File")
+    return next((line for line in lines[frames[-1] :] if line[:depth].strip()), lines[-1]).strip()[:500]
+
+
+def _entry(run: Run, trials: list[Trial]) -> str:
+    first = trials[0]
+    ids = ", ".join([str(trial.id) for trial in trials[:_MOST_IDS]] + ["…"] * (len(trials) > _MOST_IDS))
+    count = badge(first.status, f"{len(trials):,} {_KINDS[first.status]}")
+    where = f"Trial {first.id} was at {text(run.point(first.x), 600)}." + f" Trials: {ids}" * (len(trials) > 1)
+    return folded(f"{count} {text(_cause(first), 300)}", f"{note(where)}<pre>{text(first.error or '', 6000)}</pre>")
