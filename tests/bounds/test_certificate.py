@@ -97,10 +97,10 @@ def test_every_active_point_is_nearly_as_good_as_the_ceiling():
 def test_rounding_does_not_void_an_exact_constant(low, offset, scale):
     for seed in range(10):
         evidence = evidence_of(
-            [(low, low + 1)], lambda x: offset + scale * x[0], random_points(60, seed), lipschitz=scale
+            [(low, low + 1)], lambda x: offset + (scale * x[0] - scale * low), random_points(60, seed), lipschitz=scale
         )
         assert evidence.contradiction is None
-        assert evidence.gap(evidence.recommended()).bound <= offset + scale * low
+        assert evidence.gap(evidence.recommended()).bound <= offset
 
 
 def test_a_contradicted_constant_names_its_points_and_proves_nothing():

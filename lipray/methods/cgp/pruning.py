@@ -48,11 +48,14 @@ class PruningSearch:
         return near or self.lowest(pending, hopeful=self._turn % _HOPEFUL_EVERY == 5)
 
     def tell(self, outcome: Outcome) -> None:
-        known = self.known
+        known, leader = self.known, self.known.envelope.best
         known.tell(outcome)
         if outcome.tag == _NEAR:
             won = (best := known.incumbent()) is not None and (best == outcome.point).all()
             self._near_radius = min(2 * _NEAR_RADIUS, self._near_radius * (1.6 if won else 0.8))
+        elif known.envelope.best != leader:
+            jump = np.abs(known.samples.points[known.envelope.best] - known.samples.points[leader]).max()
+            self._near_radius = max(self._near_radius, min(_NEAR_RADIUS, jump / 2))
 
     def space_filling(self, pending: Array) -> Proposal:
         for _ in range(8):
@@ -116,6 +119,10 @@ class PruningSearch:
         # A good mean reaches the ceiling only once it has been repeated.
         if known.may_repeat and known.samples.row(best) not in (None, envelope.best):
             return Proposal(best, replicate=True)
+        # A gain that is small beside the tolerance would not bring the stop nearer.
+        most_gain = envelope.slope * known.metric.diameter * self._near_radius
+        if known.ready and most_gain < (known.problem.tolerance or 0.0) / 2:
+            return None
         if self._near_radius < 1e-7:
             self._near_radius = _NEAR_RADIUS
         points = jitter(self._domain, best, np.full((16, 1), self._near_radius), self._rng)
