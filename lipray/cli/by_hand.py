@@ -162,8 +162,7 @@ def tell(
                 else:
                     telling.record(typed_sheet(words, ledger))
             except ValueError as error:
-                error.add_note("Nothing was stored.")
-                raise
+                raise ValueError(f"{error} Nothing was stored.") from None
         counts = ", ".join(f"{count} {what}" for what, count in sorted(telling.counts.items(), reverse=True))
         print("\n".join([*telling.remarks, f"{counts or 'No rows'}. {_standing(_ledger(study))}"]))
 

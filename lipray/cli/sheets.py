@@ -1,8 +1,10 @@
 """Trials as the rows of a table, and a table's rows as settings and results."""
 
 import difflib
+import json
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -168,12 +170,17 @@ class Sheet:
         )
 
     def _metric(self, row: Row, name: str, column: int) -> Any:
+        text = self.table.text(row, column)
+        if folded(text) in ("true", "false"):
+            return folded(text) == "true"
         try:
             number = self.table.number(row, column)
         except ValueError:
             if name in self._needed:
                 raise
-            return self.table.text(row, column)
+            with suppress(ValueError, RecursionError):  # an export holds lists and dicts as JSON
+                return json.loads(text) if text.startswith(("[", "{")) else text
+            return text
         if name in self._needed and (number is None or math.isnan(number)):
             raise ValueError(f"{self.table.where(row, column)}: a constraint needs a number here.")
         return None if number is None or math.isnan(number) else number

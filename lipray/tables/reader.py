@@ -10,7 +10,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from lipray.errors import warn
-from lipray.tables.numbers import readings
+from lipray.tables.numbers import is_missing, readings
 from lipray.tables.table import Row, Table, bare_name
 from lipray.tables.text import clean, folded, read_text
 from lipray.tables.writer import unescaped
@@ -44,15 +44,23 @@ def read_table(path: str | Path, columns: Iterable[str] = (), words: Iterable[st
     text, _ = read_text(path, [*columns, *words])
     if not clean(text):
         raise ValueError(f"{path} is empty. It needs a row of column names, and rows below it.")
+    usual_limit = csv.field_size_limit(len(text) + 2)  # under a wrong separator, a long row is one cell
     try:
         header = _find_header(text, {bare_name(name) for name in columns})
         if header is None or not header.names:
             raise ValueError(f"{path} has no header. Put a row of column names above the numbers.")
         rows = [row for row in _rows(text, header.separator) if row.line > header.row.line]
-    except csv.Error as error:
-        raise ValueError(f"{path} is not a table, or has a quote that is never closed ({error}).") from None
+    finally:
+        csv.field_size_limit(usual_limit)
+    if _lies_in_one_column(header):
+        raise ValueError(
+            f"{path}, line {header.row.line}: the spreadsheet that saved this had whole rows in its first column. "
+            "Split that column at the commas (Text to Columns), or open the file with a comma as the separator."
+        )
     table = Table(str(path), [clean(cell) for cell in header.row.cells], [], header.separator)
     table.rows = [_fitted(table, row) for row in rows if not _is_remark(row) and row.cells != header.row.cells]
+    if len(table.rows) > 1 and _starts_with_units(table):
+        warn(f"{table.where(table.rows.pop(0))} looks like a row of units, and is left out.")
     while len(table.rows) > 2 and _ends_in_summary(table):
         warn(f"{table.where(table.rows.pop())} sums up the other rows, and is left out.")
     return table
@@ -83,13 +91,7 @@ def _find_header(text: str, expected: set[str]) -> _Header | None:
 
 
 def _header_under(separator: str, text: str, expected: set[str]) -> _Header | None:
-    try:
-        rows = list(islice(_rows(text, separator), _ROWS_SEARCHED))
-    except csv.Error:
-        if separator == _SEPARATORS[0]:
-            raise
-        return None
-    if not rows:
+    if not (rows := list(islice(_rows(text, separator), _ROWS_SEARCHED))):
         return None
     # The later rows are data, and a header is as wide as they are.
     widths = {len(row.cells) for row in rows[len(rows) // 2 :][-20:]}
@@ -101,6 +103,24 @@ def _header_under(separator: str, text: str, expected: set[str]) -> _Header | No
         fits, above_numbers = len(row.cells) in widths, any(map(readings, below.cells))
         headers.append(_Header(row, separator, known, max(len(names), known), fits, above_numbers))
     return max(headers, key=lambda h: (h.expected, h.fits and h.names > 0, h.names, h.above_numbers))
+
+
+def _lies_in_one_column(header: _Header) -> bool:
+    """What a spreadsheet that expects semicolons makes of a file with commas."""
+    names = [cell for cell in header.row.cells if clean(cell)]
+    if header.separator == "," and len(names) > 1:
+        return names[-1].endswith(";")
+    return len(names) == 1 and re.fullmatch(r"[^,]+(,[^\s,][^,]*)+", names[0]) is not None
+
+
+def _starts_with_units(table: Table) -> bool:
+    """Whether the first row has no number, and text in several columns of numbers."""
+    first = table.rows[0]
+    if any(map(readings, first.cells)):
+        return False
+    below = Table(table.source, table.columns, table.rows[1:], table.separator)
+    texts = [clean(cell) for column, cell in enumerate(first.cells) if clean(cell) and below.is_numeric(column)]
+    return len(texts) > 1 and not all(map(is_missing, texts))
 
 
 def _is_remark(row: Row) -> bool:

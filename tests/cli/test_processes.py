@@ -6,6 +6,7 @@ import shlex
 import signal
 from pathlib import Path
 
+import psutil
 import pytest
 
 import lipray
@@ -53,6 +54,30 @@ def test_a_killed_run_ends_with_the_trials_of_one_never_killed(script):
     assert trials[0] == trials[1] and len(trials[0]) == 16
     calls = Path("killed.db.calls").read_text().split()
     assert all(calls.count(trial_id) == 1 for trial_id in finished)
+
+
+def test_programs_and_local_modules_on_actors(cli, shared_ray):
+    Path("deck.in").write_text("{c}")
+    Path("sim").write_text(
+        "case $(cat deck) in hang) sleep 1000 & echo $! > child; wait;; bad) echo 1 > out; echo why >&2; exit 3;; "
+        "*) echo 2 > out;; esac"
+    )
+    files = "--template deck.in:deck --copy sim --result out"
+    result = cli(
+        f"run --param c=hang,bad,good --budget 3 --workers 1 --timeout 3 --store s.db {files} --json -- sh sim"
+    ).json
+    hang, bad, good = (next(t for t in result["trials"] if t["x"]["c"] == c) for c in ("hang", "bad", "good"))
+    assert (hang["status"], bad["status"], good["value"]) == ("timeout", "failed", 2)
+    assert "status 3" in bad["error"] and bad["error"].endswith("why")
+    child = int(Path(hang["folder"], "child").read_text())
+    wait_until(lambda: all(p.pid != child or p.info["status"] == "zombie" for p in psutil.process_iter(["status"])))
+
+    Path("away").mkdir()
+    Path("away/helper.py").write_text("def read():\n    return float(open('data').read())")
+    Path("away/mine.py").write_text("import helper\ndef f(x):\n    print('noise')\n    return helper.read()")
+    Path("away/data").write_text("7")
+    Path("away/study.toml").write_text('objective = "mine:f"\nbudget = 2\nworkers = 1\nparams.x = "0:1"')
+    assert cli("run away/study.toml --json").json["fun"] == 7
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

@@ -128,11 +128,13 @@ def test_a_constraint_that_almost_never_holds(cli):
 
 @pytest.mark.parametrize("source", ["run.db", "all.csv"])
 def test_a_prior_keeps_its_values_and_is_added_once(cli, source):
-    Path("odd.py").write_text("def f(x):\n    return {'value': x['value'], 'status': '=1+1', 'n': x['seed'] or 0}")
+    Path("odd.py").write_text(
+        "def f(x):\n    return {'value': x['value'], 'status': '=1+1', 'n': [x['seed']], 'ok': True}"
+    )
     space = "--param value=-5:5 --param seed=1,none,'\"=2\"' --method random --seed 0"
     old = cli(f"run odd:f {space} --budget 6 --store run.db --json").json["trials"]
     Path("all.csv").write_text(table := cli("show run.db --csv").out)
-    assert table.startswith("id,param.value,seed,value,status,n,trial.status,") and ",'=1+1," in table
+    assert table.startswith("id,param.value,seed,value,status,n,ok,trial.status,") and ",'=1+1," in table
     for _ in range(2):
         new = cli(f"run odd:f {space} --maximize --budget 1 --prior {source} --store new.db --json").json["trials"]
     kept = [(t["x"], t["value"], t["metrics"]) for t in new if t["prior"]]

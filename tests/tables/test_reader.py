@@ -104,6 +104,8 @@ def test_the_other_cells_settle_the_decimal_mark(path, content, values):
         ("a,VALUE,Value \n1,2,3\n", "columns 2 .* and 3 .* could both be 'value'"),
         ("a,valeu\n1,2\n", "no column 'value'. Did you mean 'valeu'"),
         ("1,2\n3,4\n", "no header"),
+        ("id,a,value;\n0,0.5,;81,5\n", "whole rows in its first column"),
+        ('"id,a,value"\n"0,0.5,81"\n', "whole rows in its first column"),
         (" \n", "is empty"),
         (b"PK\x03\x04...", "workbook.*CSV"),
         ("a,value\n".encode("utf-16")[:-1], "breaks off"),
@@ -127,6 +129,16 @@ def test_a_row_of_totals_is_left_out_but_a_choice_named_mean_is_not(path):
     with pytest.warns(LiprayWarning, match="line 4 sums up"):
         assert column(read(path, "run,value\na,1\nb,2.5\nTotal,3.5\n"), "value") == [1, 2.5]
     assert column(read(path, "pooling,value\nmax,1\nfirst,2.5\nmean,9\n"), "value") == [1, 2.5, 9]
+
+
+def test_a_row_of_units_is_left_out(path):
+    with pytest.warns(LiprayWarning, match="line 2 looks like a row of units"):
+        assert contents(read(path, CLEAN.replace("\n", "\n°C,,%\n", 1), ["value"])) == ROWS
+
+
+def test_a_row_may_be_longer_than_the_limit_of_the_csv_module(path):
+    table = read(path, f"note;value\n{'x' * 200_000};1,5\n")
+    assert column(table, "value") == [1.5]
 
 
 def test_formulas_are_written_as_text_and_numbers_as_numbers():

@@ -1,6 +1,7 @@
 """Finds a program's value in text of any length, keeping only a bounded part of it."""
 
 import codecs
+import io
 import json
 import math
 import re
@@ -68,18 +69,19 @@ class LastLine:
     """Takes the value from the last line that holds anything."""
 
     def __init__(self) -> None:
-        self._line = self._open = ""
+        self._line = ""
+        self._open = io.StringIO()
 
     def feed(self, text: str) -> None:
-        text = self._open + text
-        end = max(text.rfind("\n"), text.rfind("\r")) + 1
-        if lines := plain(text[:end]).rstrip():
-            self._line = lines[lines.rfind("\n") + 1 :]
-        self._open = text[end:]
-        if len(self._open) > MAX_LINE:
-            self._open = self._open.lstrip()
-        if len(self._open) > MAX_LINE:
-            self._open = "... " + self._open[-200:]  # the mark keeps the rest from passing for a number
+        if end := max(text.rfind("\n"), text.rfind("\r")) + 1:
+            if lines := plain(self._open.getvalue() + text[:end]).rstrip():
+                self._line = lines[lines.rfind("\n") + 1 :]
+            self._open = io.StringIO()
+        self._open.write(text[end:])
+        if self._open.tell() > MAX_LINE:
+            line, self._open = re.sub(r"\s+", " ", self._open.getvalue()), io.StringIO()
+            # The dots keep the rest of an endless line from passing for a number.
+            self._open.write(line if len(line) <= 200 else f"... {line[-200:]}")
 
     def answer(self, source: str) -> dict[str, Any]:
         self.feed("\n")

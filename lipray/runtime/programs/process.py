@@ -58,10 +58,10 @@ class NotStarted(Exception):
 def run(command: Sequence[str], cwd: Path, environment: Mapping[str, str], stdout: Stream, stderr: Stream) -> int:
     """The exit status, negative after a signal."""
     alone = not is_guarded()
+    # UTF-8 whatever the locale, as in templates.
+    words = [word.encode("utf-8", "surrogateescape") for word in command]
     try:
-        child = Popen(
-            command, cwd=cwd, env=environment, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, start_new_session=alone
-        )
+        child = Popen(words, cwd=cwd, env=environment, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, start_new_session=alone)
     except OSError as error:
         raise NotStarted(error.strerror) from None
     with child:

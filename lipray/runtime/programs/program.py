@@ -5,6 +5,7 @@ import os
 import shlex
 import shutil
 import signal
+import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -156,7 +157,7 @@ class Program:
                 return read_result(cwd / self._result, str(self._result), self._pattern)
             return reader.answer("the program's output")
         except ProgramError as error:
-            lines = [str(error), f"Command: {shlex.join(command)}"]
+            lines = [str(error), f"Command: {textwrap.shorten(shlex.join(command), 1000)}"]
             if said := stderr.end() or stdout.end():
                 lines += [f"The end of its {'error ' if stderr.end() else ''}output:", said]
             raise ProgramError("\n".join(lines)) from None
