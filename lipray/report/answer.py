@@ -24,7 +24,7 @@ from lipray.report.markup import (
 from lipray.report.run import Run
 from lipray.report.timeline import running_time
 
-_SHOWN_PARAMETERS, _MOST_PARAMETERS = 12, 2000
+_SHOWN_PARAMETERS, _MOST_PARAMETERS, _LISTED_CHOICES = 12, 2000, 5
 _BEST_TRIALS, _PARAMETER_COLUMNS, _METRIC_COLUMNS = 10, 8, 4
 _NEAR_EDGE, _LEAST_SHARE = 0.01, 0.01
 _STATUS_WORDS = {"timeout": "timed out"}
@@ -44,9 +44,14 @@ def section(run: Run, importance: Importance) -> str:
     alerts = [result._contradiction, result._stop.get("detail")]
     return (
         f'<h1>{headline}</h1><p class="lead">{lead}</p>{note(text(stop, 600))}'
-        + "".join(f'<p class="alert">{text(alert, 2000)}</p>' for alert in alerts if alert)
+        + "".join(_alert(alert) for alert in alerts if alert)
         + f'<div class="cards">{"".join(_cards(run))}</div>{_point(run, importance)}'
     )
+
+
+def _alert(message: str) -> str:
+    first, _, rest = message.partition("\n")
+    return f'<div class="alert">{text(first, 2000)}{rest and f"<pre>{text(rest, 2000)}</pre>"}</div>'
 
 
 def _gap_in_words(run: Run) -> str:
@@ -141,7 +146,8 @@ def _range(parameter: Parameter) -> str:
     if parameter.levels == 1:
         return "fixed"
     if isinstance(parameter, Choice):
-        return text(", ".join(map(str, parameter.options)), 90)
+        more = f" and {parameter.levels - _LISTED_CHOICES:,} more" if parameter.levels > _LISTED_CHOICES else ""
+        return ", ".join(text(option, 30) for option in parameter.options[:_LISTED_CHOICES]) + more
     step = f", in steps of {number(parameter.step)}" if parameter.step not in (None, 1) else ""
     return f"{number(parameter.low, 15)} to {number(parameter.high, 15)}{step}{', log scale' * parameter.log}"
 

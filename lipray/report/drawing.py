@@ -24,7 +24,8 @@ _INK, _GRID, _PAPER = "#5a6472", "#e6e9ee", "#fffffe"
 _THEMED = {_INK: "var(--soft)", _GRID: "var(--line)", _PAPER: "var(--card)"}
 
 MOST_SHAPES = 500  # more marks than this become one picture
-_MOST_TIPS, _MOST_CHOICE_LABELS, _EARLY_TRIALS = 300, 8, 16
+LETTER = 7  # pixels
+_MOST_TIPS, _LONGEST_CHOICE, _EARLY_TRIALS = 300, 14, 16
 _LARGEST = 1e300  # Matplotlib's own arithmetic overflows near the largest float
 
 _STYLE = {
@@ -94,15 +95,29 @@ class Chart:
         """Lay a parameter's whole range along an axis."""
         ticks = getattr(self.axes, f"{axis}axis")
         if isinstance(parameter, Choice):
-            self.axes.set(**{f"{axis}lim": (-0.5, parameter.levels - 0.5)})
-            shown = range(0, parameter.levels, -(-parameter.levels // _MOST_CHOICE_LABELS))
-            letters = max(4, (self._width - 84) // 7 // len(shown)) if axis == "x" else 9
-            ticks.set_ticks(shown, [label(parameter.options[k], letters) for k in shown])
+            self._list_choices(axis, parameter)
             return
         self.limit(axis, parameter.low, parameter.high, log=parameter.log)
         if parameter.step and 1 < parameter.levels <= 7:
             levels = parameter.level_numbers(np.arange(parameter.levels, dtype=float))
             ticks.set_ticks(levels, [f"{level:g}" for level in levels])
+
+    def _list_choices(self, axis: str, parameter: Choice) -> None:
+        """Long labels get room at the cost of the plot, and slant if they do not fit side by side."""
+        self.axes.set(**{f"{axis}lim": (-0.5, parameter.levels - 0.5)})
+        length = (self._width if axis == "x" else self._height) - 84
+        shown = range(0, parameter.levels, -(-parameter.levels // (length // 19)))
+        labels = [label(parameter.options[k], _LONGEST_CHOICE) for k in shown]
+        needed, box = LETTER * max(map(len, labels)), self.axes.get_position()
+        if axis == "y":
+            self.axes.set_yticks(shown, labels)
+            box.x0 = max(box.x0, (needed + 36) / self._width)
+        elif needed < length / len(shown):
+            self.axes.set_xticks(shown, labels)
+        else:
+            self.axes.set_xticks(shown, labels, rotation=40, ha="right", rotation_mode="anchor")
+            box.y0 = (0.64 * needed + 16) / self._height
+        self.axes.set_position(box)
 
     def trials(self, run: Run, x: Array, y: Array, colours: Array | None = None) -> list[tuple[str, str]]:
         """Mark every trial, and return the keys to the marks. One off the scale or without `y` goes on the edge."""
@@ -166,8 +181,6 @@ def spread_out(run: Run, name: str) -> Array:
 def value_range(run: Run) -> tuple[float, float, bool]:
     """The least and the greatest value to show, and whether on a log scale. Far outliers on the bad side are cut."""
     values = run.values[run.good] if len(run.good) else run.values[np.isfinite(run.values)]
-    if not len(values):
-        return 0.0, 1.0, False
     values = np.clip(values, -_LARGEST, _LARGEST)
     costs = run.settings.sign * values
     # The spread is judged on the early trials, because later ones crowd near the best.

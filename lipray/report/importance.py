@@ -65,11 +65,11 @@ def estimate_importance(run: Run) -> Importance:
     return Importance({names[axes[k]]: float(effects[k] / effects.sum()) for k in np.argsort(-effects)}, explained)
 
 
-def leading(run: Run, importance: Importance, count: int) -> list[str]:
+def leading(run: Run, importance: Importance, count: int, among: list[str] | None = None) -> list[str]:
     """The names of the parameters that matter most, or else of the first, in the order of the space."""
     subspace = run.result.subspace
     shares = importance.shares or (subspace.shares if subspace else {})
-    chosen = set(sorted(run.space.axis_names, key=lambda name: -shares.get(name, 0.0))[:count])
+    chosen = set(sorted(among or run.space.axis_names, key=lambda name: -shares.get(name, 0.0))[:count])
     return [name for name in run.space.axis_names if name in chosen]
 
 

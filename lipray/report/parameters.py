@@ -1,5 +1,7 @@
 """Each parameter against the value, and which of them matter."""
 
+import numpy as np
+
 from lipray.report.drawing import Chart, spread_out, value_range
 from lipray.report.importance import Importance, leading
 from lipray.report.markup import bars, figure, legend, note, percent, text
@@ -10,7 +12,7 @@ _MOST_PANELS, _MOST_BARS = 12, 12
 
 def section(run: Run, importance: Importance) -> str:
     names = leading(run, importance, _MOST_PANELS)
-    if len(run.trials) < 2 or not names:
+    if np.isfinite(run.values).sum() < 2 or not names:
         return ""
     low, high, log = value_range(run)
     few = len(names) in (1, 2, 4)
@@ -19,8 +21,6 @@ def section(run: Run, importance: Importance) -> str:
         chart, x = Chart(530 if few else 345, 240 if few else 215, bottom=26), spread_out(run, name)
         chart.span("x", run.space.parameters[name])
         chart.limit("y", low, high, log=log)
-        if all(trial.value is None for trial in run.trials):
-            chart.axes.set_yticks([])
         keys = chart.trials(run, x, run.values)
         if run.answer is not None and run.result.fun is not None:
             keys.append(chart.answer(x[run.answer], run.result.fun))

@@ -19,14 +19,16 @@ _FORBIDDEN = "#a07bd033"
 _BEST_TO_WORST = LinearSegmentedColormap.from_list("ranks", ["#123fb0", "#3f86d8", "#7cc4d8"])
 _MOST_CELLS_ACROSS, _PAIRS = 400, 4e8  # every cell is held against every result
 _MOST_DIRECTIONS, _MOST_ENTRIES, _MOST_REGIONS = 6, 6, 30
+_REMEDY = "A proof takes a <code>lipschitz</code> and a <code>noise</code> that the results do not contradict."
 
 
 def map_section(run: Run, importance: Importance) -> str:
-    names = leading(run, importance, 2)
+    ranges = [name for name in run.space.axis_names if not isinstance(run.space.parameters[name], Choice)]
+    names = leading(run, importance, 2, among=ranges if len(ranges) > 1 else None)
     if len(names) < 2 or not run.trials:
         return ""
     whole = len(run.space.axes) == 2
-    chart = Chart(640, 520, left=84)
+    chart = Chart(600, 560, left=84)
     for axis, name in zip("xy", names, strict=True):
         chart.span(axis, run.space.parameters[name])
         chart.axes.set(**{f"{axis}label": label(name, 60)})
@@ -39,7 +41,7 @@ def map_section(run: Run, importance: Importance) -> str:
     if run.answer is not None:
         keys.append(chart.answer(x[run.answer], y[run.answer]))
     keys += shaded + _outline_regions(chart, run, names)
-    words = "".join(f"<p>{sentence}</p>" for sentence in _map_in_words(run, names, importance, shaded))
+    words = "".join(f"<p>{sentence}</p>" for sentence in _map_in_words(run, names, shaded))
     return f'<div class="map">{chart.svg("Where the trials lie")}<div>{words}{legend(keys)}</div></div>'
 
 
@@ -47,12 +49,11 @@ def _is_certified(run: Run) -> bool:
     return run.result.gap is not None and run.result.gap.kind == "certified"
 
 
-def _map_in_words(run: Run, names: list[str], importance: Importance, shaded: list[tuple[str, str]]) -> list[str]:
+def _map_in_words(run: Run, names: list[str], shaded: list[tuple[str, str]]) -> list[str]:
     first, second = (f"<b>{text(name, 60)}</b>" for name in names)
     words = [f"Every trial, by {first} and {second}."]
     if (count := len(run.space.axes)) > 2:
-        which = "two that seem to matter most" if importance.shares or run.result.subspace else "first two"
-        words.append(f"Of {count:,} parameters these are the {which}. Trials that are close here may differ in others.")
+        words.append(f"These are two of {count:,} parameters, so trials that are close here may differ in others.")
     elif not _is_certified(run):
         remedy = "" if any(isinstance(axis, Choice) for axis in run.space.axes) else _REMEDY
         words.append(f"No place is ruled out, because nothing is proved. {remedy}")
@@ -65,9 +66,6 @@ def _map_in_words(run: Run, names: list[str], importance: Importance, shaded: li
     else:
         words.append("The results do not yet rule out any place that is large enough to see.")
     return words
-
-
-_REMEDY = "A proof takes a <code>lipschitz</code> and a <code>noise</code> that the results do not contradict."
 
 
 def _cells(parameter: Parameter, most: int) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 
 from lipray.parameters import Array
-from lipray.report.drawing import ANSWER, FAILED, INFEASIBLE, MOST_SHAPES, MUTED, TRIAL, Chart, label
+from lipray.report.drawing import ANSWER, FAILED, INFEASIBLE, LETTER, MOST_SHAPES, MUTED, TRIAL, Chart, label
 from lipray.report.markup import counted, duration, legend, note, percent, time_unit
 from lipray.report.run import Run
 from lipray.trial import Trial
@@ -62,7 +62,7 @@ def section(run: Run) -> str:
     unit, seconds = time_unit(spans.ends.max())
     labels = [label(name, 22) for name in names] if len(names) <= _MOST_LABELS else []
     height = 64 + int(np.clip(26 * len(names), 40, 480))
-    chart = Chart(1060, height, left=24 + 7 * max(map(len, labels), default=0))
+    chart = Chart(1060, height, left=24 + LETTER * max(map(len, labels), default=0))
     axes = chart.axes
     axes.set(
         xlim=(0, 1.005 * spans.ends.max() / seconds), ylim=(len(names) - 0.5, -0.5), xlabel=f"{unit} from the start"
