@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray.exceptions import OutOfMemoryError, RayError
+from ray.exceptions import ActorUnavailableError, OutOfMemoryError, RayError
 
 from lipray.errors import warn
 from lipray.runtime.capacity import Capacity
@@ -77,7 +77,7 @@ class ActorPool:
         ready, rest = ray.wait(awaited, timeout=timeout)
         if ready and rest:
             ready += ray.wait(rest, num_returns=len(rest), timeout=0)[0]
-        reports = [self._finished(reference) for reference in ready if reference in self._running]
+        reports = [report for done in ready if done in self._running and (report := self._finished(done))]
         for reference in ready:
             if reference in self._starting:
                 self._started(reference)
@@ -130,14 +130,20 @@ class ActorPool:
         ray.kill(actor.handle)
         self._start_failure = failure
 
-    def _finished(self, reference: Any) -> Report:
+    def _finished(self, reference: Any) -> Report | None:
         actor = self._running.pop(reference)
         try:
-            report: Report = ray.get(reference)
+            report: Report | None = ray.get(reference)
+        except ActorUnavailableError:
+            # Ray needs some seconds to tell a lost node from a crash. This call ends when it knows.
+            self._running[actor.handle.ping.options(max_task_retries=-1).remote()] = actor
+            return None
         except RayError as error:
             cause = "it ran out of memory" if isinstance(error, OutOfMemoryError) else "it crashed or was killed"
             blameless = _lost_node(error) or (actor.ping is not None and _failed(actor.ping))
             return self._cut_off(actor, None, death=None if blameless else cause)
+        if report is None:  # it answered that ping, so only the connection was lost, and the result with it
+            return self._cut_off(actor, None)
         actor.job, actor.since = None, time.monotonic()
         self._idle.append(actor)
         return report

@@ -11,10 +11,10 @@ import numpy as np
 import psutil
 import pytest
 import ray
-from processes import wait_until
 
 import lipray
 from lipray.runtime import ray_internals
+from processes import wait_until
 
 pytestmark = pytest.mark.usefixtures("shared_ray")
 

@@ -10,23 +10,25 @@ from collections import Counter
 
 import psutil
 import pytest
-from processes import Script, wait_until
 
 import lipray
 from lipray.runtime.local_ray import usable_cores
+from processes import Script, wait_until
 
 RUN = """
     import subprocess, sys, time
     import lipray
 
+    store, budget = sys.argv[1], int(sys.argv[2])
+
     def objective(x):
-        with open(f"{sys.argv[1]}.calls", "a") as calls:
+        with open(f"{store}.calls", "a") as calls:
             calls.write(f"{lipray.current_trial().id}\\n")
         subprocess.Popen(["sleep", "600"])
         time.sleep(0.1 * x[0])
         return ((x - 0.3) ** 2).sum()
 
-    lipray.minimize(objective, [(0, 1)] * 3, budget=int(sys.argv[2]), workers=2, seed=1, ordered=True, store=sys.argv[1])
+    lipray.minimize(objective, [(0, 1)] * 3, budget=budget, workers=2, seed=1, ordered=True, store=store)
 """
 
 
