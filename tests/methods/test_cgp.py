@@ -214,3 +214,13 @@ def test_ordered_choices_under_a_constraint(method):
     options = {"method": method, "constraints": ["size * rate <= 3"], "seed": 0}
     result = lipray.minimize(lambda x: abs(x["size"] - 4) / 8 + (x["rate"] - 0.7) ** 2, space, budget=60, **options)
     assert result.x["size"] == 4 and result.fun < 0.01
+
+
+@pytest.mark.parametrize("method", ["cgp-adaptive", "cgp-tr", "cgp-hybrid"])
+@pytest.mark.parametrize("penalty", [1e10, 1.7e308])
+def test_a_huge_value_for_bad_points_does_not_blind_the_search(method, penalty):
+    def f(x):
+        return penalty if x[0] > 0.55 else float(np.sum((x - 0.4) ** 2))
+
+    result = lipray.minimize(f, [(0, 1)] * 3, budget=100, method=method, seed=0)
+    assert result.fun < (3e-3 if method == "cgp-adaptive" else 1e-4)

@@ -8,6 +8,7 @@ from lipray.bounds.cones import lengths
 from lipray.bounds.envelope import steepest_pair, telling_rows
 from lipray.bounds.volume import active_share
 from lipray.methods.cgp.knowledge import FIRST_POINTS, Knowledge
+from lipray.methods.cgp.local_model import without_penalties
 from lipray.methods.cgp.moves import jitter
 from lipray.methods.cgp.pruning import PruningSearch
 from lipray.methods.protocol import Findings, Outcome, Proposal
@@ -86,8 +87,8 @@ class HybridSearch:
         rows = telling_rows(samples.means, _MOST_ROWS)
         # The model has one noise level, so a mean of several values enters several times.
         rows = np.repeat(rows, np.minimum(samples.counts[rows], _MOST_COPIES).astype(int))
-        points, values = samples.points[rows], samples.means[rows] - samples.means.min()
-        values /= values.max() or 1.0
+        points, values = samples.points[rows], without_penalties(samples.means[rows])
+        values = (values - values.min()) / (np.ptp(values) or 1.0)
         if known.told > 1.25 * self._tuned_at:
             self._tuned_at = known.told
             model.tune(points, values, steps=15)

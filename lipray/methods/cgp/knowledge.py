@@ -15,7 +15,7 @@ from lipray.parameters import Array
 from lipray.problem import Problem
 
 FIRST_POINTS = 10
-_STEEPEST = 1e300
+_LARGEST_VALUE, _STEEPEST = 1e301, 1e306  # so that slopes and heights stay finite
 _MOST_FAILURES = 2000
 
 
@@ -64,7 +64,8 @@ class Knowledge:
         if outcome.value is not None and outcome.feasible:
             if outcome.evaluated or is_new:
                 noise = self.envelope.noise
-                self.envelope.update(self.samples.add(outcome.point, outcome.value))
+                value = min(max(outcome.value, -_LARGEST_VALUE), _LARGEST_VALUE)
+                self.envelope.update(self.samples.add(outcome.point, value))
                 self._learn_slope(afresh=self.envelope.noise != noise)
         elif is_new:
             self._clustered.append(bool(self.likely_to_fail(outcome.point[None])[0]))

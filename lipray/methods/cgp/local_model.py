@@ -7,6 +7,15 @@ from lipray.parameters import Array
 
 _CROSS_TERMS_UP_TO = 12  # dimensions
 _FREE = 1e-9
+_CLIFF = 1e4
+
+
+def without_penalties(values: Array) -> Array:
+    """Values such as 1e10 for "bad", brought down to the worst real one. They would flatten any model of the rest."""
+    ordered = np.unique(values := np.clip(values, -1e300, 1e300))
+    heights = ordered[len(ordered) // 2 :] - ordered[0]
+    cliffs = np.flatnonzero((heights[1:] / _CLIFF > heights[:-1]) & (heights[:-1] > 0))
+    return np.minimum(values, ordered[len(ordered) // 2 + cliffs[0]]) if len(cliffs) else values
 
 
 class LocalModel:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipray.methods.cgp.knowledge import Knowledge
-from lipray.methods.cgp.local_model import LocalModel
+from lipray.methods.cgp.local_model import LocalModel, without_penalties
 from lipray.methods.cgp.moves import jitter
 from lipray.methods.protocol import Outcome, Proposal
 from lipray.models.samples import Samples
@@ -131,21 +131,21 @@ class Region:
         return Proposal(points[best], Tag(self, self.radius))
 
     def _fit(self) -> tuple[np.ndarray, Array, float]:
-        """The rows that the model was fitted to, its values there, and what one unit of them is worth."""
+        """The rows near the box; their fitted values and scaled margins; and what 1 in the model is worth."""
         samples, model = self._values.samples, self._model
         offsets = self._offsets(samples.points)
         spreads = np.mean(offsets**2, axis=1)
         rows = np.argsort(spreads, kind="stable")[: _ROWS_PER_TERM * model.terms]
-        values, margins = samples.means[rows] - samples.means[rows[0]], self._values.margins(rows)
+        means = without_penalties(samples.means[rows])
+        values, margins = means - means[0], np.clip(self._values.margins(rows), -1e100, 1e100)
         scale = float(np.abs(values).max()) or 1.0
-        margins = np.clip(margins, -1e100, 1e100)
         columns = np.column_stack([values / scale, margins / np.maximum(np.abs(margins).max(axis=0), 1e-300)])
         # What a quadratic leaves out grows with the cube of the distance.
         weights = np.sqrt(samples.counts[rows]) / (1 + 2 * spreads[rows] ** 1.5)
         model.fit(offsets[rows], columns, weights)
         inside = np.abs(offsets[rows, : self._domain.dim]).max(axis=1) <= 2
         inside[0] = True
-        columns[:, 0] = model.predict(offsets[rows])[:, 0] * scale + samples.means[rows[0]]
+        columns[:, 0] = model.predict(offsets[rows])[:, 0] * scale + means[0]
         return rows[inside], columns[inside], scale
 
     def _recentre(self, rows: np.ndarray, fitted: Array, scale: float) -> None:
