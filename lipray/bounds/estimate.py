@@ -1,16 +1,52 @@
-"""An estimated floor under the minimum, from the samples of any method."""
+"""An estimated floor under the minimum, from the samples of any method.
 
+Departure from the paper named in `laws`: its floor is the surface's minimum, which is far too low on smooth functions
+and too high on rugged ones. Here that surface gives one of several signs, and the gap is a quantile of the true regret
+given those signs, fitted on runs whose minimum is known. benchmarks/gap_calibrate.py prints the two tables.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from lipray.bounds.lowest import lowest_point
-from lipray.bounds.surfaces import Recipe, Surfaces
-from lipray.bounds.thinning import above_best, coordinates, well_chosen
+from lipray.bounds.signs import Signs
+from lipray.domain import Domain
 from lipray.models.samples import Samples
 from lipray.problem import Problem
 
 MOST_DIMENSIONS = 40
+_MOST_LISTED = 10_000
+
+# Each term is a factor times a product of powers of signs: what the best point's own basin may still give, and what
+# a better basin may give.
+TERMS: tuple[tuple[float, dict[str, float]], ...] = (
+    (
+        8.61,
+        {
+            "clearance": 0.86,
+            "lower quartile": 0.83,
+            "upper quartile": -0.63,
+            "runners-up": 0.09,
+            "pack": 0.23,
+            "slope": 0.27,
+        },
+    ),
+    (
+        0.601,
+        {
+            "dimension": 2.0,
+            "clearance": 0.43,
+            "lower quartile": 0.0,
+            "upper quartile": -0.76,
+            "local misfit": -0.68,
+            "scatter": 1.38,
+            "bowl misfit": 0.17,
+            "exposure": 0.68,
+            "behind a hill": 0.24,
+        },
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -28,20 +64,35 @@ def least_results(dim: int) -> int:
 
 def estimate_floor(samples: Samples, problem: Problem) -> Estimate:
     """The floor under these samples. It is deterministic, and its cost is bounded."""
-    domain = problem.domain
-    if domain.dim > MOST_DIMENSIONS:
-        return Estimate(None, f"no estimate is reliable in more than {MOST_DIMENSIONS} dimensions")
-    if len(samples) < least_results(domain.dim):
-        return Estimate(None, "there are too few results")
     with np.errstate(all="ignore"):
-        rows = well_chosen(samples.points, samples.means, domain, 200, 1e-3)
-        values, half_span = above_best(samples.means[rows])
-        if len(rows) < 10 or not half_span:
-            return Estimate(None, "nearly all results have the same value")
-        points = samples.points[rows]
-        surfaces = Surfaces(coordinates(points, domain), values, Recipe())
-        _, low = lowest_point(
-            lambda rows: surfaces.at("linear", coordinates(rows, domain)), domain, points[:8], batch=64, rounds=4
-        )
-        bound = float(samples.means[rows[0]]) + 2 * half_span * min(low, 0.0)
-    return Estimate(bound) if np.isfinite(bound) else Estimate(None, "the values span too wide a range")
+        if _is_exhausted(samples, problem.domain):
+            return Estimate(float(samples.means.min()))
+        signs = usable_signs(samples, problem.domain)
+        if isinstance(signs, str):
+            return Estimate(None, signs)
+        try:
+            measured = signs.measure()
+        except np.linalg.LinAlgError:
+            return Estimate(None, "no model could be fitted to the results")
+    share = sum(factor * math.prod(measured[sign] ** p for sign, p in powers.items()) for factor, powers in TERMS)
+    bound = float(samples.means.min()) - max(share, signs.terrace) * signs.unit
+    return Estimate(bound) if math.isfinite(bound) else Estimate(None, "it is too large for a float")
+
+
+def usable_signs(samples: Samples, domain: Domain) -> Signs | str:
+    """The samples' signs, or why they cannot support an estimate."""
+    if domain.dim > MOST_DIMENSIONS:
+        return f"no estimate is reliable with more than {MOST_DIMENSIONS} parameters"
+    if len(samples) < least_results(domain.dim):
+        return "there are too few results"
+    signs = Signs(samples.points, samples.means, domain)
+    if len(signs.spread) < domain.dim + 4 or signs.clearance > 1:
+        return "the results come from too small a part of the space"
+    if not signs.unit > 0:
+        return "most results have the same value"
+    return signs
+
+
+def _is_exhausted(samples: Samples, domain: Domain) -> bool:
+    listed = domain.constrained and domain.size <= _MOST_LISTED
+    return len(samples) >= max(len(domain.grid()) if listed else domain.size, 1)

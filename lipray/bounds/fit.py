@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 
 from lipray.bounds.choice import held_out_slack, winner
 from lipray.bounds.estimate import Estimate, estimate_floor
 from lipray.bounds.laws import SOLVERS
 from lipray.bounds.lowest import lowest_point
 from lipray.bounds.surfaces import NAMES, Recipe, Surfaces
-from lipray.bounds.thinning import above_best, coordinates, well_chosen
+from lipray.bounds.thinning import above_best, coordinates, pooled, separated
 from lipray.domain import Domain
 from lipray.errors import positive_number, suggestion, whole_number
 from lipray.models.samples import Samples
@@ -73,7 +74,9 @@ class LowerBound:
         self._names = NAMES if law == "auto" else (law,)
         domain = problem.domain
         with np.errstate(under="ignore"):
-            rows = well_chosen(samples.points, samples.means, domain, _MOST_ROWS, _APART)
+            rows = pooled(samples.means, 3 * _MOST_ROWS)
+            places = coordinates(samples.points[rows], domain)
+            rows = rows[separated(cdist(places, places), _APART, _MOST_ROWS)]
             if len(rows) < (least := max(min(2 * domain.dim + 2, _MOST_ROWS, domain.size), 3)):
                 raise ValueError(
                     f"There are too few rows for a bound: it takes at least {least:.0f} distinct points with "

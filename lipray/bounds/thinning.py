@@ -2,12 +2,10 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
 from lipray.domain import Domain
 from lipray.parameters import Array
 
-_POOL = 3  # rows looked at for each row kept
 _MOST_CORNERS = 32
 
 
@@ -28,31 +26,33 @@ def _corners(levels: int) -> Array:
     return np.random.default_rng(0).normal(size=(levels, _MOST_CORNERS)) / (2 * _MOST_CORNERS) ** 0.5
 
 
-def well_chosen(points: Array, values: Array, domain: Domain, most: int, apart: float) -> NDArray[np.intp]:
-    """At most `most` rows, more than `apart` from each other, lowest value first.
+def pooled(values: Array, most: int) -> NDArray[np.intp]:
+    """At most `most` rows, lowest value first: the best, the earliest, which tend to be spread out, and random ones."""
+    rows = np.arange(len(values))
+    if len(rows) > most:
+        drawn = np.random.default_rng(0).choice(len(rows), most // 2, replace=False)
+        rows = np.union1d(np.argpartition(values, most // 3)[: most // 3], np.r_[drawn, rows[: most // 6]])
+    return rows[np.argsort(values[rows], kind="stable")]
+
+
+def separated(distances: Array, apart: float, most: int) -> NDArray[np.intp]:
+    """Of rows in order of merit, at most `most` that are more than `apart` from each other, in the same order.
 
     A cluster is stood for by its best row. Past `most`, the best few stay and the rest are spread evenly.
     """
-    pool = np.arange(len(values))
-    if len(pool) > _POOL * most:
-        spread = np.random.default_rng(0).choice(len(pool), (_POOL - 1) * most, replace=False)
-        pool = np.union1d(np.argpartition(values, most)[:most], np.r_[spread, np.arange(most // 4)])
-    pool = pool[np.argsort(values[pool], kind="stable")]
-    places = coordinates(points[pool], domain)
-    distances = cdist(places, places)
-    close, free = distances <= apart, np.ones(len(pool), bool)
+    close, free = distances <= apart, np.ones(len(distances), bool)
     for row in np.flatnonzero(close.sum(axis=1) > 1):
         if free[row]:
             free[row + 1 :] &= ~close[row, row + 1 :]
     kept = np.flatnonzero(free)
-    if len(kept) > most:
-        chosen = kept[: most // 4].tolist()
-        clearance = np.where(free, distances[chosen].min(axis=0), -1.0)
-        while len(chosen) < most:
-            chosen.append(int(clearance.argmax()))
-            np.minimum(clearance, distances[chosen[-1]], out=clearance)
-        kept = np.sort(chosen)
-    return pool[kept]
+    if len(kept) <= most:
+        return kept
+    chosen = kept[: most // 4].tolist()
+    clearance = np.where(free, distances[chosen].min(axis=0), -1.0)
+    while len(chosen) < most:
+        chosen.append(int(clearance.argmax()))
+        np.minimum(clearance, distances[chosen[-1]], out=clearance)
+    return np.sort(chosen)
 
 
 def above_best(values: Array) -> tuple[Array, float]:

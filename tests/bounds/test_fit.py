@@ -78,7 +78,7 @@ def test_corollary_3_2_orders_the_constants():
 
 
 def test_theorem_3_3_fails_beyond_its_one_tight_sample():
-    """It orders the surfaces wherever a point is more remote than "the" sample that sets l, but each law has its own."""
+    """It orders the surfaces past the distance of "the" sample that sets l, but each law has its own."""
     broken = 0
     for seed in range(10):
         x, y = uniform(25, seed)

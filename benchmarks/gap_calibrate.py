@@ -1,0 +1,75 @@
+"""Fit the estimated gap's two terms on the tuning runs, and print them for lipray/bounds/estimate.py.
+
+    python benchmarks/gap_calibrate.py
+
+It is a quantile regression of the regret's logarithm. Each sign may push the gap only the way that makes sense.
+"""
+
+from multiprocessing import Pool
+
+import numpy as np
+from gap_traces import METHODS, Run, Trace, record_missing, runs
+from scipy.optimize import minimize
+from scipy.special import expit, logsumexp, softmax
+
+from lipray.bounds.estimate import usable_signs
+
+QUANTILE = 0.96  # above the 90% that is promised, since other people's functions differ from these
+STAGES = (0.25, 0.5, 1.0)
+LEAST_REGRET, SOFTNESS, RIDGE = 1e-9, 0.2, 1e-4
+UP, DOWN, FREE = (0, None), (None, 0), (None, None)
+TERMS = (
+    {"clearance": UP, "lower quartile": UP, "upper quartile": DOWN, "runners-up": UP, "pack": UP, "slope": UP},
+    {"dimension": UP, "clearance": UP, "lower quartile": UP, "upper quartile": DOWN, "local misfit": FREE}
+    | {"scatter": UP, "bowl misfit": UP, "exposure": UP, "behind a hill": UP},
+)
+
+
+def observations(run: Run) -> list[dict[str, float]]:
+    """The signs and the true regret, in the signs' unit, at each stage of a run that supports an estimate."""
+    trace, found = Trace(run), []
+    for stage in STAGES:
+        samples, regret = trace.first(round(stage * len(trace.values)))
+        if not isinstance(signs := usable_signs(samples, trace.problem.domain), str):
+            found.append(signs.measure() | {"regret": regret / signs.unit + LEAST_REGRET})
+    return found
+
+
+def fit(rows: list[dict[str, float]]) -> tuple[list[tuple[float, dict[str, float]]], np.ndarray]:
+    """The terms, and whether they cover each row."""
+    target = np.log([row["regret"] for row in rows])
+    logs = [np.log([[row[sign] for sign in term] for row in rows]) for term in TERMS]
+    designs = [np.column_stack([np.ones(len(rows)), (x - x.mean(axis=0)) / x.std(axis=0)]) for x in logs]
+    cut = designs[0].shape[1]
+    penalised = np.ones(sum(design.shape[1] for design in designs))
+    penalised[[0, cut]] = 0
+
+    def terms(weights: np.ndarray) -> np.ndarray:
+        return np.array([design @ part for design, part in zip(designs, np.split(weights, [cut]), strict=True)])
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        miss = target - logsumexp(terms(weights), axis=0)
+        pinball = np.mean(QUANTILE * miss + SOFTNESS * np.logaddexp(0, -miss / SOFTNESS))
+        pulls = softmax(terms(weights), axis=0) * (expit(-miss / SOFTNESS) - QUANTILE) / len(rows)
+        gradient = np.concatenate([pull @ design for pull, design in zip(pulls, designs, strict=True)])
+        return pinball + RIDGE * penalised @ weights**2, gradient + 2 * RIDGE * penalised * weights
+
+    limits = [limit for term in TERMS for limit in (FREE, *term.values())]
+    weights = minimize(loss, 3.5 * penalised - 3, jac=True, bounds=limits, method="L-BFGS-B", tol=1e-12).x
+    fitted = []
+    for term, x, part in zip(TERMS, logs, np.split(weights, [cut]), strict=True):
+        powers = np.round(part[1:] / x.std(axis=0), 2)
+        factor = np.exp(part[0] - powers @ x.mean(axis=0))
+        fitted.append((float(f"{factor:.3g}"), dict(zip(term, powers.tolist(), strict=True))))
+    return fitted, logsumexp(terms(weights), axis=0) >= target
+
+
+if __name__ == "__main__":
+    record_missing(wanted := runs("tuning"))
+    with Pool(2) as pool:
+        found = pool.map(observations, wanted, chunksize=8)
+    fitted, covered = fit([row for rows in found for row in rows])
+    methods = np.repeat([run.method for run in wanted], list(map(len, found)))
+    print(*(f"    {term}," for term in fitted), sep="\n")
+    print(f"# {len(covered)} stages of {len(wanted)} runs; covered:", end="")
+    print(*(f" {method} {covered[methods == method].mean():.1%}" for method in METHODS), sep=",")

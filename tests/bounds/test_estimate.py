@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+
+import lipray
+from lipray.bounds.estimate import Estimate, estimate_floor
+from lipray.domain import Domain
+from lipray.models.samples import Samples
+from lipray.problem import Problem
+from lipray.rules import Rules
+from lipray.space import Space
+from lipray_bench import make_problem
+
+MIXED = {"x": (0, 1), "n": lipray.Int(1, 9), "kind": lipray.Choice(list("abc")), "word": lipray.Choice(range(500))}
+
+
+def domain_of(space, *constraints):
+    return Domain(space := Space(space), Rules(space, list(constraints)).on_parameters)
+
+
+def floor(points, values, domain=None):
+    samples = Samples(points.shape[1])
+    for point, value in zip(points, np.asarray(values, float).tolist(), strict=True):
+        samples.add(point, value)
+    with np.errstate(all="raise"):
+        return estimate_floor(samples, Problem(domain or domain_of([(0, 1)] * points.shape[1]), 0))
+
+
+def bowl(points):
+    return ((points - 0.3) ** 2).sum(axis=1)
+
+
+def uniform(count, dim=2):
+    return np.random.default_rng(0).random((count, dim))
+
+
+@pytest.mark.parametrize("method", ["auto", "sequool", "random"])
+def test_the_gap_covers_the_regret_on_functions_that_it_was_not_tuned_on(method):
+    covered, shares = [], []
+    for name in ("branin", "camel", "goldstein-price", "shubert", "rastrigin,d=2", "levy,d=2", "ackley,d=2"):
+        for seed in (101, 102):
+            problem = make_problem(f"{name},shift", seed)
+            result = lipray.minimize(problem.function, problem.space, budget=70, method=method, seed=seed)
+            assert result.gap.kind == "estimated" and result.gap.bound <= result.fun
+            covered.append(result.gap.value >= result.fun - problem.optimum)
+            shares.append(result.gap.value / (max(trial.value for trial in result.trials) - result.fun))
+    assert sum(covered) >= 12
+    assert np.median(shares) < 0.2
+
+
+def test_the_gap_closes_on_a_bowl_so_a_tolerance_stops_the_run():
+    result = lipray.minimize(lambda x: ((x - 1.3) ** 2).sum(), [(-5, 5)] * 2, budget=300, tolerance=0.01, seed=0)
+    assert result.stop_reason == "tolerance" and result.fun <= result.gap.value <= 0.01
+
+
+def test_a_converged_cluster_narrows_the_gap_of_a_bowl_but_not_that_of_ripples():
+    points = np.vstack([uniform(60), 0.3 + np.geomspace(1e-2, 1e-7, 40)[:, None] * (uniform(40)[::-1] - 0.5)])
+    ripples = bowl(points) + 0.2 * (np.sin(40 * (points - 0.3)) ** 2).sum(axis=1)
+    assert floor(points[:60], bowl(points[:60])).bound < 100 * floor(points, bowl(points)).bound < 0
+    assert floor(points, ripples).bound < -0.01
+
+
+def test_the_order_of_the_samples_does_not_matter():
+    points = uniform(80)
+    assert floor(points, bowl(points)) == floor(points[::-1], bowl(points)[::-1])
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-20, 0), (1e15, 0), (1, 1e9), (1e-310, 0), (1e308, -1e308)])
+def test_the_floor_follows_the_scale_of_the_values(scale, offset):
+    points = uniform(60)
+    values = 0.5 + bowl(points) + 0.1 * np.sin(9 * points[:, 0])
+    assert (floor(points, scale * values + offset).bound - offset) / scale == pytest.approx(floor(points, values).bound)
+
+
+@pytest.mark.parametrize("edge", [0.9, 0.65, 0.45])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_huge_penalties_neither_close_the_gap_nor_widen_it_to_their_size(edge, slope):
+    points = uniform(100)
+    penalised = points[:, 0] > (max(edge, 0.65) if slope else edge)
+    assert -50 < floor(points, np.where(penalised, 1e30 * (1 + slope * points[:, 0]), bowl(points))).bound < 0
+
+
+def test_a_plateau_at_the_best_value_is_not_taken_for_convergence():
+    points = uniform(200)
+    assert floor(points, np.ceil(20 * bowl(points))).bound == pytest.approx(0)
+
+
+def test_noise_leaves_the_floor_under_the_true_minimum():
+    points = uniform(200)
+    assert -1 < floor(points, bowl(points) + np.random.default_rng(1).normal(0, 0.02, 200)).bound < 0
+
+
+@pytest.mark.parametrize("constraints", [(), ("x + n <= 5",)])
+def test_levels_categories_and_constraints(constraints):
+    domain = domain_of(MIXED, *constraints)
+    points = domain.sample(120, np.random.default_rng(0))
+    assert -3 < floor(points, bowl(points[:, :3]), domain).bound < bowl(points[:, :3]).min()
+
+
+@pytest.mark.parametrize("constraints", [(), ("a + b <= 3",)])
+def test_nothing_is_left_when_every_point_has_a_value(constraints):
+    domain = domain_of({"a": lipray.Int(0, 4), "b": lipray.Int(0, 4)}, *constraints)
+    points = domain.grid()
+    assert floor(points, bowl(points), domain) == Estimate(bowl(points).min())
+    assert floor(points[1:], bowl(points[1:]), domain).bound != bowl(points[1:]).min()
+
+
+@pytest.mark.parametrize(
+    ("points", "f", "reason"),
+    [
+        (uniform(0), bowl, "too few results"),
+        (uniform(9), bowl, "too few results"),
+        (uniform(50), lambda points: np.ones(50), "same value"),
+        (0.5 + 1e-3 * uniform(50), bowl, "too small a part"),
+        (0.15 * uniform(50), bowl, "too small a part"),
+        (uniform(50, 1000), bowl, "more than 40 parameters"),
+        (uniform(50), lambda points: 1.79e308 * np.sign(points[:, 0] - 0.02), "too large for a float"),
+    ],
+)
+def test_data_that_cannot_support_an_estimate_get_a_reason(points, f, reason):
+    estimate = floor(points, f(points))
+    assert estimate.bound is None and reason in estimate.reason
+
+
+def test_more_samples_than_the_pool_are_thinned():
+    points = uniform(20_000, 3)
+    assert -0.05 < floor(points, bowl(points)).bound < 0
+
+
+def test_odd_samples_give_a_floor_or_a_reason_and_no_warning():
+    rng = np.random.default_rng(0)
+    layouts = [lambda x: x, np.rint, lambda x: x[:, :1] + 0 * x, lambda x: x**40, lambda x: np.rint(4 * x) / 4]
+    shapes = [bowl, lambda x: x[:, 0], lambda x: np.exp(300 * x[:, 0]), lambda x: -1.0 * (np.arange(len(x)) == 3)]
+    for dim in (1, 2, 7, 40):
+        for layout in layouts:
+            for f in shapes:
+                points = layout(rng.random((rng.integers(2 * dim + 6, 130), dim)))
+                estimate = floor(points, f(points))
+                assert estimate.reason if estimate.bound is None else -np.inf < estimate.bound <= f(points).max()
