@@ -13,7 +13,7 @@ import typer
 from lipray.cli import options
 from lipray.cli.console import FAILED, INTERRUPTED, note, reserved_stdout
 from lipray.cli.options import AsJson, Store, with_flags
-from lipray.cli.show import described
+from lipray.cli.show import described, printable
 
 if TYPE_CHECKING:
     from lipray.result import Result
@@ -148,12 +148,12 @@ def _optimize(
             except Exception as error:
                 _explain_if_objective_cannot_be_built(error)
                 raise
-        print(described(result, as_json), file=out, flush=True)
+        print(described(result, as_json, with_message=result.success), file=out, flush=True)
     if result.trials and (folder := result.trials[-1].folder):
         with contextlib.suppress(OSError):  # it stays if any trial left files
             folder.parent.rmdir()
     if not result.success:
-        _say_how_to_go_on(result, store, as_json)
+        _explain_ending(result, store)
         raise typer.Exit(INTERRUPTED if result.stop_reason == "interrupted" else FAILED)
 
 
@@ -169,9 +169,8 @@ def _explain_if_objective_cannot_be_built(error: Exception) -> None:
     raise typer.Exit(FAILED)
 
 
-def _say_how_to_go_on(result: "Result", store: Path | None, as_json: bool) -> None:
-    if as_json:
-        note(f"lipray: {result.message}")
+def _explain_ending(result: "Result", store: Path | None) -> None:
+    note(f"lipray: {printable(result.message)}")
     if store is None:
         if result.stop_reason == "interrupted":
             note("This run had no --store, so it cannot be resumed.")

@@ -34,7 +34,7 @@ def show(
         print(described(load(store), as_json))
 
 
-def described(result: "Result", as_json: bool) -> str:
+def described(result: "Result", as_json: bool, *, with_message: bool = True) -> str:
     if as_json:
         return json.dumps(result.to_dict(), allow_nan=False)
     settings, facts = result._settings, []
@@ -58,7 +58,7 @@ def described(result: "Result", as_json: bool) -> str:
     failed = [trial for trial in result.trials if trial.status in ("failed", "timeout") and trial.error]
     if failed and str(failed[-1].error) not in result.message and result.stop_reason != "failures":
         parts.append(f"The last failure, trial {failed[-1].id}: {failed[-1].error}")
-    return _printable("\n\n".join([*parts, result.message]))
+    return printable("\n\n".join([*parts, result.message] if with_message else parts))
 
 
 def _listing(title: str, values: dict[str, object]) -> str:
@@ -68,6 +68,6 @@ def _listing(title: str, values: dict[str, object]) -> str:
     return "\n".join([f"{title}:", *lines])
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A program's output must not steer the terminal."""
     return text.translate({code: f"\\x{code:02x}" for code in (*range(9), *range(11, 32), *range(127, 160))})

@@ -100,7 +100,7 @@ def test_another_study_is_refused_and_the_store_untouched(cli, line, difference)
 
 def test_failures_stop_the_run_early_and_can_be_retried(cli):
     outcome = cli(f"run {QUICK} --budget 30 -- sh -c 'cat licence >&2 && echo {{x}}'", code=1)
-    assert "licence: No such file" in outcome.out and "lipray resume run.db --retry-failed" in outcome.err
+    assert "licence: No such file" in outcome.err and "lipray resume run.db --retry-failed" in outcome.err
     failed = lipray.load("run.db").trials
     assert len(failed) < 15
     Path("licence").touch()

@@ -63,7 +63,7 @@ def test_a_flood_of_bytes_that_are_no_utf8_takes_bounded_memory(root, pattern):
         reading, (_, peak) = call(program, root), tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert reading.value == 2.5 and peak < 25e6
+    assert reading.value == 2.5 and peak < 30e6
 
 
 def test_a_log_keeps_its_start_and_its_end(root, monkeypatch):

@@ -1,7 +1,6 @@
 """Finds a program's value in text of any length, keeping only a bounded part of it."""
 
 import codecs
-import io
 import json
 import math
 import re
@@ -70,18 +69,20 @@ class LastLine:
 
     def __init__(self) -> None:
         self._line = ""
-        self._open = io.StringIO()
+        self._pieces: list[str] = []  # of the line that has not ended yet
+        self._length = 0
 
     def feed(self, text: str) -> None:
         if end := max(text.rfind("\n"), text.rfind("\r")) + 1:
-            if lines := plain(self._open.getvalue() + text[:end]).rstrip():
+            if lines := plain("".join([*self._pieces, text[:end]])).rstrip():
                 self._line = lines[lines.rfind("\n") + 1 :]
-            self._open = io.StringIO()
-        self._open.write(text[end:])
-        if self._open.tell() > MAX_LINE:
-            line, self._open = re.sub(r"\s+", " ", self._open.getvalue()), io.StringIO()
+            self._pieces, self._length = [], 0
+        self._pieces.append(text[end:])
+        self._length += len(text) - end
+        if self._length > MAX_LINE:
+            line = "".join(self._pieces).strip() + " " * text[-1].isspace()
             # The dots keep the rest of an endless line from passing for a number.
-            self._open.write(line if len(line) <= 200 else f"... {line[-200:]}")
+            self._pieces, self._length = [line if len(line) <= 200 else f"... {line[-200:]}"], 0
 
     def answer(self, source: str) -> dict[str, Any]:
         self.feed("\n")
