@@ -1,6 +1,7 @@
 """The experiments that `lipray bound` judges: a store's trials, or a table whose columns imply a space."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from lipray.settings import Settings, checked_settings
 from lipray.study.study import read_ledger
 from lipray.tables import Row, Table, read_table
 from lipray.tables.table import bare_name
+from lipray.tables.text import folded
 from lipray.trial import Trial, plain_point
 
 # Columns that number the rows, and those that lipray's own tables add.
@@ -152,7 +154,16 @@ def _cells(table: Table, rows: list[Row], column: int, given: Parameter | None) 
     for row, cell in zip(rows, cells, strict=True):
         if cell in (None, "") or (isinstance(cell, float) and math.isnan(cell)):
             raise ValueError(f"{table.where(row, column)} has no value. Fill it in, or drop the column with --ignore.")
-    return cells
+    return _one_spelling(cells, table.columns[column]) if isinstance(cells[0], str) else cells
+
+
+def _one_spelling(words: list[Any], name: str) -> list[str]:
+    """Each word as it is most often written, whatever its letter case or final full stop."""
+    usual: dict[str, str] = {}
+    for word, _ in Counter(words).most_common():
+        if (first := usual.setdefault(folded(word).rstrip("."), word)) != word:
+            warn(f"Column {name!r}: {word!r} is taken for {first!r}. To keep both, list the choices with --param.")
+    return [usual[folded(word).rstrip(".")] for word in words]
 
 
 def _implied(name: str, cells: list[Any]) -> Parameter:

@@ -76,6 +76,14 @@ def test_words_are_choices_and_decades_are_a_log_scale(bound, rows):
     assert "'rate' is taken on a log scale" in err
 
 
+def test_spellings_of_one_word_are_one_choice_unless_both_are_listed(bound, rows):
+    table = [("kind", *HEADER), *((("water", "Co")[k % 2], *row) for k, row in enumerate(rows))]
+    typed = [table[0], ("Water.", *rows[0]), ("CO", *rows[1]), *table[3:]]
+    figures, err = bound(typed, *AS_JSON)
+    assert figures == bound(table, *AS_JSON)[0] and "'CO' is taken for 'Co'" in err
+    assert not bound(typed, *AS_JSON, "--param", "kind=water,Water.,Co,CO")[1]
+
+
 def test_param_widens_a_range_and_keeps_the_next_point_whole(bound):
     table = [(n, b, cost(n / 10, b)) for n in range(20, 50, 5) for b in (-4, -3, -2, -1, 0)]
     figures, _ = bound([("n", "b", "cost"), *table], *AS_JSON, "--param", "n=0:50:int")
