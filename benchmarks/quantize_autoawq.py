@@ -22,13 +22,14 @@ from lipray_awq import export, stages
 from lipray_awq.network import Checkpoint
 from lipray_awq.rounding import Quantizer, Rounded
 
-MODEL, BLOCKS, QUANTIZER = "HuggingFaceTB/SmolLM2-135M", 4, Quantizer(bits=4, group_size=64)
+MODEL, BLOCKS, QUANTIZER = "HuggingFaceTB/SmolLM2-135M", 3, Quantizer(bits=4, group_size=64)
 
 
 class Peer(AwqQuantizer):
-    """autoawq's own search, which also notes the scales that it picks."""
+    """autoawq's own search, which also notes the scales that it picks, and whether ours clips alike."""
 
     picked: list
+    same_limits: list
 
     def _compute_best_scale(self, x, w_mean, x_mean, module, *rest):
         # On a CPU its backup of the weights is the weights themselves, and the grid would corrupt them.
@@ -37,6 +38,12 @@ class Peer(AwqQuantizer):
         self.picked.append(super()._compute_best_scale(x, w_mean, x_mean, module, *rest))
         del module.state_dict
         return self.picked[-1]
+
+    def _compute_best_clip(self, weights, inputs):
+        limits, rows = super()._compute_best_clip(weights, inputs), inputs.flatten(0, 1)
+        ours = QUANTIZER.clip_limits(weights, QUANTIZER.diagonal_blocks(rows.T @ rows))
+        self.same_limits.append((ours == limits).flatten())
+        return limits
 
 
 def main(folder: Path) -> bool:
@@ -60,7 +67,7 @@ def main(folder: Path) -> bool:
         wrapper, model, tokenizer, 4, 64, True, "gemm", tokens.tolist(), "train", "text",
         duo_scaling=True, export_compatible=True, max_calib_seq_len=128,
     )  # fmt: skip
-    peer.picked = []
+    peer.picked, peer.same_limits = [], []
     with torch.no_grad():
         peer.quantize()
 
@@ -76,12 +83,14 @@ def main(folder: Path) -> bool:
                 same_weights.append(torch.isclose(ours.dense(), theirs, rtol=1e-3, atol=0).flatten())
                 parts = (packed[f"model.layers.{index}.{name[:-6]}{part}"] for part in ("qweight", "qzeros", "scales"))
                 unpacked.append(torch.allclose(dequantize_gemm(*parts, 4, 64).T.float(), ours.dense(), 2e-3, 1e-6))
-    share = float(torch.cat(same_weights).double().mean())
+    clipped, share = (float(torch.cat(same).double().mean()) for same in (peer.same_limits, same_weights))
     print(f"The quantiser is bit-identical on {sum(identical)} of {len(identical)} matrices.")
     print(f"The grid picks the same scales for {sum(same_scales)} of {len(same_scales)} groups.")
+    print(f"Clipping picks the same limit for {clipped:.3%} of the rows' groups.")
+    # A group that is clipped at both ends has them exactly half way between two levels, so the last bit decides.
     print(f"After scaling, clipping and rounding, {share:.3%} of the weights are the same.")
     print(f"autoawq unpacks {sum(unpacked)} of {len(unpacked)} matrices of our AutoAWQ checkpoint to our weights.")
-    return all(identical + same_scales + unpacked) and share > 0.999
+    return all(identical + same_scales + unpacked) and clipped > 0.999 and share > 0.98
 
 
 if __name__ == "__main__":

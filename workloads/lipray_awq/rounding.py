@@ -82,14 +82,15 @@ class Quantizer:
         """
         size = hessian.diagonal()
         order = size.argsort(descending=True, stable=True)
-        damped = hessian[order][:, order]
+        damped = hessian.clone()
         damped.diagonal().add_(damping * size.mean() + 1e-20)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(damped))
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(damped[order][:, order]))
         weights = weights + (drift[:, order] @ inverse)[:, order.argsort()]
         spread = torch.linalg.cholesky(inverse, upper=True)
         spread = spread / spread.diagonal()[:, None]
 
-        ranges = self.nearest(weights, self.clip_limits(weights, self.diagonal_blocks(hessian)))
+        # Damped here too, or channels that this text leaves idle are clipped hard, at a cost on other text.
+        ranges = self.nearest(weights, self.clip_limits(weights, self.diagonal_blocks(damped).contiguous()))
         steps, lowest = ranges.step.T.contiguous(), -ranges.zero.T.float().contiguous()
         highest, group_of = lowest + self.top, (order // self.group_size).tolist()
         columns = weights.T[order].contiguous()

@@ -23,7 +23,7 @@ _CHOICES = {
     "rounding": ("gptq", "nearest"),
     "dtype": ("auto", "float32", "bfloat16", "float16"),
 }
-_LEAST = {"group_size": 2, "seq_len": 4, "budget": 0, "workers": 1, "gpus_per_worker": 0, "seed": 0}
+_LEAST = {"group_size": 2, "seq_len": 4, "budget": 0, "workers": 1, "gpus_per_worker": 0, "seed": 0, "damping": 0.001}
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Settings:
     bits: int = 4
     group_size: int = 128
     rounding: str = "gptq"
-    damping: float = 0.3
+    damping: float = 1.0
     autoawq: bool = False
     seq_len: int = 512
     calibration_tokens: int = 65_536
@@ -70,7 +70,7 @@ class Settings:
         for name, least in (_LEAST | tokens).items():
             value, reason = getattr(self, name), f" with --seq-len {self.seq_len}" if name in tokens else ""
             self._require(name, value is None or least <= value < math.inf, f"at least {least}{reason}")
-        for name in ("damping", "time_limit", "cpus_per_worker"):
+        for name in ("time_limit", "cpus_per_worker"):
             self._require(name, getattr(self, name) is None or 0 < getattr(self, name) < math.inf, "a number above 0")
         self._require("bits", self.bits == 4 or not self.autoawq, "4 with --autoawq")
         self._require("seed", self.seed < 2**63, "below 2**63")
