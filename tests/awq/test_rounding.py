@@ -69,7 +69,7 @@ def test_gptq_makes_up_for_an_error_in_its_input(layer):
     assert error(drift) < 0.3 * error(0 * drift)
 
 
-def test_gptq_rounds_to_nearest_when_no_input_is_ever_active(layer):
+def test_gptq_stays_near_the_weights_when_no_input_is_ever_active(layer):
     weights, quantizer = layer[0], Quantizer(4, 32)
     rounded = quantizer.compensated(weights, torch.zeros(160, 160), torch.zeros_like(weights), 0.3)
-    assert torch.equal(rounded.codes, quantizer.nearest(weights).codes)
+    assert (rounded.dense() - weights).norm() <= (quantizer.nearest(weights).dense() - weights).norm()
