@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
-from lipray.bounds.thinning import above_best, well_chosen
+from lipray.bounds.thinning import above_best, coordinates, pooled, separated
 from lipray.models.gp import GaussianProcess
 from lipray.parameters import Array
 from lipray.report.run import Run
@@ -43,9 +44,12 @@ def estimate_importance(run: Run) -> Importance:
     if len(run.good) < least:
         return Importance({}, reason=f"it takes at least {least:,} good results, and there are {len(run.good):,}")
     points, costs = run.points[run.good], run.settings.sign * run.values[run.good]
-    rows = well_chosen(points, costs, domain, _MOST_ROWS, _APART)
+    pool = pooled(costs, 3 * _MOST_ROWS)
+    places = coordinates(points[pool], domain)
+    kept = separated(cdist(places, places), _APART, _MOST_ROWS)
+    rows, places = pool[kept], places[kept]
     # The crowd near the best point would outvote the rest of the space, so there it is stood for by a few rows.
-    spread = well_chosen(points[rows], costs[rows], domain, _MOST_ROWS, _FAR_APART * domain.dim**0.5)
+    spread = separated(cdist(places, places), _FAR_APART * domain.dim**0.5, _MOST_ROWS)
     spread = spread if len(spread) >= _FOLDS else np.arange(len(rows))
     values = _tamed(costs[rows], spread)
     if len(rows) < min(least, _FOLDS) or not values.any():
