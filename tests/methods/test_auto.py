@@ -45,11 +45,17 @@ def test_solves_an_ill_conditioned_bowl(dim, budget):
     assert run(tilted_bowl(dim), box(dim), budget).fun < 1e-8
 
 
-@pytest.mark.parametrize(("pending", "budget"), [(1, 200), (8, 400), (64, 1600)])
+@pytest.mark.parametrize(("pending", "budget"), [(1, 200), (8, 400)])
 def test_follows_a_curved_valley(pending, budget):
     result = run(rosenbrock, box(3), budget, pending=pending, target=1e-6)
     assert result.fun < 1e-6
     assert distinct(result) == result.nfev
+
+
+def test_sixty_four_workers_need_few_rounds():
+    result = run(tilted_bowl(4), box(4), 8 * 64, pending=64, target=1e-8)
+    assert result.fun < 1e-8
+    assert distinct(result) == len(result.trials)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-20, 0), (1e15, 0), (1e200, 0), (1, 1e7)])
@@ -158,10 +164,15 @@ def test_weights_that_sum_to_at_most_one():
     assert result.fun == pytest.approx(8 * 0.175**2, rel=1e-3)
 
 
-def test_keeps_away_from_failures_and_works_along_their_edge():
+def test_works_along_the_edge_of_a_failing_region():
     result = run(lambda x: None if x[0] + x[1] > -1 else float(np.sum((x - [2, -1, 1]) ** 2)), box(3), 120)
-    assert result.fun < 2 * 1.05
-    assert sum(trial.status == "failed" for trial in result.trials) < 60
+    assert result.fun < 2.001
+
+
+def test_keeps_away_from_a_failing_region():
+    result = run(lambda x: None if x[0] + x[1] > -1 else float(np.sum((x - [-3, -2, 1]) ** 2)), box(3), 120)
+    assert result.fun < 1e-8
+    assert sum(trial.status == "failed" for trial in result.trials) < 24  # random points: 71
 
 
 def test_random_failures_do_not_stop_a_descent():
@@ -170,14 +181,15 @@ def test_random_failures_do_not_stop_a_descent():
 
 
 @pytest.mark.parametrize("noise", [None, 0.3, "auto"])
-def test_under_noise_the_answer_is_not_the_luckiest_point(noise):
-    bowl, regrets, lucky = tilted_bowl(3, condition=10), [], []
+def test_under_noise_the_answer_is_far_better_than_one_evaluation_can_tell(noise):
+    bowl, regrets, luckiest = tilted_bowl(3, condition=10), [], []
     for seed in range(4):
         rng = np.random.default_rng(seed)
         result = run(lambda x, rng=rng: bowl(x) + 0.3 * rng.standard_normal(), box(3), 120, noise=noise, seed=seed)
         regrets.append(bowl(result.x))
-        lucky.append(bowl(min(result.trials, key=lambda trial: trial.value).x))
-    assert np.mean(regrets) < min(0.08, np.mean(lucky))
+        luckiest.append(result.best_trial.id == min(result.trials, key=lambda trial: trial.value).id)
+    assert np.mean(regrets) < 0.3 / 6
+    assert not all(luckiest)
 
 
 @pytest.mark.parametrize("noise", [0, 0.005])

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lipray.methods.auto.history import History
-from lipray.methods.auto.part import inward_steps
+from lipray.methods.auto.part import FIRST_RADIUS, inward_steps
 from lipray.methods.protocol import Proposal
 from lipray.parameters import Array
+from lipray.problem import Problem
 
 _TOLERANCE = 3e-3  # the share of a change that may be unexplained by the sum
 _MOST_PLACES = 150
@@ -23,6 +24,9 @@ class _Line:
 
     Brent-STEP (Baudiš and Pošík, 2015) picks the next place. Departure: an interval is not halved, but cut nearer its
     lower end.
+
+    Attributes:
+        vertex: the bottom of the most promising parabola, and `gain` how far that lies below the best term.
     """
 
     places: list[float]
@@ -56,7 +60,9 @@ class _Line:
             if low - bottom > max(self.gain, resolution) and abs(vertex - places[j]) > _CLOSEST:
                 self.vertex, self.gain = vertex, low - bottom
         typical = sorted(terms)[len(terms) // 2] - low
-        self.urgent = self.gain > (0 if dips == [best] and len(terms) > 8 or len(terms) > 60 else 0.01 * typical)
+        # While other dips may turn up, more digits of this one can wait.
+        known = (dips == [best] and len(terms) > 8) or len(terms) > 60
+        self.urgent = self.gain > (0 if known else 0.01 * typical)
 
     def _parabola(self, j: int) -> tuple[float, float]:
         """The vertex near a dip. Its nearest places give the fastest convergence; those on each side, the safest."""
@@ -100,19 +106,21 @@ class AxisSearch:
     It opens with one step along each axis and one along all. If those do not add up, they are a descent's first design.
     """
 
-    def __init__(self, history: History, rng: np.random.Generator, start: Array, radius: float) -> None:
-        self._history, self._dim = history, len(start)
-        self._base, self._value = start, math.nan
-        self._corner = start + inward_steps(start, radius, rng)
+    def __init__(self, problem: Problem, history: History, rng: np.random.Generator) -> None:
+        domain = problem.domain
+        self._history, self._rng, self._dim = history, rng, domain.dim
+        self._base = self._corner = np.full(self._dim, 0.5)
+        self._value = math.nan
         self._opening_values: dict[int, float] = {}
         self._opened = 0
-        if (row := history.row(start)) is not None:
-            self._opening_values[0], self._opened = history.values[row], 1
         self._lines: list[_Line] = []
         self._moves, self._next_test, self._merging = 0, 3 * self._dim, False
-        self.active = True
+        plain = not (domain.levels.any() or domain.constrained or problem.metric_constraints or problem.noise)
+        self.active = plain and self._dim > 1 and problem.budget - problem.x0 >= 4 * self._dim
 
     def ask(self, pending: Array, remaining: int) -> Proposal | None:
+        if not self._opened:
+            self._choose_start(pending)
         if self._opened < self._dim + 2:
             moved = np.arange(1, self._dim + 1) == self._opened if self._opened <= self._dim else True
             self._opened += 1
@@ -123,7 +131,7 @@ class AxisSearch:
             else None
         )
         self.active &= probe is not None or len(pending) > 0
-        return probe and Proposal(probe.places, probe)
+        return Proposal(probe.places, probe) if probe else None
 
     def tell(self, row: int, tag: int | _Probe) -> None:
         value = float(self._history.values[row])
@@ -144,6 +152,15 @@ class AxisSearch:
             line.add(place, value - tag.rest, 4 * math.ulp(value))
         if self._changes(tag.places).sum() < 0:
             self._base, self._value = tag.places, value
+
+    def _choose_start(self, pending: Array) -> None:
+        """The best known point, or one that the user gave, or the centre."""
+        if (best := self._history.best) is not None:
+            self._base = self._history.points[best].copy()
+            self._opening_values[0], self._opened = float(self._history.values[best]), 1
+        elif len(pending):
+            self._base = pending[0].copy()  # asking for it again costs nothing
+        self._corner = self._base + inward_steps(self._base, FIRST_RADIUS, self._rng)
 
     def _open(self) -> None:
         self._value, *arms, corner = (self._opening_values[j] for j in range(self._dim + 2))

@@ -8,18 +8,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lipray.methods.auto.history import History, Rows
-from lipray.methods.auto.neighbourhood import Neighbourhood
-from lipray.methods.auto.part import inward_steps, norms
+from lipray.methods.auto.neighbourhood import Neighbourhood, Settings
+from lipray.methods.auto.part import RECENT, inward_steps, norms
 from lipray.methods.auto.region import Region
 from lipray.methods.protocol import Proposal
+from lipray.models.gp_local import EXACT
 from lipray.parameters import Array
 
 Standing = tuple[float, float]
 WORST: Standing = (math.inf, math.inf)
 
+_MOST_ROWS = 180  # in a model; above 60 axes it has three for each
+_SPARE_ROWS = 80  # kept in the pool besides, and used under noise
+_FARTHEST = 300  # in radii; rows beyond would cost the model its digits
+_LARGEST_DROWNED = 0.15  # a region grows to this size to see past noise
+_SETTLED, _SMALLEST = 1e-6, 1e-9  # the length of a step, and of the region
+_NEAR = 5  # in radii
+_POOR, _GOOD = 0.1, 0.6  # shares of the predicted gain
+_SHRINK, _FASTEST_SHRINK, _LEARN = 0.2, 2.0, 0.3  # logarithmic rates, over as many results as there are axes
+_HOPE = 0.3  # the least share of its lag behind the rival that a descent must make up in about that many
+
 
 class _Move(NamedTuple):
-    """From the row `base`. A model's step has the gain that was predicted; a probe has None."""
+    """From the row `base`. A step has the gain that was predicted, a probe None. `reach` is in units of the cube."""
 
     base: int
     predicted: float | None
@@ -41,11 +52,16 @@ def _usable(values: Array) -> NDArray[np.bool_]:
 class Descent:
     """Steps to the model's lowest point, with a probe to improve the model after each step that disappoints.
 
+    Args:
+        axes: those that it moves; the others stay as in `start`.
+        smooth: whether it may take a part of the values for noise.
+
     Attributes:
         centre: the row that the model holds for the best, and `standing` its violation and its value less the noise.
         state: "settled" is precise enough for now, and can be resumed; "narrow" no longer reaches a stepped axis's
             next level; "spent" has nothing more to give, or no hope of beating `rival`.
-        drowning: how many moves in a row were lost in noise, rounding or ripples.
+        drowned: the last move was lost in noise, rounding or ripples.
+        spent: how many results it has had.
     """
 
     def __init__(
@@ -59,15 +75,17 @@ class Descent:
         rival: Standing = WORST,
         smooth: bool = True,
     ) -> None:
-        self._history, self._rng, self.axes, self._rival, self.smooth = history, rng, axes, rival, smooth
+        self._history, self._rng, self.axes, self._rival, self._smooth = history, rng, axes, rival, smooth
         dim = self._dim = len(axes)
         self._start, self._held = start, np.setdiff1d(np.arange(len(start)), axes)
-        self._capacity = min(int(0.85 * ((dim + 1) * (dim + 2) + 4 * dim)), max(180, 3 * dim))
         self.region = Region(np.eye(dim), np.full(dim, radius))
-        self._settings: dict[int | None, Array] = {}
+        self.state: Literal["running", "settled", "narrow", "spent"] = "running"
+        self.drowned, self.spent, self._drowned_at = False, 0, -math.inf
+        self._settings: Settings = {}
         self._view: Neighbourhood | None = None
-        self._pool, self._read = np.empty(0, np.intp), 0
         self.centre = history.row(start)
+        self._read = max(len(history) - RECENT, 0)
+        self._pool = np.array([] if self.centre is None or self.centre >= self._read else [self.centre], np.intp)
         self.standing = WORST if self.centre is None else history.standing(self.centre)
         self._own = {self.centre}
         self._opening = [start] if self.centre is None else []
@@ -77,28 +95,34 @@ class Descent:
             arms[np.arange(dim), axes] += inward_steps(start[axes], radius, rng)
             self._opening += list(history.domain.repair(arms))
         self._awaited = 0
-        self._trail: deque[float] = deque(maxlen=int(1.0 * (dim + 3)) + 1)
+        self._trail: deque[float] = deque(maxlen=dim + 4)
         self._news, self._short_steps, self._missed, self._stepped = 0, 0, False, False
-        self._precision = 1e-6
-        self.state: Literal["running", "settled", "narrow", "spent"] = "running"
-        self.drowning = self.spent = 0
-        self._drowned_at = -math.inf
+        self._precision = _SETTLED
 
     @property
     def rough(self) -> bool:
         """Its model puts a part of what it sees down to noise."""
         return self.state == "running" and self.spent - self._drowned_at < 4 * self._dim
 
-    def reaches(self, row: int) -> bool:
-        """Whether this row is close enough to become the centre, or too little better to be worth leaving for."""
+    @property
+    def _capacity(self) -> int:
+        """The rows in a model: about twice what a quadratic needs, and more where they must average noise away."""
+        dim = self._dim
+        wanted = int(0.85 * (dim * dim + 7 * dim + 2)) + _SPARE_ROWS * (self.rough or self._history.noisy)
+        return min(wanted, max(_MOST_ROWS, 3 * dim))
+
+    def follow(self, row: int) -> bool:
+        """Take another part's new best row for its own. False if the row is too far off, and worth leaving for."""
+        if self.state != "running":
+            return False
         if self._view is None:
             return self.centre is None or self._awaited > 0
         point, (violation, value) = self._history.points[row][None], self._history.standing(row)
-        if self._in_slice(point)[0] and norms(self._view.places(point))[0] <= 5:
+        if self._in_slice(point)[0] and norms(self._view.places(point))[0] <= _NEAR:
             self._own.add(row)
             self._news += 1
             return True
-        return self._history.noisy and (violation, value + 2 * self._view.model.noise) > self.standing
+        return self._history.noisy and (violation, value + 3 * self._view.model.noise) > self.standing
 
     def resume(self) -> None:
         self.state, self._precision, self._short_steps = "running", 0.0, 0
@@ -116,12 +140,12 @@ class Descent:
         if (view := self._view) is None or self.state != "running":
             return None
         running = view.places(pending[self._in_slice(pending)]) if len(pending) else np.empty((0, self._dim))
-        running = running[norms(running) < 5]
-        if len(running) >= max(8, 4 * self._dim):
+        running = running[norms(running) < _NEAR]
+        if len(running) >= max(8, 4 * self._dim):  # more would teach one model little
             return None
         length = math.sqrt(view.step @ view.step)
         promising = view.step_is_new and not self._stepped and (view.gain > 0 or self.standing[0] > 0)
-        welcome = norms(running - view.step).min() > 0.3 * length if len(running) else not (self._missed and 1)
+        welcome = norms(running - view.step).min() > 0.3 * length if len(running) else not self._missed
         if promising and welcome and history.is_new(view.target, pending):
             self._stepped = True
             return Proposal(view.target, _Move(view.centre, view.gain, length * view.region.size, view.drowned))
@@ -145,35 +169,34 @@ class Descent:
     def _growth(self, row: int, move: _Move) -> float:
         """The factor for the region's size after this result."""
         history, dim, size = self._history, self._dim, self.region.size
-        shrink = math.exp(-0.2 / dim)
+        shrink = math.exp(-_SHRINK / dim)
         gain = history.values[move.base] - history.values[row]
         better = history.standing(row) < history.standing(move.base)
         self._missed = move.predicted is not None
-        drowned = self.smooth and not math.isnan(gain) and (gain == 0 or move.drowned)
-        self.drowning = self.drowning + 1 if drowned else 0
-        self._drowned_at = self.spent if drowned else self._drowned_at
-        if drowned and size < 0.15:
-            return shrink**-1
+        self.drowned = self._smooth and not math.isnan(gain) and (gain == 0 or move.drowned)
+        if self.drowned:
+            self._drowned_at = self.spent
+            if size < _LARGEST_DROWNED:
+                return 1 / shrink
         if move.predicted is None:
             return 1.0 if better else shrink
         share = 1.0 if history.violations[move.base] > 0 else gain / move.predicted
-        if not better or share < 0.1:
+        if not better or share < _POOR:
             return shrink
         self._missed = False
-        return min(max(2.0 * move.reach / size, math.exp(-2.0 / dim)), 2.0 if share > 0.6 else 1)
+        return min(max(2 * move.reach / size, math.exp(-_FASTEST_SHRINK / dim)), 2 if share > _GOOD else 1)
 
-    def _in_slice(self, points: Array) -> Array:
+    def _in_slice(self, points: Array) -> NDArray[np.bool_]:
         """Which points agree with the start on the axes that are held."""
-        return (abs(points[:, self._held] - self._start[self._held]) < 1e-12).all(1)
+        return np.asarray((abs(points[:, self._held] - self._start[self._held]) < 1e-12).all(1))
 
     def _nearest(self, centre: Array) -> tuple[Rows, Array, Array]:
         """The pool's rows, places and distances, nearest first. It takes in the new rows, and lets far ones go."""
         history = self._history
-        first = max(self._read, len(history) - 4000)
-        rows = np.append(self._pool, first + np.flatnonzero(self._in_slice(history.points[first:])))
+        rows = np.append(self._pool, self._read + np.flatnonzero(self._in_slice(history.points[self._read :])))
         places = self.region.places((history.points[rows] - centre)[:, self.axes])
         distances = norms(places)
-        order = np.argsort(distances)[: 2 * self._capacity]
+        order = np.argsort(distances)[: self._capacity + _SPARE_ROWS]
         self._pool, self._read = rows[order], len(history)
         return self._pool, places[order], distances[order]
 
@@ -183,35 +206,31 @@ class Descent:
         if self.centre is None or math.isnan(history.values[self.centre]):
             self.state = "spent"
             return
-        self._pool = (
-            self._pool
-            if self.centre in self._pool or self.centre >= max(self._read, len(history) - 4000)
-            else np.append(self._pool, self.centre)
-        )
         rows, places, distances = self._nearest(history.points[self.centre])
         valued = _usable(history.values[rows])
         failed = places[~valued & (distances < 4)]
-        near = np.flatnonzero(valued)[: max(2 * dim + 2, min(self._capacity, np.count_nonzero(distances < 300)))]
+        near = np.flatnonzero(valued)[: max(2 * dim + 2, min(self._capacity, np.count_nonzero(distances < _FARTHEST)))]
         rows, places, distances = rows[near], places[near], distances[near]
         values, violations = history.values[rows], history.violations[rows]
         flat = np.ptp(values[: 2 * dim + 2]) <= 1e-15 * abs(values[0]) and np.ptp(violations[: 2 * dim + 2]) == 0
         if flat or not distances.any():
             self.standing, self.state = history.standing(self.centre), "spent"
             return
-        if not self.smooth and None in self._settings:
-            self._settings[None][2] = -26
+        if not self._smooth and None in self._settings:
+            self._settings[None] = self._settings[None]._replace(log_nugget=EXACT)
         view = self._view = Neighbourhood(history, self.axes, self.region, rows, places, failed, self._settings)
-        fitted = values + view.model.corrections if self.smooth else values
+        fitted = values - view.model.residuals if self._smooth else values
         # A better row of another search counts only within the region, or every descent would end in one basin.
         best = next((j for j in np.lexsort((fitted, violations)) if distances[j] <= 1 or rows[j] in self._own), 0)
         view.centre_on(best)
         self.centre, self.standing = view.centre, (violations[best], fitted[best])
         if len(rows) > dim + 2:
             gradient = view.learn(self._settings)
-            self.region = self.region.stretched(gradient, 0.3 * max(news, 1) ** (1 / 3) / dim)
+            self.region = self.region.stretched(gradient, _LEARN * max(news, 1) ** (1 / 3) / dim)
             self._judge(view, news)
 
     def _judge(self, view: Neighbourhood, news: int) -> None:
+        """Set the state."""
         history, longest = self._history, self.region.lengths[0]
         violation, value = history.standing(view.centre)
         trail = self._trail
@@ -220,7 +239,7 @@ class Descent:
         pace = abs(trail[0] - trail[-1]) + (not violation) * view.gain if len(trail) == trail.maxlen else math.inf
         short = math.sqrt(view.step @ view.step) < min(0.5, self._precision / longest)
         self._short_steps = self._short_steps + 1 if short else 0
-        if longest < 1e-9 or pace < 0.1 * behind:
+        if longest < _SMALLEST or pace < _HOPE * behind:
             self.state = "spent"
         elif self._short_steps >= max(3, self._dim):
             self.state = "settled"

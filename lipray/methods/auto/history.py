@@ -12,9 +12,9 @@ Rows = NDArray[np.intp]
 _LARGEST = 1e290  # slopes must not overflow
 
 
-def _key(point: Array) -> bytes:
+def _key(point: Array) -> int:
     """Equal for points that differ only by the rounding on the way to the user's units and back."""
-    return np.rint(point * 2.0**44).tobytes()
+    return hash(np.rint(point * 2.0**44).astype(np.int64).tobytes())
 
 
 class History:
@@ -32,7 +32,7 @@ class History:
         self._may_be_noisy = problem.noise != 0
         self._table = np.empty((64, self.domain.dim + 2 + problem.metric_constraints))
         self._size = 0
-        self._rows: dict[bytes, int] = {}
+        self._rows: dict[int, int] = {}
         self._margin_scales = np.zeros(problem.metric_constraints)
 
     def __len__(self) -> int:

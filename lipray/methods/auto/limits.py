@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lipray.domain import Domain
+from lipray.methods.auto.history import Rows
 from lipray.methods.auto.part import norms
 from lipray.models.gp_local import LocalProcess
 from lipray.parameters import Array
@@ -13,6 +14,7 @@ from lipray.parameters import Array
 Limit = Callable[[Array], tuple[Array, Array]]
 
 _PENALTY = 1e3
+_DARING = 0.3  # how far a fence stands from the last good place toward the first failed one
 
 
 def linear_limit(rows: Array, ends: Array) -> Limit:
@@ -27,7 +29,7 @@ def modelled_limit(model: LocalProcess, origin: Array, caution: float) -> Limit:
     return limit
 
 
-def parameter_limit(domain: Domain, centre: Array, axes: Array, frame: Array) -> Limit:
+def parameter_limit(domain: Domain, centre: Array, axes: Rows, frame: Array) -> Limit:
     """The constraints on parameters, by differences along the continuous axes, and across a stepped one's level."""
     steps = np.where(domain.levels[axes] > 0, 1 / np.maximum(domain.levels[axes], 1), 1e-7)
     steps = np.where(centre[axes] > 0.5, -steps, steps)
@@ -61,7 +63,7 @@ def fence(good: Array, failed: Array) -> tuple[Array, float] | None:
         if (signed @ plane).min() > 1e-12 and (length := np.linalg.norm(plane[:-1])) > 0:
             normal = plane[:-1] / length
             last, first = (good @ normal).max(), (failed[:count] @ normal).min()
-            return normal, last + 0.3 * (first - last)
+            return normal, last + _DARING * (first - last)
         count //= 2
     return None
 

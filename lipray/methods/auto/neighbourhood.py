@@ -6,12 +6,17 @@ from lipray.methods.auto import limits
 from lipray.methods.auto.history import History, Rows
 from lipray.methods.auto.part import norms
 from lipray.methods.auto.region import Region
-from lipray.models.gp_local import FIRST_SETTINGS, LocalProcess
+from lipray.models.gp_local import KernelSettings, LocalProcess
 from lipray.models.quadratic import boxed_minimum
 from lipray.parameters import Array
 
+# For each modelled margin by its number, and for the value under None.
+Settings = dict[int | None, KernelSettings]
+
 _MODELLED_MARGINS = 12
 _PROBES = 32
+_CLEAR = 15  # how many deviations of noise the model must change by over one radius
+_CURIOSITY, _CAUTION = 1.5, 0.5  # in deviations: the bonus for a probe's doubt, and a step's distance from a margin
 
 
 class Neighbourhood:
@@ -20,7 +25,11 @@ class Neighbourhood:
     Args:
         rows: those with a value, nearest to the last centre first, and `places` theirs about it.
         failed: the places of failures, likewise.
-        settings: each model's, by its margin's number; None stands for the value.
+
+    Attributes:
+        step: the place of the model's lowest point within the region and the limits, and `target` that point.
+        gain: how far the model falls along the step.
+        drowned: the region is too small for its slope to stand out from the noise.
     """
 
     def __init__(
@@ -31,25 +40,26 @@ class Neighbourhood:
         rows: Rows,
         places: Array,
         failed: Array,
-        settings: dict[int | None, Array],
+        settings: Settings,
     ) -> None:
         self._history, self._axes, self.region = history, axes, region
         self._rows, self._places, self._failed = rows, places, failed
-        self.model = LocalProcess(places, history.values[rows], settings.get(None, FIRST_SETTINGS))
+        self.model = LocalProcess(places, history.values[rows], settings.get(None, KernelSettings()))
         self._margin_models: dict[int, LocalProcess] = {}
         if (margins := history.margins[rows]).size:
+            # Only a margin that the region could break gets a model.
             spreads = np.ptp(margins[: 2 * len(axes) + 2], axis=0)
             nearness = margins[0] / np.maximum(spreads, 1e-300)
             for j in np.argsort(-nearness)[: min(_MODELLED_MARGINS, np.count_nonzero(nearness > -3))].tolist():
-                self._margin_models[j] = LocalProcess(places, margins[:, j], settings.get(j, FIRST_SETTINGS))
+                self._margin_models[j] = LocalProcess(places, margins[:, j], settings.get(j, KernelSettings()))
 
-    def learn(self, settings: dict[int | None, Array]) -> Array:
+    def learn(self, settings: Settings) -> Array:
         """Update the settings, and return the gradient of the likelihood with respect to the region's shape."""
         settings[None], gradient = self.model.learn()
         for j, model in self._margin_models.items():
             settings[j], more = model.learn()
-            gradient += 1.0 * more
-        return gradient / (1 + 1.0 * len(self._margin_models))
+            gradient += more
+        return gradient / (1 + len(self._margin_models))
 
     def centre_on(self, index: int) -> None:
         """Take the row at this index for the centre, and plan the step from it."""
@@ -57,7 +67,7 @@ class Neighbourhood:
         self._point = self._history.points[self.centre].copy()
         self._here, self._slope, self._curvature = self.model.taylor(self._origin)
         variation = np.maximum(abs(self._slope), abs(self._curvature.diagonal()) / 2).mean()
-        self.drowned = len(self._rows) > 2 * len(self._axes) + 2 and variation < 15 * self.model.noise
+        self.drowned = len(self._rows) > 2 * len(self._axes) + 2 and variation < _CLEAR * self.model.noise
         close = norms(self._places) < 6
         self._fence = (
             limits.fence(self._places[close] - self._origin, self._failed - self._origin) if len(self._failed) else None
@@ -68,9 +78,12 @@ class Neighbourhood:
         self.target = self.points(self.step[None])[0]
         domain = self._history.domain
         if (stepped := domain.levels[self._axes] > 0).any() and not stepped.all():
-            held = (self.target - self._point)[self._axes]
-            step, _ = self._minimum(np.where(stepped, held, low), np.where(stepped, held, high))
-            self.target = self.points(step[None])[0]
+            # The other axes make up for the rounding. If they cannot, the stepped ones move less.
+            for held in (self.points(np.outer([1, 0.5, 0], self.step)) - self._point)[:, self._axes]:
+                step, _ = self._minimum(np.where(stepped, held, low), np.where(stepped, held, high))
+                self.target = self.points(step[None])[0]
+                if not self._broken(self.places(self.target)[None])[0]:
+                    break
         if stepped.any() or domain.constrained:
             self.step = self.places(self.target)
             value = self.model.taylor(self._origin + self.step)[0]
@@ -89,8 +102,8 @@ class Neighbourhood:
     def probes(self, running: Array, rng: np.random.Generator) -> Array:
         """Points that would teach the model most about where it is low, given the running places; the best first."""
         places = rng.standard_normal((_PROBES, len(self._axes)))
-        places *= 1.0 / norms(places)[:, None]
-        if len(running) or 0:
+        places /= norms(places)[:, None]
+        if len(running):
             places = self.step + places * rng.uniform(0.3, 1.5, (len(places), 1))
         inside = self._point.copy()
         if self._history.domain.constrained:
@@ -98,13 +111,17 @@ class Neighbourhood:
         points = self.points(places, inside)
         places = self.places(points)
         mean, deviation = self.model.predict(self._origin + np.vstack([running, places]), len(running))
-        beyond = np.zeros(len(places))
+        return points[np.lexsort((mean - _CURIOSITY * deviation, self._broken(places)))]
+
+    def _broken(self, places: Array) -> Array:
+        """How many limits each place is expected to break."""
+        count = np.zeros(len(places))
         for model in self._margin_models.values():
             margin, doubt = model.predict(self._origin + places)
-            beyond += model.floor + margin > doubt
+            count += model.floor + margin > doubt
         if self._fence:
-            beyond += places @ self._fence[0] > self._fence[1]
-        return points[np.lexsort((mean - 1.5 * deviation, beyond))]
+            count += places @ self._fence[0] > self._fence[1] + 1e-6
+        return count
 
     def _minimum(self, low: Array, high: Array) -> tuple[Array, float]:
         """The place of the lowest mean whose offset lies between `low` and `high`, and that mean."""
@@ -119,7 +136,7 @@ class Neighbourhood:
                 fixed.append(limits.parameter_limit(domain, self._point, self._axes, frame))
             step, models = np.zeros(len(origin)), self._margin_models.values()
             # The second pass keeps clear of each margin by the doubt that there is where the first ended.
-            for caution in (0.0, 0.5)[: 1 + bool(models)]:
+            for caution in (0.0, _CAUTION) if models else (0.0,):
                 doubts = [caution and caution * (m.predict((origin + step)[None])[1][0] + m.noise) for m in models]
                 modelled = [limits.modelled_limit(m, origin, doubt) for m, doubt in zip(models, doubts, strict=True)]
                 step = limits.limited_minimum(model, origin, fixed + modelled, step)
@@ -131,10 +148,6 @@ class Neighbourhood:
             if value >= self._here:
                 step = step / 2
                 value, slope, curvature = model.taylor(origin + step)
-        for _ in range(1):
-            better = boxed_minimum(slope - curvature @ step, curvature, frame, low, high)
-            lower, slope, curvature = model.taylor(origin + better)
-            if lower >= value:
-                break
-            step, value = better, lower
-        return step, value
+        second = boxed_minimum(slope - curvature @ step, curvature, frame, low, high)
+        lower = model.taylor(origin + second)[0]
+        return (second, lower) if lower < value else (step, value)

@@ -7,6 +7,9 @@ import numpy as np
 from lipray.methods.protocol import Proposal
 from lipray.parameters import Array
 
+FIRST_RADIUS = 0.25
+RECENT = 4000  # no step looks through more rows than these, which bounds its cost
+
 
 class Part(Protocol):
     """A search that reads the shared history, and is told only which row each of its own proposals became."""

@@ -11,7 +11,7 @@ from lipray.domain import Domain
 from lipray.methods.auto.history import History
 from lipray.methods.protocol import Outcome, Proposal, Search
 from lipray.models.subspace import NoSubspace, Subspace, lift
-from lipray.models.subspace_differences import differences_cost, learn_by_differences
+from lipray.models.subspace_differences import Probing, differences_cost, learn_by_differences
 from lipray.parameters import Array
 from lipray.problem import Problem
 from lipray.space import Space
@@ -20,7 +20,7 @@ _FEWEST_AXES = 30
 _SHARE = 0.7  # of what is left once the directions are known; the rest corrects for their error
 
 
-def learning_budget(problem: Problem) -> int:
+def _learning_budget(problem: Problem) -> int:
     """What looking for a subspace may cost; 0 where it is not worth it."""
     domain = problem.domain
     if domain.dim < _FEWEST_AXES or domain.levels.any() or domain.constrained or problem.noise:
@@ -40,15 +40,20 @@ class Reduction:
         search: Callable[[Problem, np.random.Generator], Search],
     ) -> None:
         self._problem, self._history, self._rng, self._new_search = problem, history, rng, search
-        self._learner = learn_by_differences(problem.domain, rng, learning_budget(problem))
-        self._take(next(self._learner))
+        self._learner: Probing[Subspace] | None = None
         self.subspace: Subspace | None = None
         self._inner: Search | None = None
         self._running: dict[int, Proposal] = {}
         self._left = 0
-        self.active = True
+        self.active = _learning_budget(problem) > 0
 
     def ask(self, pending: Array, remaining: int) -> Proposal | None:
+        if self._learner is None:
+            self.active = remaining > self._problem.budget / 2
+            if not self.active:
+                return None
+            self._learner = learn_by_differences(self._problem.domain, self._rng, _learning_budget(self._problem))
+            self._take(next(self._learner))
         if self.subspace is None:
             self.active = bool(self._queue) or len(pending) > 0
             return self._queue.popleft() if self._queue else None
@@ -80,7 +85,7 @@ class Reduction:
             return
         self._readings[tag] = value, *margins
         self._awaited -= 1
-        if not self._awaited:
+        if self._learner and not self._awaited:
             try:
                 self._take(self._learner.send(self._readings))
             except StopIteration as end:

@@ -11,6 +11,7 @@ from lipray.models.quadratic import eigen
 from lipray.parameters import Array
 
 _FLATTEST = 1e-6
+_LARGEST_STRETCH = 0.3  # in one step, as a logarithm
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,6 @@ class Region:
     def stretched(self, gradient: Array, rate: float) -> "Region":
         """Of the same volume, a step up a gradient with respect to S in z -> (I + S)·z."""
         rates, directions = eigen(gradient * rate)
-        top = 0.3
-        rates = top * np.tanh(rates / top) if 0 else rates / max(1, abs(rates).max() / top)
+        rates /= max(1, abs(rates).max() / _LARGEST_STRETCH)
         turn, lengths, _, _ = lapack.dgesdd(self.frame @ (directions * np.exp(rates.mean() - rates)))
         return Region(turn, np.minimum(np.maximum(lengths, lengths[0] * _FLATTEST), 1.0))

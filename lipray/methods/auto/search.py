@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipray.methods.auto.axes import AxisSearch
-from lipray.methods.auto.closing import Closing
 from lipray.methods.auto.history import History
 from lipray.methods.auto.part import Part
-from lipray.methods.auto.reduction import Reduction, learning_budget
-from lipray.methods.auto.restarts import FIRST_RADIUS, Restarts
+from lipray.methods.auto.proof import Proof
+from lipray.methods.auto.reduction import Reduction
+from lipray.methods.auto.restarts import Restarts
 from lipray.methods.auto.survey import Survey
 from lipray.methods.auto.twin import Twin
 from lipray.methods.protocol import Findings, Outcome, Proposal
@@ -24,73 +24,81 @@ class _Tag(NamedTuple):
 
 
 class AutoSearch:
+    """A structure that the data show gets the whole budget while it holds. Otherwise descents do, except for the
+    turns that the survey earns. A part that must wait for results passes its turn to the survey, which never waits.
+    """
+
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self._problem, self._rng = problem, rng
-        domain = problem.domain
-        self._history = History(problem)
-        self._survey = Survey(self._history, rng, problem.budget)
-        self._restarts = Restarts(self._history, rng, problem.budget)
-        self._twin = Twin(self._history, rng)
-        self._closing = Closing(problem, rng) if problem.lipschitz and problem.tolerance else None
-        self._axes: AxisSearch | None = None
-        self._reduction: Reduction | None = None
+        self._problem, domain = problem, problem.domain
+        history = self._history = History(problem)
+        self._proof = Proof(problem, rng) if problem.lipschitz else None
+        self._twin = Twin(problem, history, rng)
+        self._axes = AxisSearch(problem, history, rng)
+        self._reduction = Reduction(problem, history, rng, AutoSearch)
+        self._restarts = Restarts(history, rng, problem.budget, self._proof.may_win if self._proof else None)
+        self._survey = Survey(history, rng, problem.budget)
+        self._mixed = bool(domain.levels.any())
+        # A local model needs several points for each axis, and cannot compare categories.
         whole = problem.budget + problem.known
-        self._survey_until = 0
-        if whole < 4 * domain.dim:
-            self._survey_until = whole
-        elif domain.levels.any():
-            self._survey_until = min(int(0.6 * whole), 10 * domain.dim + 10)
-        elif problem.metric_constraints or domain.constrained:
-            self._survey_until = int(0 * domain.dim)
-        else:
-            self._survey_until = int(0 * domain.dim)
-        self._plain = not (domain.levels.any() or domain.constrained or problem.metric_constraints or problem.noise)
+        first_turns = whole if whole < 4 * domain.dim else self._mixed * min(0.6 * whole, 4 * domain.dim + 4)
+        self._survey_turns = max(first_turns - problem.known - problem.x0, 0.0)
+        self._win_rates: dict[Part, float] = {self._survey: 0.3, self._restarts: 0.3}
 
     def ask(self, pending: Array, remaining: int) -> Proposal:
-        for part in self._parts(pending, remaining):
-            if proposal := part.ask(pending, remaining):
-                return Proposal(proposal.point, _Tag(part, proposal.tag), proposal.replicate)
-        raise AssertionError("The survey always has a point.")
+        for part in self._claimants(remaining):
+            ended = self._restarts.ended
+            proposal = part.ask(pending, remaining)
+            if part is self._restarts:
+                self._survey_turns += self._turns_earned(ended=self._restarts.ended > ended)
+            if proposal:
+                break
+        else:
+            part, proposal = self._survey, self._survey.ask(pending, remaining)
+            self._survey_turns = max(self._survey_turns - 1, 0.0)
+        return Proposal(proposal.point, _Tag(part, proposal.tag), proposal.replicate)
 
-    def _parts(self, pending: Array, remaining: int) -> Iterator[Part]:
-        """In the order in which they may claim the next evaluation."""
-        problem, history, leader = self._problem, self._history, self._restarts.leader
-        suspect = self._survey.roughness > 1e-3 or (leader and leader.rough)
-        if suspect and self._twin.active and problem.noise is None and len(history) >= min(0.6 * problem.budget, 100):
+    def _claimants(self, remaining: int) -> Iterator[Part]:
+        """The parts that come before the survey for the next evaluation, in order."""
+        if self._twin.is_due() and (self._restarts.rough or self._survey.rough):
             yield self._twin
-        if self._closing and self._closing.is_due(
-            improving=len(history) - (history.best or 0) < 2 * problem.domain.dim
-        ):
-            yield self._closing
-        if len(history) + len(pending) >= self._survey_until:
-            if self._axes is None and self._plain and remaining >= 4 * problem.domain.dim > 4 and 1:
-                start = history.points[history.best] if history.best is not None else np.full(problem.domain.dim, 0.5)
-                self._axes = AxisSearch(history, self._rng, start.copy(), FIRST_RADIUS)
-            if self._axes and self._axes.active:
-                yield self._axes
-            if not (self._axes and self._axes.active):
-                if self._reduction is None and learning_budget(problem) and remaining > problem.budget / 2:
-                    self._reduction = Reduction(problem, history, self._rng, AutoSearch)
-                yield self._reduction if self._reduction and self._reduction.active else self._restarts
-        yield self._survey
+        if self._proof and self._proof.is_due(self._history, remaining, self._recommended):
+            yield self._proof
+        for structure in (self._axes, self._reduction):
+            if structure.active:
+                yield structure
+            if structure.active:  # it is waiting, not done
+                return
+        if self._survey_turns < 1:
+            yield self._restarts
+
+    def _turns_earned(self, *, ended: bool) -> float:
+        """The survey's due for one turn of the descents: more where a local model sees less, or wins less often."""
+        dim, descent = self._problem.domain.dim, self._restarts.current
+        if ended:
+            return 4 + 4 * dim * self._mixed
+        odds = (self._win_rates[self._survey] + 0.1) / (self._win_rates[self._restarts] + 0.1)
+        return odds * (0.7 * self._mixed + bool(descent and descent.drowned) / dim)
 
     def tell(self, outcome: Outcome) -> None:
         row = self._history.add(outcome)
         part, own = outcome.tag or (None, None)
-        if self._closing:
-            self._closing.hear(outcome, own if part is self._closing else None)
+        if self._proof:
+            self._proof.hear(outcome, own if part is self._proof else None)
+        if part in self._win_rates:
+            self._win_rates[part] += 0.2 * ((outcome.evaluated and row == self._history.best) - self._win_rates[part])
         if part:
             part.tell(row, own)
 
     def findings(self) -> Findings:
+        subspace = self._reduction.subspace
+        directions, weights = (subspace.directions, subspace.weights) if subspace else (None, None)
+        return Findings(recommended=self._recommended(), directions=directions, weights=weights)
+
+    def _recommended(self) -> Array | None:
+        """Under noise, the choice of the model that has seen more of the best region."""
         history, leader = self._history, self._restarts.leader
-        row = None
-        if history.noisy:
-            trusted = leader and leader.standing[0] == 0 and leader.spent > len(history) / 4
-            row = leader.centre if leader and trusted else self._survey.favourite()
-        subspace = self._reduction and self._reduction.subspace
-        return Findings(
-            recommended=None if row is None else history.points[row].copy(),
-            directions=subspace.directions if subspace else None,
-            weights=subspace.weights if subspace else None,
-        )
+        if not history.noisy:
+            return None
+        trusted = leader and leader.standing[0] == 0 and leader.spent > min(len(history) / 4, 200)
+        row = leader.centre if leader and trusted else self._survey.favourite()
+        return None if row is None or history.violations[row] else history.points[row].copy()

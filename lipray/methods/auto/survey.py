@@ -15,6 +15,7 @@ _CAPACITY = 160  # rows in the model
 _MODELLED_MARGINS = 12
 _PARENTS = 5
 _CANDIDATES = 96
+_MANY_AXES = 15
 
 
 def log_expected_improvement(gain: Array, deviation: Array) -> Array:
@@ -45,9 +46,9 @@ class Survey:
         self._sobol: SobolPoints | None = None
 
     @property
-    def roughness(self) -> float:
-        """The share of the values' variance that the model puts down to noise."""
-        return self._models["value"].nugget if self._models else 0.0
+    def rough(self) -> bool:
+        """The model puts a part of what it sees down to noise."""
+        return bool(self._models) and self._models["value"].nugget > 1e-3
 
     def ask(self, pending: Array, remaining: int) -> Proposal:
         history = self._history
@@ -63,7 +64,7 @@ class Survey:
 
     def tell(self, row: int, tag: bool | None) -> None:
         """In many dimensions doubt is everywhere, so each miss draws the search closer to the best, in cycles."""
-        if tag and self._domain.dim > 15:
+        if tag and self._domain.dim > _MANY_AXES:
             self._reach *= 1.5 if row == self._history.best else 0.85
             self._reach = self._reach if 0.03 < self._reach < 1 else 1.0
 
