@@ -1,5 +1,6 @@
 """Charts: Matplotlib draws them, and they go into the page as SVG whose text and colours the page can style."""
 
+import base64
 import io
 import re
 import warnings
@@ -12,6 +13,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
+from PIL import Image
 
 from lipray.parameters import Array, Choice, Parameter
 from lipray.report.markup import printable
@@ -162,7 +164,7 @@ class Chart:
             across, up = self.axes.transData.transform((x, y))
             if np.isfinite(across + up):
                 spot = ElementTree.SubElement(layer, "circle", cx=f"{across:.1f}", cy=f"{self._height - up:.1f}", r="6")
-                ElementTree.SubElement(spot, "title").text = printable(words, 600)
+                ElementTree.SubElement(spot, "title").text = printable(words, 300)
         return ElementTree.tostring(root, "unicode")
 
 
@@ -210,6 +212,16 @@ def _fit_for_page(root: ElementTree.Element) -> None:
             parent.text = None
         if parent.tag == "g":
             parent.attrib.pop("id", None)
+        if parent.tag == "image":
+            parent.set("href", _with_few_colours(parent.attrib["href"]))
         if style := parent.get("style"):
             style = re.sub(r"font(-family|-size)?:[^;]*;? ?", "", style)
             parent.set("style", re.sub(r"#[0-9a-f]{6}", lambda colour: _THEMED.get(colour[0], colour[0]), style))
+
+
+def _with_few_colours(address: str) -> str:
+    """A PNG in a data address, with a palette, which takes a fraction of the space."""
+    head, _, data = address.partition(",")
+    small = io.BytesIO()
+    Image.open(io.BytesIO(base64.b64decode(data))).quantize(64).save(small, "png")
+    return f"{head},{base64.b64encode(small.getvalue()).decode()}"

@@ -233,15 +233,17 @@ def test_a_thousand_parameters(tmp_path):
 
 
 def test_a_hundred_thousand_trials_take_under_10_mb(tmp_path):
-    result, rng = studied(cone, budget=1), np.random.default_rng(0)
+    # Twelve parameters give the most charts, and uniform points the pictures that compress worst.
+    result, rng = studied(np.sum, [(-5, 5)] * 12, budget=1), np.random.default_rng(0)
     trials = [
-        lipray.Trial(k, x, "ok", cone(x), worker=f"w{k % 64}", started=1e9 + k, finished=1e9 + k + 60)
+        lipray.Trial(k, x, "ok", float(x @ x), worker=f"w{k % 64}", started=1e9 + k, finished=1e9 + k + 60)
         if k % 10
         else lipray.Trial(k, x, "failed", error=f"{chr(0x4E00 + k // 10)} " + "long " * 400)
-        for k, x in enumerate(rng.uniform(-5, 5, (100_000, 2)))
+        for k, x in enumerate(rng.uniform(-5, 5, (100_000, 12)))
     ]
     page = page_of(with_trials(result, trials), tmp_path)
     assert "90,000 ok, 10,000 failed" in words(page)
+    print(f"{len(page.encode()) / 1e6:.1f} MB")
     assert len(page.encode()) < 10e6
 
 
