@@ -61,8 +61,8 @@ def test_it_finds_the_optimum_in_either_direction(direction, sign):
 
 
 def test_a_seed_repeats_a_study():
-    first, again, other = (points(run(bowl, 10, LipraySampler(seed=seed))) for seed in (1, 1, 2))
-    assert first == again
+    assert points(run(bowl, 10)) == points(run(bowl, 10))
+    first, other = (points(run(bowl, 10, LipraySampler(seed=seed, method="random"))) for seed in (1, 2))
     assert not set(first) & set(other)
 
 
