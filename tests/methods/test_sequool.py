@@ -10,6 +10,7 @@ from lipray.methods.sequool.schedule import Schedule, fit_schedule
 from lipray.methods.sequool.search import BatchSearch
 from lipray.methods.sequool.tree import InTurn, Tree
 from lipray.space import Space
+from lipray_bench import sweep
 from rounds import cube, run_rounds
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -76,6 +77,12 @@ def test_sixteen_workers_need_a_tenth_of_the_rounds_for_a_like_regret():
     one, many = (run_rounds(SequOOL(), bowl(72), cube(72), 2000, width=width) for width in (1, 16))
     assert many.rounds <= one.rounds / 10
     assert many.best <= 1.5 * one.best
+
+
+def test_workers_that_ask_as_soon_as_they_finish_lose_no_depth():
+    one, many = sweep("sphere,d=72,shift", ["sequool", "sequool,pending=16"], [1], 2000)
+    assert many.rounds <= one.rounds / 10
+    assert many.regret <= 1.5 * one.regret
 
 
 def test_the_tree_starts_at_the_best_starting_point():

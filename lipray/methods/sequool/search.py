@@ -107,7 +107,9 @@ class BatchSearch:
 
     def _advance(self) -> None:
         batch = next(self._plan, Batch({}, None))
-        self._awaited, self._queue, self._guesses = set(batch.points), deque(batch.points.items()), batch.guesses
+        self._awaited, self._queue = set(batch.points), deque(batch.points.items())
+        # A batch that was guessed whole is about to finish. More guesses would cost depth and save little time.
+        self._guesses = None if self._awaited <= self._asked else batch.guesses
 
 
 def violations(readings: Array) -> Array:
