@@ -47,8 +47,8 @@ class Paper(StrEnum):
 
 @app.command()
 def run(
-    problem: Annotated[list[str], typer.Option("--problem", "-p", help="A problem or suite, such as bbob,d=5.")],
-    solver: Annotated[list[str], typer.Option("--solver", "-s", help="A method or peer, such as auto,pending=8.")],
+    problem: Annotated[list[str], typer.Option("--problem", "-p", metavar="TEXT", help="Such as bbob,d=5.")],
+    solver: Annotated[list[str], typer.Option("--solver", "-s", metavar="TEXT", help="Such as auto,pending=8.")],
     budget: Annotated[str, typer.Option(help="Evaluations for each run; 50d is 50 for each dimension.")] = "50d",
     seeds: Annotated[str, typer.Option(help="N for 1 to N, or a list such as 21-30,35.")] = "5",
     early_end: Annotated[bool, typer.Option("--early-end", help="End a run at the last target.")] = False,
