@@ -30,12 +30,13 @@ _HOPE = 0.3  # the least share of its lag behind the rival that a descent must m
 
 
 class _Move(NamedTuple):
-    """From the row `base`. A step has the gain that was predicted, a probe None. `reach` is in units of the cube."""
+    """From the row `base`. A step has the gain that was predicted, and its length in radii; a probe has neither."""
 
     base: int
-    predicted: float | None
-    reach: float
+    size: float
     drowned: bool
+    predicted: float | None = None
+    length: float = 0.0
 
 
 def _usable(values: Array) -> NDArray[np.bool_]:
@@ -94,7 +95,7 @@ class Descent:
             arms = np.repeat(start[None], dim, axis=0)
             arms[np.arange(dim), axes] += inward_steps(start[axes], radius, rng)
             self._opening += list(history.domain.repair(arms))
-        self._awaited = 0
+        self._asked = self._awaited = 0
         self._trail: deque[float] = deque(maxlen=dim + 4)
         self._news, self._short_steps, self._missed, self._stepped = 0, 0, False, False
         self._precision = _SETTLED
@@ -128,6 +129,13 @@ class Descent:
         self.state, self._precision, self._short_steps = "running", 0.0, 0
 
     def ask(self, pending: Array, remaining: int) -> Proposal | None:
+        if min(self._asked - self.spent, len(pending)) >= max(8, 6 * self._dim):  # more would teach one model little
+            return None
+        proposal = self._propose(pending)
+        self._asked += proposal is not None
+        return proposal
+
+    def _propose(self, pending: Array) -> Proposal | None:
         history = self._history
         while self._opening:
             if history.is_new(point := self._opening.pop(0), pending):
@@ -140,18 +148,16 @@ class Descent:
         if (view := self._view) is None or self.state != "running":
             return None
         running = view.places(pending[self._in_slice(pending)]) if len(pending) else np.empty((0, self._dim))
-        running = running[norms(running) < _NEAR]
-        if len(running) >= max(8, 4 * self._dim):  # more would teach one model little
-            return None
+        running = running[norms(running) < _NEAR][-_MOST_ROWS:]
         length = math.sqrt(view.step @ view.step)
         promising = view.step_is_new and not self._stepped and (view.gain > 0 or self.standing[0] > 0)
         welcome = norms(running - view.step).min() > 0.3 * length if len(running) else not self._missed
         if promising and welcome and history.is_new(view.target, pending):
             self._stepped = True
-            return Proposal(view.target, _Move(view.centre, view.gain, length * view.region.size, view.drowned))
+            return Proposal(view.target, _Move(view.centre, view.region.size, view.drowned, view.gain, length))
         for point in view.probes(running, self._rng):
             if history.is_new(point, pending):
-                return Proposal(point, _Move(view.centre, None, view.region.size, view.drowned))
+                return Proposal(point, _Move(view.centre, view.region.size, view.drowned))
         self.state = "running" if len(running) else "spent"
         return None
 
@@ -170,6 +176,8 @@ class Descent:
         """The factor for the region's size after this result."""
         history, dim, size = self._history, self._dim, self.region.size
         shrink = math.exp(-_SHRINK / dim)
+        # The misses of one large batch say little more than a few of them do.
+        after_miss = shrink if size > 0.6 * move.size else 1.0
         gain = history.values[move.base] - history.values[row]
         better = history.standing(row) < history.standing(move.base)
         self._missed = move.predicted is not None
@@ -179,12 +187,12 @@ class Descent:
             if size < _LARGEST_DROWNED:
                 return 1 / shrink
         if move.predicted is None:
-            return 1.0 if better else shrink
+            return 1.0 if better else after_miss
         share = 1.0 if history.violations[move.base] > 0 else gain / move.predicted
         if not better or share < _POOR:
-            return shrink
+            return after_miss
         self._missed = False
-        return min(max(2 * move.reach / size, math.exp(-_FASTEST_SHRINK / dim)), 2 if share > _GOOD else 1)
+        return min(max(2 * move.length * move.size / size, math.exp(-_FASTEST_SHRINK / dim)), 2 if share > _GOOD else 1)
 
     def _in_slice(self, points: Array) -> NDArray[np.bool_]:
         """Which points agree with the start on the axes that are held."""
