@@ -116,8 +116,8 @@ def optimize(objective: Any, space: SpaceLike, direction: str, *, launch: Any = 
     run = RunOptions(**{f.name: options[f.name] for f in fields(RunOptions) if options.get(f.name) is not None})
     check_objective(objective, run.args)
     search, lag = {name: options.get(name) for name in SEARCH_OPTIONS}, run.lag(options.get("ordered"))
-    store = None if options.get("store") is None else Store(options["store"], write=True, create=True)
     known = {"prior": options.get("prior"), "objective": identity(objective, run.args), "launch": launch, "lag": lag}
+    store = None if options.get("store") is None else Store(options["store"], write=True, create=True)
     with closing(Gate.begin(store, space, direction, search, **known)) as gate, Interrupts() as interrupts:
         driver = Driver(gate, run, interrupts)
         try:

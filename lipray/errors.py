@@ -1,8 +1,10 @@
 """The exceptions and the warning that lipray raises, and help with wording them."""
 
+import contextlib
 import difflib
 import math
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Iterable
@@ -28,8 +30,8 @@ class LiprayWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in lipray the cause lies."""
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    inside, frame, level = (f"{Path(__file__).parent}{os.sep}", contextlib.__file__), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LiprayWarning, stacklevel=level)
 

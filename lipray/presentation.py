@@ -1,6 +1,7 @@
 """A result in words, as a notebook's table, and as a DataFrame."""
 
 from collections import Counter
+from decimal import ROUND_CEILING, Context
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -41,7 +42,8 @@ def gap_sentence(gap: Gap, settings: Settings) -> str:
     if gap.kind == "estimated":
         return f"The optimum may be better by {gap.value:.3g} (estimated from the data, not proved)."
     level = f", with {100 * settings.confidence:g}% confidence" if settings.noise else ""
-    return f"The optimum is better by at most {gap.value:.3g} (certified from the given constants{level})."
+    at_most = float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(gap.value)))
+    return f"The optimum is better by at most {at_most:.3g} (certified from the given constants{level})."
 
 
 def no_answer_sentence(trials: list[Trial], settings: Settings) -> str:

@@ -106,7 +106,7 @@ class Result:
             return self._standings.contradiction()
 
     def ruled_out(self, x: Any) -> bool:
-        """Whether the evidence excludes that the optimum is at `x`. `volume.kind` says if that is proved."""
+        """Whether it is proved that the optimum is not at `x`. Without a certificate, nothing is ruled out."""
         space = self._settings.space
         x = space.read_inside(x, "x")
         with own_arithmetic():

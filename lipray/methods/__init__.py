@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CGP",
+    "NAMES",
     "Auto",
     "CGPAdaptive",
     "CGPHybrid",
@@ -32,6 +33,8 @@ __all__ = [
     "SequOOLSubspace",
     "TrustRegion",
 ]
+
+NAMES = tuple(registry.REGISTRY)
 
 
 def __getattr__(attribute: str) -> type:

@@ -129,6 +129,8 @@ class ActorPool:
             self._failed_starts += 1 if self._ever_up else _FAILED_STARTS
         ray.kill(actor.handle)
         self._start_failure = failure
+        if self._failed_starts == _FAILED_STARTS and self.idle + self.busy:
+            warn(f"A worker could not be started, so the run goes on with fewer. {failure}")
 
     def _finished(self, reference: Any) -> Report | None:
         actor = self._running.pop(reference)

@@ -37,6 +37,7 @@ class Driver:
         self._watch = FailureWatch(gate.ledger.trials, gate.settings.budget)
         self._metrics_seen = any(t.status in ("ok", "infeasible") and t.metrics for t in gate.ledger.trials)
         self._study_over = False
+        self._callback_error: Exception | None = None
         self.reason: str | None = None
         self.detail: str | None = None
 
@@ -71,6 +72,8 @@ class Driver:
                 if not self._gate.ledger.spent:
                     raise RuntimeError(str(error)) from None
                 self._halt("failures", str(error))
+        if self._callback_error:
+            raise self._callback_error
 
     def _loop(self, pool: Pool) -> None:
         while not self._interrupts.received:
@@ -121,9 +124,17 @@ class Driver:
                 pool.replace(report.worker)
             if self._watch.verdict:
                 self._halt("failures", self._watch.verdict)
-            answer = self._options.callback and self._options.callback(detached(trial))
-            if isinstance(answer, bool | np.bool_) and answer:
-                self._halt("callback")
+            self._call_back(trial)
+
+    def _call_back(self, trial: Trial) -> None:
+        if self._options.callback is None or self._callback_error:
+            return
+        try:
+            answer = self._options.callback(detached(trial))
+        except Exception as error:  # raised once the running evaluations, which are paid for, have been stored
+            self._callback_error, answer = error, True
+        if isinstance(answer, bool | np.bool_) and answer:
+            self._halt("callback")
 
     def _record(self, report: Report) -> Trial | None:
         reading = report.reading

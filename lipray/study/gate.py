@@ -24,17 +24,13 @@ from lipray.values import Reading
 
 
 class Gate:
-    """What `Study` and the driver share. Nothing is durable until `commit`.
-
-    Attributes:
-        over: the reason why `ask` last gave None.
-    """
+    """What `Study` and the driver share. Nothing is durable until `commit`."""
 
     def __init__(self, journal: Journal, method: Method | None, lag: int | None = None) -> None:
         self.journal = journal
         self._searcher = Searcher(journal, method, lag)
         self._lag = lag
-        self.over: str | None = None
+        self._exhausted = False
 
     @classmethod
     def begin(
@@ -83,25 +79,18 @@ class Gate:
         picked: int | str = "budget"
         if self.ledger.spent < self.settings.budget:
             picked = self._searcher.next_trial(self._log_ask)
+        self._exhausted = picked == "exhausted"
         if isinstance(picked, int):
-            self.over = None
             return self.ledger.trials[picked]
-        if stop := self.stop_reached:
-            self.over = stop
-        elif self.ledger.pending:
+        epoch = self._searcher.live_epoch
+        if self.ledger.pending and not (epoch and epoch.stop):
             ids = ", ".join(map(str, list(self.ledger.pending)[:10]))
             raise Waiting(f"No new point until a pending trial is told, failed or cancelled. Pending: {ids}.")
-        else:
-            self.over = picked
         return None
 
     def is_over(self) -> bool:
         """Whether the budget is spent or a stop is met, found without asking for a point."""
-        if self.ledger.spent >= self.settings.budget:
-            self.over = "budget"
-        else:
-            self.over = self._searcher.stop_reached()
-        return self.over is not None
+        return self.ledger.spent >= self.settings.budget or self._searcher.stop_reached() is not None
 
     def _log_ask(self, x: Any) -> int:
         trial_id = len(self.ledger.trials)
@@ -127,12 +116,6 @@ class Gate:
         if not self.journal.in_batch:
             self._searcher.catch_up()
 
-    @property
-    def stop_reached(self) -> str | None:
-        """The stop that the results so far have met."""
-        epoch = self._searcher.live_epoch
-        return epoch.stop if epoch else None
-
     def progress(self) -> tuple[float | None, Gap | None]:
         """The best value and a cheap gap, for a display."""
         if not (epoch := self._searcher.live_epoch):
@@ -145,7 +128,12 @@ class Gate:
         """Commit what the method has learned, and why the run ended. A stop that the results met outranks `reason`."""
         self.commit()
         epoch = self._searcher.conclude(drain=self._lag is not None and not self.ledger.pending)
-        stop: dict[str, Any] = {"reason": reason or (self.over if not self.ledger.pending else None), "detail": detail}
+        if not self.ledger.pending and reason in (None, "time_limit"):
+            if self._exhausted:
+                reason = "exhausted"
+            elif self.ledger.spent >= self.settings.budget and (epoch or self._was_cut_short()):
+                reason = "budget"  # otherwise no stop was checked here, and a reader finds the reason itself
+        stop: dict[str, Any] = {"reason": reason, "detail": detail}
         if epoch and epoch.stop and reason not in ("interrupted", "failures"):
             stop["reason"] = epoch.stop
             # The running search may have proved more than a reader can in one go, so its figure is kept.
@@ -156,14 +144,12 @@ class Gate:
                 elif epoch.stop == "volume" and (volume := epoch.standings.evidence.volume()):
                     stop["volume"] = asdict(volume)
         stop = _filled(stop)
-        if "reason" in stop and stop != self.ledger.stop and not self._restates(stop):
+        if "reason" in stop and stop != self.ledger.stop:
             self.journal.log("stop", **stop)
         self.journal.commit()
 
-    def _restates(self, stop: dict[str, Any]) -> bool:
-        """Whether a call that found the budget spent would only hide why the last run ended."""
-        before = (self.ledger.stop or {}).get("reason")
-        return stop["reason"] == "budget" and before in ("target", "tolerance", "volume")
+    def _was_cut_short(self) -> bool:
+        return (self.ledger.stop or {}).get("reason") in ("interrupted", "failures", "callback")
 
     def result(self) -> Result:
         return self.ledger.result()
@@ -189,6 +175,8 @@ def _settings_for(
     folder = f"{journal.store.path.stem}.trials" if journal.store else None
     if journal.store and not journal.ledger.is_new:
         stored = journal.ledger.settings
+        if objective and all(t.prior or t.status not in ("ok", "infeasible") for t in journal.ledger.trials):
+            stored = replace(stored, objective=None)  # it never worked, and mending it may have changed its name
         space = continued_space(stored, space, direction, objective, journal.store.path)
         kept = {name: getattr(stored, name) for name in ("budget", "seed", "constraints") if options.get(name) is None}
         options = {**options, **kept}

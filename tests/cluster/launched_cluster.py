@@ -61,11 +61,13 @@ def write_cluster_file():
     (here / "cluster.yaml").write_text(yaml.safe_dump(config))
 
 
-def add_node():
+def add_node(name):
     from ray._private.node import Node
     from ray._private.parameter import RayParams
 
     resources = {"num_cpus": 1, "object_store_memory": 80_000_000, "include_log_monitor": False}
+    # Nodes that shared one folder for a job's files would replace it under one another.
+    resources["runtime_env_dir_name"] = name
     ports = {"min_worker_port": 0, "max_worker_port": 0, "dashboard_agent_listen_port": 0}
     return Node(RayParams(gcs_address="127.0.0.1:6379", node_ip_address="127.0.0.1", **resources, **ports), head=False)
 
@@ -77,7 +79,7 @@ os.environ.update(SETTINGS, HOME=str(client))
 start_sshd()
 write_cluster_file()
 shell("ray up -y --no-config-cache cluster.yaml")
-nodes = [add_node(), add_node()]
+nodes = [add_node("second"), add_node("third")]
 for command in sys.argv[1:]:
     print(shell(command), flush=True)
 os._exit(0)

@@ -131,6 +131,22 @@ def test_with_actors_killed_at_random_every_trial_is_accounted_for():
     assert result.nfev == 80
 
 
+def test_a_callback_that_raises_costs_no_running_evaluation(tmp_path):
+    def objective(x):
+        meet(tmp_path / "met", 2)
+        wait_until(lambda: lipray.current_trial().id == 0 or (tmp_path / "raised").exists())
+        return 1
+
+    def faulty(trial):
+        (tmp_path / "raised").touch()
+        raise KeyError("my slip")
+
+    (tmp_path / "met").mkdir()
+    with pytest.raises(KeyError, match="my slip"):
+        run(objective, callback=faulty, store=tmp_path / "s.db")
+    assert [trial.status for trial in lipray.load(tmp_path / "s.db").trials] == ["ok", "ok"]
+
+
 def test_a_module_beside_the_script_runs_on_workers(tmp_path, monkeypatch):
     (tmp_path / "beside.py").write_text("def cost(x):\n    import beside_too\n    return beside_too.ANSWER\n")
     (tmp_path / "beside_too.py").write_text("ANSWER = 42\n")

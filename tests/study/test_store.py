@@ -4,11 +4,11 @@ import threading
 import time
 
 import pytest
-from processes import Script
 
 import lipray
-from lipray import Study, StoreError
+from lipray import StoreError, Study
 from lipray.study.study import read_ledger
+from processes import Script
 
 SPACE = {"a": (0, 1), "b": (0, 1)}
 
@@ -94,6 +94,21 @@ def test_another_study_is_refused_and_the_file_untouched(store, change, shown):
     with pytest.raises(StoreError, match="direction"):
         lipray.maximize(cost, SPACE, store=store, args=(0.5,))
     assert store.read_bytes() == before
+
+
+def test_an_objective_that_never_worked_may_be_changed(store):
+    with pytest.warns(lipray.LiprayWarning, match="all failed"):
+        run(store, args=("a typo",))
+    assert [trial.status for trial in run(store, args=(0.5,), retry_failed=True).trials] == ["ok"] * 12
+
+
+def test_a_corrected_value_takes_back_the_stop_that_it_met(store):
+    with Study(SPACE, budget=5, target=0, store=store) as study:
+        trial = study.tell(study.ask(), -1.0)
+        assert study.ask() is None
+        study.tell(trial, 1.0, replace=True)
+        assert study.result().stop_reason is None
+        assert study.ask().id == 1
 
 
 def test_refused_options_leave_no_file(store):

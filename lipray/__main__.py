@@ -1,0 +1,7 @@
+"""`python -m lipray`."""
+
+import sys
+
+from lipray.cli import main
+
+sys.exit(main())
