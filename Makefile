@@ -17,6 +17,13 @@ lint: .venv/.all
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+quantize: .venv/.all
+	mkdir -p out
+	$(BIN)/python examples/python_docs.py > out/python-docs.txt
+	$(BIN)/lipray quantize HuggingFaceTB/SmolLM2-135M --bits 3 --group-size 64 --calibration out/python-docs.txt \
+		--seq-len 128 --calibration-tokens 8192 --search-tokens 2048 --eval-tokens 8192 --budget 200 --workers 2 \
+		--out out/smollm2-3bit
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
