@@ -1,6 +1,7 @@
 """The experiments that `lipray bound` judges: a store's trials, or a table whose columns imply a space."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,8 @@ from lipray.trial import Trial, plain_point
 _ROW_NUMBERS = {"", "#", "index", "no", "nr", "number", "row", "run", "trial", "experiment", "sample", "unnamed0"}
 _BOOKKEEPING = {"id", "status", "error", "seed", "worker", "started", "finished", "prior"}
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks"}
+_NUMBER = r"[-+−]?[\d.,]*\d([eE][-+]?\d+)?"
+_WITH_UNIT = re.compile(rf"{_NUMBER}\s*(?![eE][-+]?\d)[^\d\s.,:-]{{1,10}}\d?|[-−]?[$€£¥]\s*{_NUMBER}")
 _LOG_SPAN = 100.0
 
 
@@ -128,6 +131,11 @@ def _parameter_columns(table: Table, rows: list[Row], columns: list[int], given:
         if column not in given and not texts:
             continue
         if column not in given and _is_label(name, texts, table.is_numeric(column)):
+            if name and bare_name(name) not in _REMARKS and _has_units(texts):
+                raise ValueError(
+                    f"{table.source}, column {name!r}: cells such as {texts[0]!r} are not plain numbers. "
+                    "Move the unit to the header, or drop the column with --ignore."
+                )
             labels.append(repr(name) if name else f"column {column + 1}")
         elif found.setdefault(name, column) != column:
             raise ValueError(f"{table.source} has two columns named {name!r}. Rename or delete one.")
@@ -144,6 +152,10 @@ def _is_label(name: str, texts: list[str], numeric: bool) -> bool:
     if numeric:
         return bare_name(name).removesuffix("id") in _ROW_NUMBERS and len(set(texts)) == len(texts)
     return 2 * len(set(texts)) > max(len(texts), 4)
+
+
+def _has_units(texts: list[str]) -> bool:
+    return 2 * sum(bool(_WITH_UNIT.fullmatch(text)) for text in texts) > len(texts)
 
 
 def _cells(table: Table, rows: list[Row], column: int, given: Parameter | None) -> list[Any]:

@@ -140,6 +140,8 @@ def test_the_table_of_show_is_read_without_its_bookkeeping(bound, tmp_path, caps
         (lambda table: [*table, (1, "", 3)], [], "line 62, column 'b' has no value"),
         (lambda table: [("a", "a", "cost"), *table[1:]], [], "two columns named 'a'"),
         (lambda table: [table[0], *((1, 2, row[2]) for row in table[1:])], [], "no parameter varies"),
+        (lambda table: [table[0], *((f"{a} min", b, c) for a, b, c in table[1:])], [], "Move the unit"),
+        (lambda table: [table[0], *((a, f"${b}", c) for a, b, c in table[1:])], [], "Move the unit"),
         (list, ["--ignore", "a", "--ignore", "b"], "no column of parameters"),
         (list, ["--param", "a=0:1"], "line 2: parameter 'a' must lie from 0.0 to 1.0"),
         (list, ["--param", "cost=0:1"], "cannot be a parameter"),
