@@ -226,3 +226,8 @@ def test_starts_from_x0(pending):
         return -np.exp(-np.sum((x - [4, -4, 3, -3]) ** 2) * 2)
 
     assert run(needle, box(4), 100, x0=[3.7, -4.2, 3.2, -2.8], pending=pending).fun < -0.999
+
+
+def test_refuses_too_many_parameters():
+    with pytest.raises(ValueError, match="at most 1,000 parameters, not 1,001"):
+        lipray.Study(box(1001), budget=10)
