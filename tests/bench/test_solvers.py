@@ -1,10 +1,12 @@
+from dataclasses import fields, is_dataclass
+
 import numpy as np
 import pytest
 from scipy.optimize import check_grad
 
 import lipray
 from lipray_bench import Problem, Task, make_problem, median_regrets, sweep
-from lipray_bench.solvers import METHODS, PEERS
+from lipray_bench.solvers import METHODS, PEERS, make_solver
 from lipray_bench.solvers.turbo import _Model
 from lipray_bench.task import Finished
 
@@ -46,6 +48,13 @@ def test_a_method_runs_by_its_name(name):
     (run,) = sweep("cone", f"{name},lipschitz=known,noise=known", [1], 40)
     assert (run.error, run.evaluations, run.gap_kind) == (None, 40, "certified")
     assert run.regret <= run.gap
+
+
+def test_every_setting_of_a_method_is_an_option():
+    classes = [getattr(lipray.methods, name) for name in lipray.methods.__all__]
+    expected = {kind for kind in classes if hasattr(kind, "start") and is_dataclass(kind) and fields(kind)}
+    assert {type(make_solver(name).method) for name in METHODS} - {str} == expected
+    assert make_solver("cgp-tr,regions=2,pending=8").method == lipray.methods.CGPTrustRegion(regions=2)
 
 
 def test_pending_evaluations_share_a_round():

@@ -5,7 +5,7 @@ import importlib.util
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from lipray.methods import registry
+import lipray.methods
 from lipray_bench import spec
 from lipray_bench.solvers import optimistic, peers, turbo
 from lipray_bench.solvers.methods import MethodSolver
@@ -24,7 +24,14 @@ class Peer(NamedTuple):
         return all(importlib.util.find_spec(module) for module in self.modules)
 
 
-METHODS = list(registry.REGISTRY)
+METHODS = lipray.methods.NAMES
+# The classes of the methods that have settings. The others go by name alone.
+_SETTINGS = {
+    "cgp-adaptive": "CGPAdaptive",
+    "cgp-tr": "CGPTrustRegion",
+    "sequool-subspace": "SequOOLSubspace",
+    "sequool-adaptive": "SequOOLAdaptive",
+}
 PEERS = {
     "direct": Peer(peers.direct),
     "dual-annealing": Peer(peers.dual_annealing),
@@ -47,7 +54,8 @@ PEERS = {
 def make_solver(text: str) -> Solver:
     name, options = spec.parse(text)
     if name in METHODS:
-        return MethodSolver.from_options(name, registry.settings_class(name), options)
+        settings = getattr(lipray.methods, _SETTINGS[name]) if name in _SETTINGS else name
+        return MethodSolver.from_options(name, settings, options)
     if name in PEERS:
         if not PEERS[name].installed:
             raise ValueError(f"The solver {name!r} is not installed. Run: pip install {PEERS[name].install}")

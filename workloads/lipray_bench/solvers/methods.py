@@ -25,7 +25,7 @@ class MethodSolver:
 
     @classmethod
     def from_options(cls, name: str, settings: Any, options: dict[str, Any]) -> "MethodSolver":
-        """`settings` is a method or its class. Options that are not the study's go to the class."""
+        """`settings` is a method, its name or its class. Options that are not the study's go to the class."""
         own = dict(options)
         pending = spec.count("pending", own.pop("pending", 1))
         reports_gap = bool(own.pop("gap", False)) or "lipschitz" in own or "tolerance" in own
