@@ -4,6 +4,7 @@ The methods' constants were chosen on instances above 100. These runs use instan
 """
 
 import argparse
+import warnings
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -109,5 +110,6 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--tag", default="", help="change it to run lipray's methods anew")
     arguments = parser.parse_args()
-    with threadpool_limits(1):
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No subspace was learned")
         PARTS[arguments.part](arguments.tag)
