@@ -6,17 +6,21 @@ Widths are shares of a function's typical regret, that of the median uniform poi
 least factor that gives it lipray's coverage on these very runs, which favours the rival.
 """
 
+import math
 from dataclasses import dataclass
 from multiprocessing import Pool
 
 import numpy as np
 from gap_rivals import rival_widths
 from gap_traces import METHODS, Run, Trace, record_missing, runs
+from numpy.typing import ArrayLike
 
 from lipray.bounds.estimate import estimate_floor
+from lipray.bounds.evidence import Evidence
 
 HEADLINE = ("paper", "bbob-even", "others", "bbob-odd")
 STAGES = (0.25, 0.5, 1.0)
+TOLERANCE = 0.01
 ROUNDING = 1e-10  # a smaller regret counts as none, for every rule
 
 
@@ -42,16 +46,32 @@ def judge(run: Run) -> Verdict:
     return Verdict(run, gaps, regrets, {name: width / unit for name, width in rivals.items()})
 
 
-def row(label: str, verdicts: list[Verdict], stage: int = -1) -> str:
+def regret_at_stop(run: Run) -> float | None:
+    """The regret, in tolerances, at which a run with that tolerance would have stopped; None if it would not have."""
+    trace = Trace(run)
+    evidence, tolerance = Evidence(trace.problem), TOLERANCE * trace.typical_regret
+    for count, (point, value) in enumerate(zip(trace.points, trace.values.tolist(), strict=True), 1):
+        evidence.add(point, value)
+        if evidence.gap_within(evidence.samples.points[evidence.samples.means.argmin()], tolerance):
+            return trace.first(count)[1] / tolerance
+    return None
+
+
+def row(label: str, verdicts: list[Verdict], stage: int = -1, level: float | None = None) -> str:
+    """A line of the table. With `level`, lipray's gap is scaled too, and all cover that share of the runs."""
     given = [verdict for verdict in verdicts if not np.isnan(verdict.gaps[stage])]
     gaps, regrets = np.array([(verdict.gaps[stage], verdict.regrets[stage]) for verdict in given]).T
-    covered = int((gaps >= regrets).sum())
+    covered = int((gaps >= regrets).sum()) if level is None else math.ceil(level * len(given))
+
+    def scaled(widths: ArrayLike) -> str:
+        widths = np.maximum(widths, 1e-300)
+        median = np.sort(regrets / widths)[covered - 1] * np.median(widths)
+        return f"{median:.2g}" if median < 1e100 else "no factor suffices"
+
     cells = [label, len(verdicts), f"{len(given) / len(verdicts):.0%}", f"{covered / len(given):.1%}"]
-    cells.append(f"{np.median(gaps):.2g}")
+    cells.append(f"{np.median(gaps):.2g}" if level is None else scaled(gaps))
     for name in given[0].rivals if stage == -1 else ():
-        widths = np.maximum([verdict.rivals[name] for verdict in given], 1e-300)
-        scaled = np.sort(regrets / widths)[covered - 1] * np.median(widths)
-        cells.append(f"{scaled:.2g}" if scaled < 1e100 else "no factor suffices")
+        cells.append(scaled([verdict.rivals[name] for verdict in given]))
     return "| " + " | ".join(map(str, cells)) + " |"
 
 
@@ -59,12 +79,16 @@ if __name__ == "__main__":
     record_missing(wanted := runs("report"))
     with Pool(2) as pool:
         verdicts = pool.map(judge, wanted, chunksize=4)
+        stops = pool.map(regret_at_stop, [run for run in wanted if run.group in HEADLINE and run.method == "auto"])
     headline = [verdict for verdict in verdicts if verdict.run.group in HEADLINE]
     print("| runs | count | given | covered | median width |", " | ".join(headline[0].rivals), "|")
     print(row("all", headline))
+    print(row("all, lipray's scaled to 90% too", headline, level=0.9))
     for method in METHODS:
         print(row(method, [verdict for verdict in headline if verdict.run.method == method]))
     for group in dict.fromkeys(run.group for run in wanted):
         print(row(group, [verdict for verdict in verdicts if verdict.run.group == group]))
     for stage, share in enumerate(STAGES[:-1]):
         print(row(f"all, after {share:.0%} of the budget", headline, stage))
+    made = np.array([stop for stop in stops if stop is not None])
+    print(f"A tolerance of {TOLERANCE} stops {len(made)} of {len(stops)} auto runs, {(made <= 1).sum()} rightly.")

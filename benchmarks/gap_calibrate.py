@@ -2,7 +2,7 @@
 
     python benchmarks/gap_calibrate.py
 
-It is a quantile regression of the regret's logarithm. Each sign may push the gap only the way that makes sense.
+It is a quantile regression of the regret's logarithm. All signs but one may only widen the gap as they grow.
 """
 
 from multiprocessing import Pool
@@ -17,11 +17,11 @@ from lipray.bounds.estimate import usable_signs
 QUANTILE = 0.96  # above the 90% that is promised, since other people's functions differ from these
 STAGES = (0.25, 0.5, 1.0)
 LEAST_REGRET, SOFTNESS, RIDGE = 1e-9, 0.2, 1e-4
-UP, DOWN, FREE = (0, None), (None, 0), (None, None)
+UP, FREE = (0, None), (None, None)
 TERMS = (
-    {"clearance": UP, "lower quartile": UP, "upper quartile": DOWN, "runners-up": UP, "pack": UP, "slope": UP},
-    {"dimension": UP, "clearance": UP, "lower quartile": UP, "upper quartile": DOWN, "local misfit": FREE}
-    | {"scatter": UP, "bowl misfit": UP, "exposure": UP, "behind a hill": UP},
+    dict.fromkeys(["clearance", "plain", "runners-up", "pack", "slope"], UP),
+    dict.fromkeys(["dimension", "clearance", "lower quartile", "scatter", "roughness", "exposure", "behind a hill"], UP)
+    | {"local misfit": FREE},
 )
 
 

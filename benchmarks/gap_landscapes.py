@@ -23,6 +23,15 @@ def landscape(d: int, seed: int) -> Problem:
     return Problem(lambda x: bend(max(excess(x[None])[0], 0) / knee), [(0, 1)] * d, optimum=0.0)
 
 
+def pit(d: int, seed: int) -> Problem:
+    """A bowl, rippled or not, that levels off so soon that most of the space is a plain."""
+    rng = np.random.default_rng([d, seed, 2])
+    excess = (_bowl, _bowl, _rippled_bowl)[seed % 3](d, rng)
+    knee = float(np.quantile(excess(rng.random((2000, d))), 10 ** rng.uniform(-2.7, -0.7))) + 1e-9
+    power, level = rng.choice([0.5, 1.0]), [np.tanh, lambda y: y / (1 + y), np.arctan][rng.integers(3)]
+    return Problem(lambda x: level((max(excess(x[None])[0], 0) / knee) ** power), [(0, 1)] * d, optimum=0.0)
+
+
 def mixed_landscape(d: int, seed: int) -> Problem:
     """A landscape beside an integer and a category, each of which raises it and moves it away from its best value."""
     rng, plain = np.random.default_rng([d, seed, 1]), landscape(d - 2, seed).function

@@ -11,8 +11,8 @@ from lipray_bench import expand, make_problem
 SEEDS = range(30)
 
 
-def trial(name: str, seed: int) -> tuple[float, float, float]:
-    """The share of new points where it holds after uniform and after clustered samples, and its gap over the regret."""
+def measure(name: str, seed: int) -> tuple[float, float, float]:
+    """How often it holds at new points after uniform samples and after SequOOL's, and its gap over the regret."""
     problem, rng = make_problem(name), np.random.default_rng(seed)
     low, high = problem.bounds.T
     spread, new = rng.uniform(low, high, (2, 100, len(low)))
@@ -20,15 +20,15 @@ def trial(name: str, seed: int) -> tuple[float, float, float]:
     def values(rows: np.ndarray) -> np.ndarray:
         return np.array([problem.function(row) for row in rows])
 
-    centre = spread[values(spread[:20]).argmin()]
-    cluster = np.vstack([spread[:20], np.clip(rng.normal(centre, 0.05 * (high - low), (80, len(low))), low, high)])
+    run = lipray.minimize(problem.function, problem.space, budget=100, method="sequool", x0=spread[0], seed=seed)
+    cluster = np.array([trial.x for trial in run.trials])
     fits = [lipray.fit_bound(rows, values(rows), bounds=problem.bounds, law="linear") for rows in (spread, cluster)]
     uniform, clustered = (np.mean(fit(new) <= values(new)) for fit in fits)
     return uniform, clustered, (fits[0].best - fits[0].lowest) / (fits[0].best - problem.optimum)
 
 
 if __name__ == "__main__":
-    found = {name: np.array([trial(name, seed) for seed in SEEDS]) for name in expand(["bounds-paper"])}
+    found = {name: np.array([measure(name, seed) for seed in SEEDS]) for name in expand(["bounds-paper"])}
     print("| function | holds, uniform | holds, clustered | minimum under the optimum | median gap / regret |")
     for name, rows in (found | {"all": np.vstack(list(found.values()))}).items():
         uniform, clustered, ratios = rows.T

@@ -32,7 +32,7 @@ def _surface_gap(x: np.ndarray, y: np.ndarray, law: str) -> float:
 
 
 def _optuna_gap(x: np.ndarray, y: np.ndarray) -> float:
-    import optuna
+    import optuna.terminator
 
     space = {f"x{k}": optuna.distributions.FloatDistribution(0, 1) for k in range(x.shape[1])}
     trials = [

@@ -60,7 +60,7 @@ class Trace:
 
 
 def cases(purpose: str) -> list[tuple[str, str, range]]:
-    """Groups, problems and seeds. No function of the report's first three groups is among those for tuning."""
+    """Groups, problems and seeds. The two share no instance, and the first three groups reported share no function."""
     odd, even = SUITES["bbob"][::2], SUITES["bbob"][1::2]
     plain, mixed = "gap_landscapes:landscape", "gap_landscapes:mixed_landscape"
     if purpose == "tuning":
@@ -71,6 +71,7 @@ def cases(purpose: str) -> list[tuple[str, str, range]]:
             *(("mixed", f"{mixed},d={d}", range(15)) for d in (3, 5)),
             *(("bbob-odd", f"{f},d={d}", range(1, n + 1)) for f in odd for d, n in {2: 5, 3: 2, 5: 3, 10: 1}.items()),
             *(("long", f"{plain},d={d}", range(300, 315)) for d in (2, 3)),
+            *(("pits", f"gap_landscapes:pit,d={d}", range(15)) for d in (1, 2, 3, 5)),
         ]
     paper = SUITES["bounds-paper"]
     others = ("levy", "styblinski-tang", "needle", "cone", "quartic", "ackley")

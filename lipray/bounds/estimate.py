@@ -11,39 +11,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from lipray.bounds.signs import Signs
+from lipray.bounds.thinning import coordinates
 from lipray.domain import Domain
 from lipray.models.samples import Samples
 from lipray.problem import Problem
 
-MOST_DIMENSIONS = 40
+_MOST_DIMENSIONS, _MOST_COORDINATES = 40, 150
 _MOST_LISTED = 10_000
 
 # Each term is a factor times a product of powers of signs: what the best point's own basin may still give, and what
 # a better basin may give.
 TERMS: tuple[tuple[float, dict[str, float]], ...] = (
+    (0.898, {"clearance": 0.65, "plain": 2.45, "runners-up": 0.3, "pack": 0.2, "slope": 0.29}),
     (
-        8.61,
+        31.5,
         {
-            "clearance": 0.86,
-            "lower quartile": 0.83,
-            "upper quartile": -0.63,
-            "runners-up": 0.09,
-            "pack": 0.23,
-            "slope": 0.27,
-        },
-    ),
-    (
-        0.601,
-        {
-            "dimension": 2.0,
-            "clearance": 0.43,
-            "lower quartile": 0.0,
-            "upper quartile": -0.76,
-            "local misfit": -0.68,
-            "scatter": 1.38,
-            "bowl misfit": 0.17,
-            "exposure": 0.68,
-            "behind a hill": 0.24,
+            "dimension": 1.37,
+            "clearance": 2.3,
+            "lower quartile": 0.38,
+            "scatter": 2.04,
+            "roughness": 0.65,
+            "exposure": 0.37,
+            "behind a hill": 0.14,
+            "local misfit": -0.46,
         },
     ),
 )
@@ -81,10 +71,12 @@ def estimate_floor(samples: Samples, problem: Problem) -> Estimate:
 
 def usable_signs(samples: Samples, domain: Domain) -> Signs | str:
     """The samples' signs, or why they cannot support an estimate."""
-    if domain.dim > MOST_DIMENSIONS:
-        return f"no estimate is reliable with more than {MOST_DIMENSIONS} parameters"
+    if domain.dim > _MOST_DIMENSIONS:
+        return f"no estimate is reliable with more than {_MOST_DIMENSIONS} parameters"
     if len(samples) < least_results(domain.dim):
         return "there are too few results"
+    if coordinates(samples.points[:1], domain).size > _MOST_COORDINATES:
+        return "no estimate is reliable with so many unordered choices"
     signs = Signs(samples.points, samples.means, domain)
     if len(signs.spread) < domain.dim + 4 or signs.clearance > 1:
         return "the results come from too small a part of the space"

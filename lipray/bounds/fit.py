@@ -22,6 +22,7 @@ from lipray.space import Space
 
 _MOST_ROWS = 800
 _APART = 1e-4  # in the unit cube; the cubes of smaller distances drown in rounding
+_MOST_POWER = 10
 _BLOCK = 4096
 
 
@@ -51,6 +52,8 @@ def fit_bound(
     _require_known("solver", solver, tuple(SOLVERS))
     folds = None if folds is None else whole_number("folds", folds, 2)
     recipe = Recipe(positive_number("m", m), positive_number("power", power), folds, solver)
+    if power > _MOST_POWER:
+        raise ValueError(f"power must be at most {_MOST_POWER}, not {power!r}: small distances would vanish.")
     rows, values = _numbers("x", x), _numbers("y", y)
     rows = rows[:, None] if rows.ndim == 1 else rows
     if rows.ndim != 2 or not rows.size or values.shape not in ((len(rows),), (len(rows), 1)):

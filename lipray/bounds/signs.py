@@ -16,6 +16,7 @@ from lipray.parameters import Array
 
 _POOL, _MOST_SPREAD, _PROBES = 500, 160, 192
 _APART = 0.03
+_USUAL_SCATTER = 0.3
 _TINY, _HIGHEST = 1e-10, 1e4
 
 
@@ -38,25 +39,6 @@ class Signs:
         median = float(np.median(np.unique(excess[self.spread])))
         self.unit = 2 * median * half_span
         self._values = np.minimum(excess / (median or 1.0), _HIGHEST)
-        self._few = min(domain.dim + 2, len(self.spread) - 1)
-
-    def measure(self) -> dict[str, float]:
-        """Every sign by name."""
-        wide, steps = np.unique(self._values[self.spread]), np.unique(self._values)
-        signs = {
-            "dimension": self._domain.dim,
-            "places": len(self.spread),
-            "clearance": self.clearance,
-            "lower quartile": np.quantile(wide, 0.25) + 1e-4,
-            "upper quartile": min(np.quantile(wide, 0.75), 10),
-            "rival places": wide[min(self._few, len(wide) - 1)] + 1e-5,
-            "runners-up": steps[min(self._few, len(steps) - 1)] + _TINY,
-            "pack": steps[min(3 * self._few, len(steps) - 1)] + _TINY,
-            **self._near_the_best(),
-            **self._across_the_space(),
-            **self._other_basins(),
-        }
-        return {name: float(sign) for name, sign in signs.items()}
 
     @property
     def terrace(self) -> float:
@@ -69,65 +51,72 @@ class Signs:
         between = np.linalg.norm(self._probes - np.roll(self._probes, 1, axis=0), axis=1).mean()
         return float(self._probe_distances.min(axis=1).mean() / (between + _TINY)) + 1e-3
 
-    def _near_the_best(self) -> dict[str, float]:
-        """What a quadratic through the best point's neighbours still promises, and how far it can be trusted."""
+    def measure(self) -> dict[str, float]:
+        """Every sign by name. The small constant added to each keeps one sign alone from closing the gap."""
+        lower, upper = np.quantile(np.unique(self._values[self.spread]), [0.25, 0.75])
+        steps, few = np.unique(self._values), self._domain.dim + 2
+        slope, misfit = self._local_quadratic()
+        roughness, exposure = self._surrogate()
+        signs = {
+            "dimension": self._domain.dim,
+            "clearance": self.clearance,
+            "lower quartile": lower + 1e-4,
+            "plain": 1 + 1 / (upper - lower + 0.1),
+            "runners-up": steps[min(few, len(steps) - 1)] + _TINY,
+            "pack": steps[min(3 * few, len(steps) - 1)] + _TINY,
+            "slope": slope + self.terrace + _TINY,
+            "local misfit": misfit + 1e-4,
+            "scatter": self._scatter() + 0.01,
+            "roughness": roughness + 1e-4,
+            "exposure": exposure + 1e-6,
+            "behind a hill": self._lowest_behind_a_hill() + 1e-6,
+        }
+        return {name: float(sign) for name, sign in signs.items()}
+
+    def _local_quadratic(self) -> tuple[float, float]:
+        """A quadratic through the best point's neighbours: its fall across them, and its relative held-out error."""
         reach, dim = self._distances[0], self._places.shape[1]
         rows = np.argsort(reach)[: min(3 * (dim + 1) * (dim + 2) // 4 + 4, _MOST_SPREAD)]
         steps, values = (self._places[rows] - self._places[0]) / (reach[rows[-1]] + 1e-300), self._values[rows]
-        errors, gradient = _quadratic_fit(steps, values[:, None])
+        errors, gradient = _quadratic_fit(steps, values)
         ordered = self._best[~self._domain.categorical]
-        downhill = -gradient[: len(ordered), 0]
+        downhill = -gradient[: len(ordered)]
         free = ((ordered > 0) | (downhill > 0)) & ((ordered < 1) | (downhill < 0))
-        misfit = np.sqrt(np.mean(errors**2))
-        # A single smooth basin rises as a power of the distance, at every scale.
-        around = (reach > 1e-6) & (reach < 0.2) & (self._values > 0)
-        scatter = 0.3
-        if around.sum() > 3:
-            line, heights = np.vander(np.log10(reach[around]), 2), np.log10(self._values[around])
-            scatter = float(np.std(line @ np.linalg.lstsq(line, heights)[0] - heights))
-        return {
-            "slope": np.linalg.norm(downhill[free]) + self.terrace + _TINY,
-            "local error": misfit + _TINY,
-            "local misfit": misfit / (values.std() + 1e-300) + 1e-4,
-            "radius": reach[rows[-1]] + 1e-7,
-            "nearest": reach[rows[1]] + 1e-7,
-            "scatter": scatter + 0.01,
-        }
+        return float(np.linalg.norm(downhill[free])), float(np.sqrt(np.mean(errors**2)) / (values.std() + 1e-300))
 
-    def _across_the_space(self) -> dict[str, float]:
-        """How well the spread rows predict each other, and how much room that leaves for a lower value elsewhere."""
+    def _scatter(self) -> float:
+        """By how many decades the values around the best stray from a power of the distance, as in one round basin."""
+        reach = self._distances[0]
+        around = (reach > 1e-6) & (reach < 0.2) & (self._values > 0)
+        if around.sum() <= 3:
+            return _USUAL_SCATTER
+        line, heights = np.vander(np.log10(reach[around]), 2), np.log10(self._values[around])
+        return float(np.std(line @ np.linalg.lstsq(line, heights)[0] - heights))
+
+    def _surrogate(self) -> tuple[float, float]:
+        """The interpolant's relative held-out error, and the share of the space where the paper's bound nears the best.
+
+        The error is the least over several monotone maps of the values, since a steep wall is not roughness. The bound
+        has the linear law, the values' roots, and a quantile in place of the maximum that one outlier would set.
+        """
         places, values = self._places[self.spread], self._values[self.spread]
         ranks = np.searchsorted(values, values) / len(values)
         bent = np.column_stack([np.sqrt(values), values, values**2, np.log1p(3 * values), ranks])
-        bowl_errors, _ = _quadratic_fit(places - places[0], bent)
         distances = self._distances[np.ix_(self.spread, self.spread)]
         model = Rbf(places, bent, distances)
         errors = np.abs(model.held_out_errors())
-        # The paper's bound with the linear law, on the values' roots, with a quantile for its maximum.
         constant = np.quantile(errors[:, 0] / np.partition(distances, 1, axis=1)[:, 1], 0.8)
         predicted = model(self._probes, self._probe_distances[:, self.spread])[:, 0]
-        allowance = constant * self._probe_distances.min(axis=1)
-        headroom = np.maximum(predicted, 0) / (allowance + _TINY)
-        return {
-            "bowl misfit": (np.sqrt(np.mean(bowl_errors**2, axis=0)) / bent.std(axis=0)).min() + 1e-6,
-            "roughness": (np.sqrt(np.mean(errors**2, axis=0)) / bent.std(axis=0)).min() + 1e-4,
-            "low error": errors[: len(values) // 3 + 1, 0].mean() + 1e-4,
-            "exposure": np.mean((self._probe_distances[:, 0] > 0.15) / (1 + headroom**2) ** 2) + 1e-6,
-            "dip": max(0.0, (allowance - predicted).max()) + 1e-2,
-        }
+        headroom = np.maximum(predicted, 0) / (constant * self._probe_distances.min(axis=1) + _TINY)
+        exposure = np.mean((self._probe_distances[:, 0] > 0.15) / (1 + headroom**2) ** 2)
+        return float((np.sqrt(np.mean(errors**2, axis=0)) / bent.std(axis=0)).min()), float(exposure)
 
-    def _other_basins(self) -> dict[str, float]:
-        """Points lower than all their neighbours, and points that a hill parts from the best."""
-        distances, values, reach = self._distances, self._values, self._distances[0]
-        to_better = np.where(np.tri(len(values), k=-1, dtype=bool), distances, np.inf).min(axis=1)
-        pits = (to_better > np.partition(distances, self._few + 1, axis=1)[:, self._few + 1]) & (to_better > 0.02)
-        on_the_way = (reach + distances <= 1.1 * reach[:, None]) & (reach > 0.1 * reach[:, None]) & (reach > 1e-6)
-        behind_a_hill = (on_the_way & (values > values[:, None])).any(axis=1)
-        return {
-            "pits": pits[1:].sum() / len(self.spread) + 0.01,
-            "lowest pit": values[1:][pits[1:]].min(initial=3.0) + 1e-5,
-            "behind a hill": values[behind_a_hill].min(initial=3.0) + 1e-6,
-        }
+    def _lowest_behind_a_hill(self) -> float:
+        """The lowest value, up to 3, among points that have a higher one on their straight way to the best."""
+        values, reach = self._values, self._distances[0]
+        start = reach[:, None]
+        on_the_way = (reach + self._distances <= 1.1 * start) & (reach > 0.1 * start) & (reach > 1e-6)
+        return float(values[(on_the_way & (values > values[:, None])).any(axis=1)].min(initial=3.0))
 
     @cached_property
     def _probes(self) -> Array:
@@ -142,7 +131,7 @@ class Signs:
 
 
 def _quadratic_fit(steps: Array, values: Array) -> tuple[Array, Array]:
-    """Leave-one-out errors and the gradient at 0, for each column of values. Few rows get fewer terms."""
+    """Leave-one-out errors and the gradient at 0. Few rows get fewer terms."""
     count, dim = steps.shape
     terms = [np.ones((count, 1)), steps]
     if count >= 0.65 * (dim + 1) * (dim + 2) + 2:
@@ -153,4 +142,4 @@ def _quadratic_fit(steps: Array, values: Array) -> tuple[Array, Array]:
     design = np.hstack(terms)
     solver = np.linalg.solve(design.T @ design + 1e-11 * np.eye(design.shape[1]), design.T)
     coefficients, leverage = solver @ values, np.sum(design * solver.T, axis=1)
-    return (design @ coefficients - values) / np.maximum(1 - leverage, 1e-3)[:, None], coefficients[1 : dim + 1]
+    return (design @ coefficients - values) / np.maximum(1 - leverage, 1e-3), coefficients[1 : dim + 1]

@@ -121,6 +121,18 @@ def test_data_that_cannot_support_an_estimate_get_a_reason(points, f, reason):
     assert estimate.bound is None and reason in estimate.reason
 
 
+def test_hundreds_of_categories_get_a_reason():
+    domain = domain_of({f"c{k}": lipray.Choice(range(30)) for k in range(6)})
+    points = domain.sample(50, np.random.default_rng(0))
+    assert "unordered choices" in floor(points, bowl(points), domain).reason
+
+
+def test_a_funnel_in_a_plain_is_covered_from_uniform_samples():
+    for seed in range(5):
+        points = np.random.default_rng(seed).random((150, 4))
+        assert floor(points, -np.expm1(-7 * np.sqrt(bowl(points)))).bound < 0
+
+
 def test_more_samples_than_the_pool_are_thinned():
     points = uniform(20_000, 3)
     assert -0.05 < floor(points, bowl(points)).bound < 0

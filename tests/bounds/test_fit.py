@@ -164,6 +164,7 @@ def test_a_converged_cluster_and_many_rows_are_thinned():
         ({"solver": "gurobi"}, "closed-form, lp"),
         ({"m": 0}, "m must be"),
         ({"power": -1}, "power must be"),
+        ({"power": 500}, "power must be at most 10"),
         ({"folds": 1}, "folds must be"),
         ({"x": np.ones((4, 2)) * np.arange(4)[:, None], "y": np.arange(4)}, "too few rows.*at least 6.*not 4"),
         ({"x": np.ones((20, 2))}, "too few rows"),
