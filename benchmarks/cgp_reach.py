@@ -27,6 +27,8 @@ def evaluations(dim: int, power: int, lipschitz: float | None, noise: float, tol
         tolerance=tolerance,
         seed=seed,
     )
+    if result.stop_reason == "interrupted":
+        raise KeyboardInterrupt
     return result.nfev if result.stop_reason == "tolerance" else np.inf
 
 
