@@ -125,7 +125,8 @@ def optimize(objective: Any, space: SpaceLike, direction: str, *, launch: Any = 
                 with _pool(objective, run, interrupts) as pool:
                     gate.commit()
                     driver.run(pool)
-            gate.conclude(driver.reason, driver.detail)
+            else:
+                gate.conclude()
         except KeyboardInterrupt:
             gate.conclude("interrupted")
         except StoreError as error:

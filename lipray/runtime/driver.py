@@ -23,11 +23,7 @@ _LONGEST_HAND_OUT = 0.05  # a slow method must not keep finished results from th
 
 
 class Driver:
-    """Runs a study on a pool.
-
-    Attributes:
-        reason, detail: why the driver stopped handing out points, where the study itself did not end.
-    """
+    """Runs a study on a pool."""
 
     def __init__(self, gate: Gate, options: RunOptions, interrupts: Interrupts) -> None:
         self._gate, self._options, self._interrupts = gate, options, interrupts
@@ -38,8 +34,8 @@ class Driver:
         self._metrics_seen = any(t.status in ("ok", "infeasible") and t.metrics for t in gate.ledger.trials)
         self._study_over = False
         self._callback_error: Exception | None = None
-        self.reason: str | None = None
-        self.detail: str | None = None
+        self._reason: str | None = None  # why it stopped handing out points, where the study itself did not end
+        self._detail: str | None = None
 
     def _take_over(self) -> list[int]:
         """The trials that an earlier run left unfinished, and the failed ones if they are to be tried again."""
@@ -72,33 +68,34 @@ class Driver:
                 if not self._gate.ledger.spent:
                     raise RuntimeError(str(error)) from None
                 self._halt("failures", str(error))
-        if self._callback_error:
-            raise self._callback_error
+            if self._callback_error:
+                raise self._callback_error
+            self._gate.conclude(self._reason, self._detail)
 
     def _loop(self, pool: Pool) -> None:
         while not self._interrupts.received:
             if time.monotonic() >= self._deadline:
                 self._halt("time_limit")
             more = self._hand_out(pool)
-            if not pool.busy and (self.reason or (self._study_over and not self._queue)):
+            if not pool.busy and (self._reason or (self._study_over and not self._queue)):
                 return
             if pool.blocks:
                 self._gate.commit()
             self._display.update()
             self._take(pool, pool.collect(0 if more else _TICK_SECONDS, self._wanted()))
         self._take(pool, pool.collect(0, 0))
-        self.reason, self.detail = "interrupted", None
+        self._reason, self._detail = "interrupted", None
 
     def _wanted(self) -> int:
         ledger = self._gate.ledger
         unasked = 0 if self._study_over else self._gate.settings.budget - ledger.spent
-        return 0 if self.reason else max(unasked, 0) + len(ledger.pending)
+        return 0 if self._reason else max(unasked, 0) + len(ledger.pending)
 
     def _hand_out(self, pool: Pool) -> bool:
         """Give jobs to idle workers, and say whether there may be more to give at once."""
         pause_at = time.monotonic() + _LONGEST_HAND_OUT
         with suppress(Waiting):
-            while pool.idle and not self.reason and not self._interrupts.received:
+            while pool.idle and not self._reason and not self._interrupts.received:
                 trial = self._gate.ledger.trials[self._queue.popleft()] if self._queue else self._gate.ask()
                 if trial is None:
                     self._study_over = True
@@ -156,5 +153,5 @@ class Driver:
                 self._halt("failures", absent)
 
     def _halt(self, reason: str, detail: str | None = None) -> None:
-        if self.reason is None:
-            self.reason, self.detail = reason, detail
+        if self._reason is None:
+            self._reason, self._detail = reason, detail

@@ -64,7 +64,7 @@ class ProgressDisplay:
 
     def _line(self, now: float, final: bool) -> str:
         budget, elapsed, new = self._gate.settings.budget, now - self._began, self._done - self._first_done
-        best, gap = self._gate.progress()
+        best, gap = self._gate.progress(final=final)
         parts = [f"{self._done}/{budget}"]
         if best is not None:
             parts.append(f"best {best:.6g}")

@@ -116,13 +116,13 @@ class Gate:
         if not self.journal.in_batch:
             self._searcher.catch_up()
 
-    def progress(self) -> tuple[float | None, Gap | None]:
-        """The best value and a cheap gap, for a display."""
+    def progress(self, *, final: bool) -> tuple[float | None, Gap | None]:
+        """The best value and the gap for a display: cheap ones, or at the end those of the result."""
         if not (epoch := self._searcher.live_epoch):
             return None, None
         with own_arithmetic():
-            answer = epoch.standings.answer()
-            return answer and answer.value, epoch.standings.gap(answer, thorough=False)
+            answer = epoch.standings.answer(epoch.findings().recommended if final else None)
+            return answer and answer.value, epoch.standings.gap(answer, thorough=final)
 
     def conclude(self, reason: str | None = None, detail: str | None = None) -> None:
         """Commit what the method has learned, and why the run ended. A stop that the results met outranks `reason`."""
