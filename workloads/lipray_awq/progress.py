@@ -31,9 +31,11 @@ def progress(title: str, total: int, done: int = 0, limit: float | None = None) 
         times.append(now := time.monotonic())
         count = done + len(times)
         status = f"{count}/{total}"
-        # The first step includes loading the model, so the rate is taken from the later ones.
         if len(times) > 1:
-            left = (total - count) * (now - times[0]) / (len(times) - 1)
+            # The first step includes loading the model, but the next few may have come in the same batch.
+            settled = now - times[0] > times[0] - started
+            pace = (now - times[0]) / (len(times) - 1) if settled else (now - started) / len(times)
+            left = (total - count) * pace
             status += f", {_clock(min(left, started + limit - now) if limit else left)} left"
         bar.update(task, completed=count, description=status)
         if not console.is_terminal and (len(times) == 2 or now - logged > _LOG_SECONDS):
