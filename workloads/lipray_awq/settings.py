@@ -5,17 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-METHODS = (
-    "sweep",
-    "auto",
-    "cgp-adaptive",
-    "cgp-tr",
-    "cgp-hybrid",
-    "sequool",
-    "sequool-subspace",
-    "sequool-adaptive",
-    "random",
-)
+from lipray.methods import NAMES
+
+METHODS = ("sweep", *(name for name in NAMES if name != "cgp"))
 _CHOICES = {
     "bits": (3, 4),
     "method": METHODS,
