@@ -78,9 +78,7 @@ def main(kills: int, folder: Path) -> None:
     repeats = Counter(calls(killed)) - Counter(range(BUDGET))
     in_flight = Counter(trial for kill in record for trial in kill["in_flight"])
     print(f"{len(record)} kills; the same {len(one)} trials: {one == other}")
-    print(
-        f"{repeats.total()} ran again; of those, not in flight at a kill: {(repeats - in_flight).total()}"
-    )
+    print(f"{repeats.total()} ran again; of those, not in flight at a kill: {(repeats - in_flight).total()}")
     print(f"most in flight at one kill: {max(len(kill['in_flight']) for kill in record)}")
     print(f"the last process ended at most {max(kill['seconds'] for kill in record):.2f} s after a kill")
 

@@ -76,7 +76,10 @@ class Result:
 
     @cached_property
     def volume(self) -> Volume | None:
-        """The share of the space that is not ruled out."""
+        """The share of the space that is not ruled out, in a run that has or learns a constant, or stops on it."""
+        settings = self._settings
+        if not (settings.lipschitz or settings.min_volume or settings.method["name"].startswith("cgp")):
+            return None
         if self._stop.get("volume"):
             return Volume(**self._stop["volume"])
         with own_arithmetic():

@@ -138,6 +138,7 @@ def test_stops_on_an_estimate_or_a_volume_say_what_they_rest_on():
     estimated = run(cone, method="auto", budget=300, tolerance=0.05)
     assert (estimated.stop_reason, estimated.gap.kind) == ("tolerance", "estimated")
     assert "estimated gap" in estimated.message
+    assert (estimated.volume, estimated.regions, estimated.subspace) == (None, None, None)
     small = run(cone, budget=2000, lipschitz=1, noise=0, min_volume=0.05)
     assert (small.stop_reason, small.volume.kind) == ("volume", "certified")
     assert small.volume.value <= 0.05
