@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ import tiny_models
 from lipray.runtime.local_ray import private_ray
 from lipray_awq import job
 from lipray_awq.cli import main
+from lipray_awq.objective import ScaleLoss
 from lipray_awq.settings import METHODS
 from lipray_awq.summary import Losses, scores
 
@@ -61,8 +63,20 @@ def test_the_whole_job_beats_awq_and_says_what_it_did(arguments, tmp_path, capsy
         assert any(line.startswith(f"{stage}: ") and line.endswith(" left") for line in output.err.splitlines())
 
 
-def test_an_opt_of_24_layers_runs_on_two_gpu_actors_with_72_dimensions(run, refusal, tmp_path):
+def test_an_opt_of_24_layers_runs_on_two_gpu_actors_with_72_dimensions(run, refusal, tmp_path, monkeypatch):
     """The GPUs are only declared, which is enough to send every stage to a worker."""
+
+    class Together(ScaleLoss):
+        """After the start, which goes alone, waits for both workers. One could finish while the other loads."""
+
+        def __call__(self, x):
+            if lipray.current_trial().id > 0:
+                (tmp_path / f"{os.getpid()}.up").touch()
+                while len(list(tmp_path.glob("*.up"))) < 2:
+                    time.sleep(0.05)
+            return super().__call__(x)
+
+    monkeypatch.setattr("lipray_awq.search.ScaleLoss", Together)
     checkpoint = tiny_models.save(tiny_models.model("opt", num_hidden_layers=24), tmp_path / "opt")
     sizes = {"calibration_tokens": 64, "eval_tokens": 64, "budget": 24, "rounding": "nearest"}
     with private_ray(num_cpus=2, num_gpus=2):
