@@ -70,7 +70,7 @@ def run(
 @app.command()
 def paper(
     name: Annotated[Paper, typer.Argument(help="Which paper.")],
-    full: Annotated[bool, typer.Option("--full", help="The paper's own size. It takes hours of CPU.")] = False,
+    full: Annotated[bool, typer.Option("--full", help="The paper's own size, which may take hours.")] = False,
     out: Out = DEFAULT_OUT,
     workers: Workers = "auto",
     in_process: InProcess = False,
