@@ -76,16 +76,16 @@ def cases(purpose: str) -> list[tuple[str, str, range]]:
     paper = SUITES["bounds-paper"]
     others = ("levy", "styblinski-tang", "needle", "cone", "quartic", "ackley")
     return [
-        *(("paper", f, range(21, 24)) for f in paper),
+        *(("paper", f, range(31, 34)) for f in paper),
         # Several have their optimum at the centre, where two of the methods start.
-        *(("paper", f + ",shift" * (f != "holder-table"), range(24, 28)) for f in paper),
-        *(("bbob-even", f"{f},d={d}", range(21, 24)) for f in even for d in (2, 5)),
-        *(("others", f"{f},d={d},shift", range(21, 24)) for f in others for d in (1 + (f == "quartic"), 3)),
-        *(("bbob-odd", f"{f},d={d}", range(21, 23)) for f in odd for d in (2, 5)),
-        *(("noisy", f"{f},d=2,relative_noise=0.01", range(24, 26)) for f in even),
-        ("mixed", f"{mixed},d=4", range(1000, 1020)),
-        *(("d=10", f"{f},d=10", range(21, 22)) for f in even),
-        *(("long", f"{f},d=2", range(26, 27)) for f in even),
+        *(("paper", f + ",shift" * (f != "holder-table"), range(34, 38)) for f in paper),
+        *(("bbob-even", f"{f},d={d}", range(31, 34)) for f in even for d in (2, 5)),
+        *(("others", f"{f},d={d},shift", range(31, 34)) for f in others for d in (1 + (f == "quartic"), 3)),
+        *(("bbob-odd", f"{f},d={d}", range(31, 33)) for f in odd for d in (2, 5)),
+        *(("noisy", f"{f},d=2,relative_noise=0.01", range(34, 36)) for f in even),
+        ("mixed", f"{mixed},d=4", range(1100, 1120)),
+        *(("d=10", f"{f},d=10", range(31, 32)) for f in even),
+        *(("long", f"{f},d=2", range(36, 37)) for f in even),
     ]
 
 
