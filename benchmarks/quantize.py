@@ -25,9 +25,9 @@ SIZES = {"seq_len": 128, "calibration_tokens": 8192, "search_tokens": 2048, "eva
 PAPER = GPT2 | {"out": OUT / "gpt2-3", "bits": 3, "rounding": "nearest"}
 RUNS = {
     "smol-3": SMOL | {"bits": 3},
-    "smol-4": SMOL | {"bits": 4, "budget": 0},
+    "smol-4": SMOL | {"bits": 4, "budget": 211},
     "gpt2-3": GPT2 | {"bits": 3},
-    "gpt2-4": GPT2 | {"bits": 4, "budget": 0},
+    "gpt2-4": GPT2 | {"bits": 4, "budget": 90},
     **{method: PAPER | {"method": method} for method in ("sequool", "sequool-subspace", "sequool-adaptive")},
 }
 
