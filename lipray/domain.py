@@ -161,5 +161,5 @@ class Domain:
             moved = points + lengths * direction
             tried = self.snap(moved)
             fits = self.allowed(tried.reshape(-1, self.dim)).reshape(12, -1) & (np.abs(moved - 0.5) <= 0.5).all(-1)
-            points = np.where(fits.any(0)[:, None], tried[fits.argmax(0), each], points)
+            points = np.where(np.expand_dims(fits.any(0), 1), tried[fits.argmax(0), each], points)
         return points

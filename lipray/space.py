@@ -18,7 +18,7 @@ class Space:
 
     def __init__(self, given: SpaceLike) -> None:
         self.is_box = not isinstance(given, Mapping)
-        named = _name_the_box(given) if self.is_box else dict(given)
+        named = dict(given) if isinstance(given, Mapping) else _name_the_box(given)
         if not 1 <= len(named) <= MAX_PARAMETERS:
             raise ValueError(f"The space must have from 1 to {MAX_PARAMETERS:,} parameters, not {len(named):,}.")
         self.parameters = {name: _parameter(name, spec) for name, spec in named.items()}

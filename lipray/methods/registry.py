@@ -46,7 +46,7 @@ def describe_method(method: Method) -> dict[str, Any]:
     name = f"{kind.__module__}:{kind.__qualname__}"
     if kind.__module__.startswith("lipray.methods."):
         name = next((known for known, path in REGISTRY.items() if path.endswith(f".{kind.__name__}")), name)
-    names = [field.name for field in dataclasses.fields(method)] if dataclasses.is_dataclass(method) else []
+    names: list[str] = [field.name for field in dataclasses.fields(method)] if dataclasses.is_dataclass(method) else []
     return {"name": name, "settings": {name: plain_data(getattr(method, name)) for name in names}}
 
 

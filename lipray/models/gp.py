@@ -35,6 +35,9 @@ class GaussianProcess:
     The prior on the length scales grows with the root of the dimension (Hvarfner, Hellsten and Nardi, 2024).
     """
 
+    _residuals: Array
+    _mean: float
+
     def __init__(self, categorical: NDArray[np.bool_]) -> None:
         self._ordered, self._categorical = np.flatnonzero(~categorical), np.flatnonzero(categorical)
         self._prior_means = np.append(np.log(0.3 * np.sqrt(len(categorical))) + 0.7 * categorical, _LOG_NUGGET_PRIOR[0])

@@ -146,9 +146,9 @@ class LocalProcess:
         stretch = points.T @ (pairs @ points)
         _diagonal(stretch)[:] -= stretch.trace() / len(stretch)
 
-        def log_ratio(excess: float, expected: float) -> float:
+        def log_ratio(excess: float, expected: float | np.floating) -> float:
             """MacKay's rule: a term's weight moves by the ratio of what it explains to what it is expected to."""
-            return math.log(max(1 + excess / max(expected, 1e-300), 1e-3))
+            return math.log(max(1 + excess / max(float(expected), 1e-300), 1e-3))
 
         matern = log_ratio(by_size.sum(), np.vdot(inverse, own.matern))
         by_length = np.vdot(by_distance, own.reach**2) / 2 + by_size.sum() * (1 - 1 / self._amplitude)

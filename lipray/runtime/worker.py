@@ -43,7 +43,7 @@ class Worker:
 
     def evaluate(self, job: Job) -> Report:
         printed = [""]
-        with redirect_stdout(_Tee(sys.stdout, printed)), redirect_stderr(_Tee(sys.stderr, printed)):  # type: ignore[type-var]
+        with redirect_stdout(_Tee(sys.stdout, printed)), redirect_stderr(_Tee(sys.stderr, printed)):
             report = evaluate(self._function, job, self._name)
         return report._replace(printed=printed[0])
 
