@@ -31,10 +31,10 @@ _STOPS = {
 }
 
 
-def stop_sentence(result: "Result", settings: Settings, stop: dict[str, Any]) -> str:
+def stop_sentence(result: "Result", settings: Settings) -> str:
     reason = result.stop_reason
     figure = result.gap if reason == "tolerance" else result.volume if reason == "volume" else None
-    kind = stop.get("kind") or (figure.kind if figure else "estimated")
+    kind = figure.kind if figure else "estimated"
     return _STOPS[reason].format(nfev=result.nfev, kind=kind, **vars(settings))
 
 

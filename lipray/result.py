@@ -62,7 +62,7 @@ class Result:
     def _favoured(self, good: list[Trial]) -> Array | None:
         """The method's favourite, unless a result that it has not seen beats all that it has."""
         favourite = next((trial for trial in good if trial.id == self._findings.get("recommended")), None)
-        if favourite is None or min(self._settings.sign * (t.value or 0.0) for t in good) < self._findings["lowest"]:
+        if favourite is None or self._standings.lowest < self._findings["lowest"]:
             return None
         return self._settings.space.encode(favourite.x)
 
@@ -87,14 +87,12 @@ class Result:
 
     @cached_property
     def regions(self) -> list[Region] | None:
-        given = self._settings.lipschitz is not None and isinstance(self._settings.noise, float)
-        proved = given and self._contradiction is None
-        return read_regions(self._findings, self._settings, "certified" if proved else "estimated")
+        return read_regions(self._findings, self._settings, self._standings.evidence.kind)
 
     @cached_property
     def message(self) -> str:
         """Why the study stopped, what is known of the gap, and what to try next."""
-        sentences = [presentation.stop_sentence(self, self._settings, self._stop)]
+        sentences = [presentation.stop_sentence(self, self._settings)]
         if self._answer is None:
             sentences.append(presentation.no_answer_sentence(self.trials, self._settings))
         elif self.gap is None:

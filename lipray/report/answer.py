@@ -32,7 +32,7 @@ _STATUS_WORDS = {"timeout": "timed out"}
 
 def section(run: Run, importance: Importance) -> str:
     result, settings = run.result, run.settings
-    stop = presentation.stop_sentence(result, settings, result._stop)
+    stop = presentation.stop_sentence(result, settings)
     if result.fun is None:
         waiting = result.stop_reason is None
         headline = "There is no answer yet." if waiting else "The study found no answer."

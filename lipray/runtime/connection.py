@@ -57,10 +57,10 @@ def connected(address: str | None = None) -> Iterator[bool]:
     with _lock:
         if ray.is_initialized():
             _refuse_another(address)
-        elif cluster := address or os.environ.get("RAY_ADDRESS") or _submitted_to():
-            _keeper = _Keeper(private_ray() if cluster == "local" else _joined(cluster), private=cluster == "local")
-        else:
+        elif (cluster := address or os.environ.get("RAY_ADDRESS") or _submitted_to() or "local") == "local":
             _keeper = _Keeper(private_ray(), private=True)
+        else:
+            _keeper = _Keeper(_joined(cluster), private=False)
         if keeper := _keeper:
             keeper.users += 1
     try:
