@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from lipray_awq.gptq import Compensation
 from lipray_awq.rounding import Quantizer
 from lipray_awq.scaling import Profile
 
@@ -44,7 +45,7 @@ def test_clipping_picks_what_trying_each_limit_on_every_token_would(layer, bits)
 def test_gptq_matches_solving_for_the_remaining_columns_at_each_step(layer):
     (weights, inputs), quantizer = layer, Quantizer(3, 32)
     hessian = inputs.T @ inputs / len(inputs)
-    rounded = quantizer.compensated(weights, hessian, torch.zeros_like(weights), damping=0.1)
+    rounded = Compensation(hessian, damping=0.1).round(weights, quantizer)
     damped = (hessian + 0.1 * hessian.diagonal().mean() * torch.eye(160)).double()
     order, current = hessian.diagonal().argsort(descending=True).tolist(), weights.double()
     for done, column in enumerate(order, 1):
@@ -64,12 +65,13 @@ def test_gptq_makes_up_for_an_error_in_its_input(layer):
     hessian, drift = actual.T @ actual, weights @ (exact - actual).T @ actual
 
     def error(drift):
-        return (actual @ quantizer.compensated(weights, hessian, drift, 0.01).dense().T - exact @ weights.T).norm()
+        gptq = Compensation(hessian, 0.01)
+        return (actual @ gptq.round(gptq.aim(weights, drift), quantizer).dense().T - exact @ weights.T).norm()
 
     assert error(drift) < 0.3 * error(0 * drift)
 
 
 def test_gptq_stays_near_the_weights_when_no_input_is_ever_active(layer):
     weights, quantizer = layer[0], Quantizer(4, 32)
-    rounded = quantizer.compensated(weights, torch.zeros(160, 160), torch.zeros_like(weights), 0.3)
+    rounded = Compensation(torch.zeros(160, 160), 0.3).round(weights, quantizer)
     assert (rounded.dense() - weights).norm() <= (quantizer.nearest(weights).dense() - weights).norm()

@@ -1,4 +1,4 @@
-"""Rounding a matrix to a few bits: to nearest, with AWQ's clipping, or with GPTQ's error compensation."""
+"""The grid of evenly spaced levels in groups, and AWQ's clipping of their ranges."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,6 @@ from torch import Tensor
 
 _CLIP_SHARES = [1 - k / 20 for k in range(10)]  # autoawq's grid
 _LEAST_RANGE = 1e-5  # of a group, as in autoawq
-_GPTQ_COLUMNS = 64  # updated in one product; it changes only the speed
-_LEAST_DAMPING = 1e-20  # for a layer whose inputs are all zero
 _LEAST_CLIPPED_ROWS = 32
 _CACHED_WEIGHTS = 1 << 17  # about what a core's cache holds
 
@@ -25,6 +23,20 @@ class Rounded:
         codes = self.codes.view(*self.step.shape, -1).float()
         return (codes - self.zero[..., None]).mul_(self.step[..., None]).flatten(1)
 
+    @property
+    def free_scales(self) -> int:
+        return self.step.shape[1]
+
+    def split(self, rows: list[int]) -> list["Rounded"]:
+        parts = (tensor.split(rows) for tensor in (self.codes, self.step, self.zero))
+        return [Rounded(*part) for part in zip(*parts, strict=True)]
+
+    def rescaled(self, factors: Tensor) -> "Rounded":
+        return Rounded(self.codes, self.step * factors, self.zero)
+
+    def stored(self, dtype: torch.dtype) -> "Rounded":
+        return Rounded(self.codes.cpu().clone(), self.step.to("cpu", dtype, copy=True), self.zero.cpu().clone())
+
 
 @dataclass(frozen=True)
 class Quantizer:
@@ -32,6 +44,10 @@ class Quantizer:
 
     bits: int
     group_size: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.bits}g{self.group_size}"
 
     @property
     def top(self) -> int:
@@ -77,44 +93,10 @@ class Quantizer:
             least = torch.minimum(error, least)
         return best.transpose(0, 1)
 
-    def compensated(self, weights: Tensor, hessian: Tensor, drift: Tensor, damping: float) -> Rounded:
-        """GPTQ (Frantar and others, 2022): round column by column, and let the later columns make up for each error.
-
-        `hessian` is the mean of xxᵀ. Columns go in order of activation size. Each group's range is fixed first, by
-        AWQ's clipping, so that the result is an ordinary group-quantised matrix.
-
-        Departure: the inputs x come from a model whose earlier layers are already rounded, and the target is the
-        unquantised model's output. `drift` is the mean of (that output − Wx)xᵀ, and a ridge step takes it up first.
-        """
-        size = hessian.diagonal()
-        order = size.argsort(descending=True, stable=True)
-        damped = hessian.clone()
-        damped.diagonal().add_(damping * size.mean() + _LEAST_DAMPING)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(damped[order][:, order]))
-        weights = weights + (drift[:, order] @ inverse)[:, order.argsort()]
-        spread = torch.linalg.cholesky(inverse, upper=True)
-        spread = spread / spread.diagonal()[:, None]
-
-        # Damped here too, or channels that this text leaves idle are clipped hard, at a cost on other text.
-        ranges = self.nearest(weights, self.clip_limits(weights, self.diagonal_blocks(damped).contiguous()))
-        steps = ranges.step.T.contiguous()
-        lowest = -ranges.zero.T.float().contiguous()
-        highest = lowest + self.top
-        group_of = (order // self.group_size).tolist()
-        columns = weights.T[order].contiguous()
-        codes = torch.empty_like(columns)
-        for start in range(0, len(columns), _GPTQ_COLUMNS):
-            end = min(start + _GPTQ_COLUMNS, len(columns))
-            for k in range(start, end):
-                # A column that has been rounded holds its error from then on.
-                column = columns[k]
-                group = group_of[k]
-                column.addmv_(columns[start:k].T, spread[start:k, k], alpha=-1)
-                code = torch.div(column, steps[group], out=codes[k]).round_().clamp_(lowest[group], highest[group])
-                column.addcmul_(code, steps[group], value=-1)
-            columns[end:].addmm_(spread[start:end, end:].T, columns[start:end], alpha=-1)
-        codes = (codes - lowest[group_of])[order.argsort()].T
-        return Rounded(codes.to(torch.uint8).contiguous(), ranges.step, ranges.zero)
+    def fit(self, weights: Tensor, hessian: Tensor) -> "_Ranges":
+        """Each group's range, by AWQ's clipping."""
+        ranges = self.nearest(weights, self.clip_limits(weights, self.diagonal_blocks(hessian).contiguous()))
+        return _Ranges(ranges.step, ranges.zero, self)
 
     def diagonal_blocks(self, square: Tensor) -> Tensor:
         count = len(square) // self.group_size
@@ -126,3 +108,23 @@ class Quantizer:
     def _levels(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         step = (high - low).clamp(min=_LEAST_RANGE) / self.top
         return step, (-(low / step).round()).clamp(0, self.top)
+
+
+class _Ranges:
+    """The levels of a matrix whose steps and zeros are fixed."""
+
+    def __init__(self, step: Tensor, zero: Tensor, quantizer: Quantizer) -> None:
+        self._step = step
+        self._zero = zero
+        self._quantizer = quantizer
+        lowest = -zero.T.float().contiguous()
+        self._by_group = list(zip(step.T.contiguous(), lowest, lowest + quantizer.top, strict=True))
+
+    def nearest(self, column: int, values: Tensor) -> Tensor:
+        step, lowest, highest = self._by_group[column // self._quantizer.group_size]
+        return (values / step).round_().clamp_(lowest, highest).mul_(step)
+
+    def matrix(self, weights: Tensor) -> Rounded:
+        groups = weights.unflatten(1, (-1, self._quantizer.group_size))
+        codes = (groups / self._step[..., None]).round_().add_(self._zero[..., None]).clamp_(0, self._quantizer.top)
+        return Rounded(codes.flatten(1).to(torch.uint8).contiguous(), self._step, self._zero)

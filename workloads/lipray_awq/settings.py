@@ -46,6 +46,7 @@ class Settings:
     address: str | None = None
     dtype: str = "auto"
     trust_remote_code: bool = False
+    format: str = "compressed-tensors"
 
     def __post_init__(self) -> None:
         if self.method == "cgp":

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lipray_awq.families import Group, group_name
 from lipray_awq.folding import Tensors, fold, load_block
+from lipray_awq.gptq import Compensation
 from lipray_awq.network import Checkpoint, Network, calls_of, first, input_of
 from lipray_awq.rounding import Quantizer, Rounded
 from lipray_awq.scaling import Profile, profile_block, scale_and_round
@@ -86,9 +87,8 @@ def _compensated_blocks(
             weights = network.original(block, group)
             scales = profiles[name].scales(recipe.exponents.get(name)).to(network.device)
             hessian, cross = _moments(network, block, group, wanted.pop(group), actual)
-            result = quantizer.compensated(
-                weights * scales, hessian / scales / scales[:, None], weights @ cross / scales, recipe.damping
-            )
+            gptq = Compensation(hessian / scales / scales[:, None], recipe.damping)
+            result = gptq.round(gptq.aim(weights * scales, weights @ cross / scales), quantizer)
             network.install(block, group, result.dense().div_(scales))
             rounded.append((result, scales))
         tensors = load_block(network, block, fold(network, block, rounded))

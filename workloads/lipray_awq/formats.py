@@ -1,0 +1,102 @@
+"""What a job needs to know of a file format: the choices for each part of a model, their bytes, and how to save."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Protocol
+
+import torch
+from torch import Tensor
+
+from lipray_awq.grids import Grid, Matrix
+from lipray_awq.settings import Settings
+
+if TYPE_CHECKING:
+    from lipray_awq.preflight import Subject
+
+# Changed parameters by name, such as "mlp.up_proj.weight" in a block. Matrices have a row for each output.
+Tensors = dict[str, Matrix | Tensor]
+
+# Each has `open_format(subject, settings) -> Format`, which raises ValueError for a model that it cannot hold.
+_MODULES = {"compressed-tensors": "lipray_awq.compressed", "gguf": "lipray_awq.gguf"}
+
+
+@dataclass(frozen=True)
+class Part:
+    """Matrices that are rounded onto one grid.
+
+    Attributes:
+        name: such as "3.qkv", or "3.self_attn.v_proj" in a format that does not fuse; or "embedding" or "head".
+        kind: a head that is tied to the embedding is no part of its own.
+        shapes: the outputs and inputs of each matrix, by its module's path in the model.
+    """
+
+    name: str
+    kind: Literal["layers", "embedding", "head"]
+    shapes: dict[str, tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One way to store a part, and the bytes that it adds to the file. Without a grid it stays unquantised."""
+
+    grid: Grid | None
+    bytes: int
+
+
+@dataclass(frozen=True)
+class Quantized:
+    """All that differs from the original model, on the CPU.
+
+    Attributes:
+        blocks: each block's rounded matrices, and the norms and biases that took a scale.
+        outer: the rest, by full name, such as "model.embed_tokens.weight" and "model.norm.weight".
+        grids: each rounded matrix's grid, by its module's path in the model.
+    """
+
+    blocks: list[Tensors]
+    outer: Tensors = field(default_factory=dict)
+    grids: dict[str, Grid] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A written model: its format, how many layers are quantised, and the size of its weights' files."""
+
+    format: str
+    layers: int
+    bytes: int
+
+
+class Format(Protocol):
+    """A file format, for one model. It stays on the driver."""
+
+    @property
+    def fuses(self) -> bool:
+        """Whether layers that read the same input, such as q, k and v, must share a grid."""
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type in which it stores norms and biases."""
+
+    @property
+    def overhead(self) -> int:
+        """At least the bytes of all that belongs to no part: the header, norms, biases, a vocabulary."""
+
+    def choices(self, part: Part) -> list[Choice]:
+        """Those that the format's engine loads. Among grids of one width, `--bits` takes the first."""
+
+    def engines(self, grids: dict[str, Grid]) -> str:
+        """A sentence on which programs load a model with these grids, given as in `Quantized`."""
+
+    def save(self, model: Quantized, folder: Path) -> Saved:
+        """Write the model, so that a kill leaves no file that looks whole and is not."""
+
+    def is_saved(self, folder: Path) -> bool:
+        """Whether the folder holds a whole model."""
+
+
+def open_format(subject: "Subject", settings: Settings) -> Format:
+    opener: Callable[[Any, Settings], Format] = import_module(_MODULES[settings.format]).open_format
+    return opener(subject, settings)
