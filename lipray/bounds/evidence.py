@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from lipray.bounds.certificate import Certificate
 from lipray.bounds.cones import Cones, Metric
+from lipray.bounds.course import FAILED, PRUNED, Course
 from lipray.bounds.envelope import Envelope, confidence_radius, steepest_pair, telling_rows
 from lipray.bounds.estimate import estimate_floor
-from lipray.bounds.gap import Gap, Kind, Volume
+from lipray.bounds.gap import Forecast, Gap, Kind, Volume
 from lipray.bounds.volume import active_share
 from lipray.models.samples import Samples
 from lipray.space.parameters import Array
@@ -43,12 +44,15 @@ class Evidence:
 
     Attributes:
         no_gap_reason: why the last call of `gap` gave None.
+        no_forecast_reason: the same for `forecast`.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.samples = Samples(problem.domain.dim)
         self.no_gap_reason: str | None = _TOO_FEW
+        self.no_forecast_reason: str | None = _TOO_FEW
         self._problem = problem
+        self._course = Course()
         self._results = 0
         self._certificate: Certificate | None = None
         if problem.lipschitz is not None:
@@ -60,9 +64,10 @@ class Evidence:
         self._volume: tuple[int, Volume | None] = (0, None)
         self._volume_checked_at = 0
 
-    def add(self, point: Array, value: float) -> None:
-        """Take in one feasible result."""
+    def add(self, point: Array, value: float, trial_id: int | None = None) -> None:
+        """Take in one feasible result. One that was known beforehand has no `trial_id`."""
         row = self.samples.add(point, value)
+        self._course.add(row, trial_id)
         self._results += 1
         if self._certificate is None:
             return
@@ -88,6 +93,10 @@ class Evidence:
             )
         if self._contradiction:
             self._certificate = None
+
+    def add_valueless(self, trial_id: int, *, pruned: bool) -> None:
+        """Count a finished trial that was pruned, failed or was infeasible."""
+        self._course.add(PRUNED if pruned else FAILED, trial_id)
 
     @property
     def contradiction(self) -> tuple[Array, Array, float] | None:
@@ -126,6 +135,18 @@ class Evidence:
             bound = None
             self.no_gap_reason = "it is too large for a float"
         return None if bound is None else Gap(top - bound, bound, self.kind)
+
+    def forecast(self, answer: Array, n: int, *, thorough: bool = True) -> Forecast | None:
+        """What `n` more trials would gain over `answer`. `thorough` is as for `gap`."""
+        values = self.samples.means
+        if len(values) < 10:
+            self.no_forecast_reason = _TOO_FEW
+            return None
+        self.no_forecast_reason = None
+        recent = float(values[: len(values) // 2].min() - values.min()) * n / (n + len(values))
+        gap = self.gap(answer, thorough=thorough)
+        at_most = min(4 * recent, gap.value if gap else math.inf)
+        return Forecast(n, min(recent / 2, at_most), at_most)
 
     def gap_within(self, answer: Array, tolerance: float) -> Kind | None:
         """Whether the gap is at most `tolerance`, and on what strength. It is asked after every result."""

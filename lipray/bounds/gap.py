@@ -21,6 +21,22 @@ class Gap:
 
 
 @dataclass(frozen=True)
+class Forecast:
+    """What `n` more evaluations would gain, as a distance from the best value so far. Neither figure is negative.
+
+    Attributes:
+        likely: the median gain.
+        at_most: the gain that is not exceeded nine times in ten.
+        kind: always "estimated".
+    """
+
+    n: int
+    likely: float
+    at_most: float
+    kind: Kind = "estimated"
+
+
+@dataclass(frozen=True)
 class Volume:
     """The share of the space that is not ruled out, give or take `error`."""
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lipray.bounds.gap import Gap
+from lipray.bounds.gap import Forecast, Gap
+from lipray.results.forecast import outlook
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
 from lipray.results.trial import Trial
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from lipray.study.settings import Settings
 
 _GAP_DIGITS = 3
+_FORECAST_DIGITS = 2
 
 
 def gap_figure(gap: Gap) -> str:
@@ -62,6 +64,39 @@ def gap_sentence(gap: Gap, settings: "Settings") -> str:
         return f"The optimum may be better by {gap_figure(gap)} (estimated from the data, not proved)."
     level = f", with {100 * settings.confidence:g}% confidence" if settings.noise else ""
     return f"The optimum is better by at most {gap_figure(gap)} (certified from the given constants{level})."
+
+
+def no_gap_sentence(summary: "Summary") -> str:
+    return f"No gap is given: {summary.evidence.no_gap_reason}."
+
+
+def gain_figure(gain: float) -> str:
+    return f"{float(f'{gain:.{_FORECAST_DIGITS}g}'):g}"
+
+
+def forecast_text(forecast: Forecast) -> str:
+    """Short enough for the progress line."""
+    if not forecast.at_most:
+        return f"{forecast.n} more: likely no gain"
+    likely = f"gain {gain_figure(forecast.likely)}" if forecast.likely else "no gain"
+    return f"{forecast.n} more: likely {likely}, at most {gain_figure(forecast.at_most)}"
+
+
+def forecast_sentence(summary: "Summary") -> str | None:
+    """What going on would gain, or why that is not known. None where there is no one best value to improve."""
+    if summary.answer is None or getattr(summary.settings, "several_goals", False) or summary.stop_reason is StopReason.EXHAUSTED:
+        return None
+    forecast = outlook(summary)
+    if forecast is None:
+        return f"There is no forecast: {summary.evidence.no_forecast_reason}."
+    trials = "Another trial" if forecast.n == 1 else f"Another {forecast.n:,} trials"
+    if not forecast.at_most:
+        return f"{trials} would bring no gain, nine times in ten (estimated)."
+    likely = f"improve the best value by about {gain_figure(forecast.likely)}" if forecast.likely else "bring no gain"
+    return (
+        f"{trials} would probably {likely}. Nine times in ten the gain is at most {gain_figure(forecast.at_most)} "
+        "(estimated)."
+    )
 
 
 def noise_sentence(values: list[float], luckier: int) -> str:
