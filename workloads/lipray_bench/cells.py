@@ -53,6 +53,8 @@ class Run(Cell):
         target: the value at which a fit is solved.
         best_random: the best of many random points, if the problem gives it; `median_random` is their median.
         notes: whatever else an `Instrument` measured.
+        reference: with several goals, the point at which hypervolumes end. `value` is then None.
+        front_trace: the evaluation and the exact goals of each feasible point that no earlier one matched or beat.
     """
 
     optimum: float | None = None
@@ -68,6 +70,8 @@ class Run(Cell):
     best_random: float | None = None
     median_random: float | None = None
     notes: dict[str, Any] = field(default_factory=dict, repr=False)
+    reference: list[float] | None = None
+    front_trace: list[list[float]] = field(default_factory=list, repr=False)
 
     @property
     def regret(self) -> float:
@@ -113,13 +117,16 @@ def run_cell(cell: Cell, data: Folder | None = None) -> Run:
                 known |= {"gap": answer.gap, "gap_kind": answer.gap_kind, "notes": answer.notes or {}}
             if answer is not None and answer.x is not None:
                 value = problem.exact(answer.x)[0]
-        return Run(**known, value=value, evaluations=task.evaluations, rounds=task.round, trace=task.trace)
+        known |= {"trace": task.trace, "front_trace": task.front_trace}
+        return Run(**known, value=value, evaluations=task.evaluations, rounds=task.round)
     except (Exception, SystemExit):
         return Run(**known, error=traceback.format_exc())
 
 
 def yardsticks(problem: Problem) -> dict[str, Any]:
     """The fields of a `Run` that its value is judged by."""
+    if problem.goal_scale:
+        return {"reference": np.asarray(problem.goal_scale.reference, float).tolist()}
     best, median = problem.best_and_median or (None, None)
     optimum = None if problem.optimum is None else float(problem.optimum)
     return {"optimum": optimum, "target": _target(problem), "best_random": best, "median_random": median}

@@ -93,7 +93,8 @@ def paper(
 def list_names() -> None:
     """Show the problems, suites and solvers."""
     problems = [name for name in PROBLEMS if not name.startswith("bbob-")]
-    print(f"Problems: {', '.join(problems)}, bbob-1 to bbob-24, bbob-mixint-1 to bbob-mixint-24\n")
+    problems += ["bbob-1 to bbob-24", "bbob-mixint-1 to bbob-mixint-24", "bbob-biobj-1 to bbob-biobj-55"]
+    print(f"Problems: {', '.join(problems)}\n")
     print(f"Options of any problem: {', '.join(WRAPPER_OPTIONS)}\n")
     print(f"Suites: {', '.join(f'{name} ({len(members)})' for name, members in SUITES.items())}\n")
     print(f"Methods: {', '.join(METHODS)}\n\nPeers:")

@@ -1,8 +1,8 @@
-"""A sweep's two plots: regret on each problem, and the share of targets reached on all of them."""
+"""A sweep's plots: regret or missed hypervolume on each problem, and the share of targets reached on all of them."""
 
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,16 @@ from matplotlib.lines import Line2D
 from scipy import stats
 
 from lipray_bench.cells import TARGETS, Run, targets_reached
+from lipray_bench.fronts import MissedHypervolume
 from lipray_bench.scores import grouped
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 DASHES = ("-", "--", ":", "-.")
 LEAST_REGRET = TARGETS[-1] / 100
 STEPS = 200
+# A hypervolume is dearer than a regret, so it is drawn at fewer steps.
+HYPERVOLUME_STEPS = 20
+LEAST_HYPERVOLUME = 1e-6
 
 
 @contextmanager
@@ -32,6 +36,25 @@ def figure_at(path: Path, width: float, height: float) -> Iterator[Figure]:
 
 
 def plot_regrets(runs: Sequence[Run], path: Path) -> None:
+    def regrets(run: Run, steps: Any) -> Any:
+        curve = run.regret_after(steps)
+        return curve if run.optimum is None else np.maximum(curve, LEAST_REGRET)
+
+    _plot_problems(runs, path, regrets, STEPS, lambda run: "value" if run.optimum is None else "regret")
+
+
+def plot_missed_hypervolumes(runs: Sequence[Run], path: Path) -> None:
+    missed = MissedHypervolume(runs)
+
+    def curve(run: Run, steps: Any) -> Any:
+        return [max(missed(run, step), LEAST_HYPERVOLUME) for step in steps]
+
+    _plot_problems(runs, path, curve, HYPERVOLUME_STEPS, lambda run: "missed hypervolume")
+
+
+def _plot_problems(
+    runs: Sequence[Run], path: Path, curve: Callable[[Run, Any], Any], count: int, label: Callable[[Run], str]
+) -> None:
     """A panel for each problem: the median over the seeds, in a band from the first quartile to the third."""
     problems = grouped(runs, "problem")
     styles = _styles(runs)
@@ -40,22 +63,20 @@ def plot_regrets(runs: Sequence[Run], path: Path) -> None:
     with figure_at(path, max(3.2 * columns, 7), max(2.5 * rows, 3.5) + 0.8) as figure:
         for index, (problem, same) in enumerate(problems.items()):
             axes = figure.add_subplot(rows, columns, index + 1)
-            known = same[0].optimum is not None
-            steps = np.unique(np.linspace(1, same[0].budget, STEPS).round())
+            steps = np.unique(np.linspace(1, same[0].budget, count).round())
             medians = []
             for solver, own in grouped(same, "solver").items():
-                curves = np.array([run.regret_after(steps) for run in own])
-                curves = np.maximum(curves, LEAST_REGRET) if known else curves
+                curves = np.array([curve(run, steps) for run in own])
                 low = np.quantile(curves, 0.25, axis=0, method="lower")
                 high = np.quantile(curves, 0.75, axis=0, method="higher")
                 medians.append(np.median(curves, axis=0))
                 _draw(axes, steps, medians[-1], low, high, styles[solver])
-            if known and np.isfinite(medians).any():
+            if label(same[0]) != "value" and np.isfinite(medians).any():
                 axes.set_yscale("log")
             else:
                 _zoom_past_the_start(axes, np.array(medians))
             axes.set_title(textwrap.fill(problem.replace(",", ", "), 36), fontsize=9, parse_math=False)
-            axes.set(xlabel="evaluations", ylabel="regret" if known else "value", xlim=(0, same[0].budget))
+            axes.set(xlabel="evaluations", ylabel=label(same[0]), xlim=(0, same[0].budget))
         _legend(figure, styles, "median and quartiles over the seeds")
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from lipray_bench.cells import Run
+from lipray_bench.fronts import MissedHypervolume, missed_hypervolumes, split_by_goals
 from lipray_bench.measures import scaled_regrets, solved_fits
-from lipray_bench.scores import grouped, median_regrets, summarize
+from lipray_bench.scores import grouped, mean_over_seeds, median_regrets, summarize
 
 CSV_COLUMNS = (
     *("problem", "solver", "seed", "budget", "evaluations", "rounds", "value", "optimum"),
@@ -48,9 +49,33 @@ def problem_table(runs: Sequence[Run]) -> str:
     return markdown(["median regret", *solvers], rows)
 
 
+def front_tables(runs: Sequence[Run]) -> list[str]:
+    """The hypervolume that each solver misses: on each problem, and over all of them."""
+    missed = MissedHypervolume(runs)
+    solvers = list(grouped(runs, "solver"))
+    by_problem = []
+    for problem, same in grouped(runs, "problem").items():
+        own = grouped(same, "solver")
+        by_problem.append([problem, *(_figure(mean_over_seeds(own.get(name, []), missed).mean) for name in solvers)])
+    summaries = summarize(runs)
+    by_solver = [
+        [name, _figure(mean), _figure(error, ".2g"), _figure(summaries[name].cpu_ms), summaries[name].errors]
+        for name, (mean, error) in sorted(missed_hypervolumes(runs).items(), key=lambda item: item[1].mean)
+    ]
+    return [
+        markdown(["mean missed hypervolume", *solvers], by_problem),
+        markdown(
+            ["solver", "mean missed hypervolume", "standard error", "CPU ms per evaluation", "crashed"], by_solver
+        ),
+    ]
+
+
 def all_tables(runs: Sequence[Run]) -> str:
-    """The problems' and the solvers' tables, and those of fits and of tuning tasks if there are any."""
-    found = [problem_table(runs), solver_table(runs)]
+    """The problems' and the solvers' tables, and those of fronts, fits and tuning tasks if there are any."""
+    single, several = split_by_goals(runs)
+    found = [problem_table(single), solver_table(single)] if single else []
+    if several:
+        found.extend(front_tables(several))
     if fits := solved_fits(runs):
         rows = [
             [name, f"{s.solved} of {s.runs}", _figure(s.evaluations, "g"), _figure(s.rounds, "g")]
@@ -65,9 +90,11 @@ def all_tables(runs: Sequence[Run]) -> str:
 
 def as_json(runs: Sequence[Run]) -> dict[str, Any]:
     """The tables' figures. What is undefined or infinite is null."""
+    single, several = split_by_goals(runs)
     parts = {
-        "solvers": {name: asdict(summary) for name, summary in summarize(runs).items()},
-        "median_regrets": median_regrets(runs),
+        "solvers": {name: asdict(summary) for name, summary in summarize(single).items()},
+        "median_regrets": median_regrets(single),
+        "missed_hypervolumes": {name: mean._asdict() for name, mean in missed_hypervolumes(several).items()},
         "solved_fits": {name: solved._asdict() for name, solved in solved_fits(runs).items()},
         "scaled_regrets": {name: mean._asdict() for name, mean in scaled_regrets(runs).items()},
     }
@@ -79,12 +106,18 @@ def as_json(runs: Sequence[Run]) -> dict[str, Any]:
 
 
 def write_runs(runs: Sequence[Run], path: Path) -> None:
+    several = split_by_goals(runs)[1]
+    missed = MissedHypervolume(several)
+    columns = [*CSV_COLUMNS, "missed_hypervolume"] if several else CSV_COLUMNS
+
     def cell(run: Run, column: str) -> Any:
+        if column == "missed_hypervolume":
+            return missed(run) if run.reference else None
         if column == "error":
             return run.error and last_line(run.error)
         return None if column == "regret" and run.optimum is None else getattr(run, column)
 
-    write_csv(path, CSV_COLUMNS, ([cell(run, column) for column in CSV_COLUMNS] for run in runs))
+    write_csv(path, columns, ([cell(run, column) for column in columns] for run in runs))
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -33,6 +33,7 @@ class Task:
         space: as for `lipray.minimize`.
         bounds: a row (low, high) for each axis. Named parameters are mapped to [0, 1], and rounded to their levels.
         constraints: the names of the margins that `evaluate` returns.
+        goals: the names of the values that `evaluate_goals` returns; empty for a problem with one value.
         conditions: for each conditional parameter, the values that earlier ones must have; see `is_active`.
         start: the point of `space` at which to begin, if the problem has one.
         steps: how many steps a full training has; 1 for a problem without curves.
@@ -46,6 +47,7 @@ class Task:
         self.dimension = problem.dimension
         self.bounds = np.tile([0.0, 1.0], (self.dimension, 1)) if isinstance(self.space, Mapping) else problem.bounds
         self.constraints = (*problem.constraints, *problem.rules)
+        self.goals = problem.goals
         self.conditions = problem.conditions
         self.is_active = problem.is_active
         self.start = problem.start
@@ -58,6 +60,7 @@ class Task:
         self.steps_left = budget * problem.steps
         self.objective_seconds = 0.0
         self.trace: list[tuple[int, int, float]] = []
+        self.front_trace: list[list[float]] = []
         self._problem = problem
         self._good_enough = good_enough
         self._noise = np.random.default_rng([seed, 1])
@@ -69,8 +72,15 @@ class Task:
 
     def evaluate(self, x: Any, in_round: int | None = None) -> tuple[float, Array]:
         """The observed value at a point of `space`, and the margins, which must be at most 0."""
+        if self.goals:
+            raise ValueError("This solver takes one value, and the problem has several goals. Use task.evaluate_goals.")
         seen = self._observe(x, in_round)
         return seen.value, seen.margins
+
+    def evaluate_goals(self, x: Any, in_round: int | None = None) -> tuple[Array, Array]:
+        """The same with an array of values, one for each goal. All are minimised."""
+        seen = self._observe(x, in_round)
+        return np.atleast_1d(seen.value), seen.margins
 
     def residuals(self, x: Any, in_round: int | None = None) -> Array:
         """The observed residuals of a fit at a point of `space`."""
@@ -118,8 +128,12 @@ class Task:
         self.evaluations = self.budget - self.steps_left // self.steps
         self.round = self.round + self.evaluations - before if in_round is None else in_round
 
-    def _record(self, value: float, exact: float) -> None:
-        if -math.inf < value < self._best_seen:
+    def _record(self, value: Any, exact: Any) -> None:
+        if self.goals:
+            earlier = np.reshape(self.front_trace, (-1, 1 + len(self.goals)))[:, 1:]
+            if np.isfinite(value).all() and not (earlier <= exact).all(axis=1).any():
+                self.front_trace.append([self.evaluations, *exact.tolist()])
+        elif -math.inf < value < self._best_seen:
             self._best_seen = value
             self.trace.append((self.evaluations, self.round, exact))
 

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipray_bench import spec
-from lipray_bench.problems import fits, untidy, wrappers, yahpo
-from lipray_bench.problems.bbob import bbob, mixed_integer_bbob
+from lipray_bench.problems import fits, trade_offs, untidy, wrappers, yahpo
+from lipray_bench.problems.bbob import PAIRS, bbob, mixed_integer_bbob, paired_bbob
 from lipray_bench.problems.data import Folder
 from lipray_bench.problems.design import DESIGNS
 from lipray_bench.problems.functions import FUNCTIONS
+from lipray_bench.problems.goals import with_goal_scale
 from lipray_bench.problems.learners import LEARNER_TASKS, slow_starter
 from lipray_bench.problems.problem import Problem
 from lipray_bench.problems.reactions import REACTIONS
@@ -22,6 +23,7 @@ from lipray_bench.problems.tuning import TUNING_TASKS
 
 BBOB = {f"bbob-{number}": functools.partial(bbob, number) for number in range(1, 25)}
 MIXED_BBOB = {f"bbob-mixint-{number}": functools.partial(mixed_integer_bbob, number) for number in range(1, 25)}
+PAIRED_BBOB = {f"bbob-biobj-{k}": functools.partial(paired_bbob, k) for k in range(1, len(PAIRS) + 1)}
 PROBLEMS: dict[str, Callable[..., Problem]] = {
     **FUNCTIONS,
     "rover": rover,
@@ -35,6 +37,8 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
     "more-wild-fit": fits.more_wild,
     **BBOB,
     **MIXED_BBOB,
+    **PAIRED_BBOB,
+    **trade_offs.TRADE_OFFS,
 }
 
 Wrapper = Callable[[Problem, Any, np.random.Generator], Problem]
@@ -59,6 +63,7 @@ WRAPPER_OPTIONS = ("low", "high", *list(WRAPPERS)[1:])
 _FLAGS = ("shift", "rotate", "integer", "switch")
 # A problem that takes an option of one of these names keeps it.
 _YIELDING = ("idle", "integer", "switch", "cut", "median_noise", "fail")
+_FOR_SEVERAL_GOALS = ("idle", "integer", "switch", "cut", "noise", "median_noise", "fail")
 
 _ANY_DIMENSION = [
     f"{name},low=-5,high=5,shift"
@@ -80,6 +85,19 @@ SUITES = {
     "nist": [f"nist-fit,name={name}" for name in fits.NIST_MODELS],
     "more-wild": [f"more-wild-fit,name={name}" for name in fits.MORE_WILD_NAMES],
     "design": list(DESIGNS),
+    **trade_offs.SUITES,
+    "bbob-biobj": list(PAIRED_BBOB),
+    "bbob-fronts": [f"{name},d={d}" for name in list(PAIRED_BBOB)[::5] for d in (2, 10)],
+    "bbob-fronts-practice": [f"{name},d={d},instance=2" for name in list(PAIRED_BBOB)[2::10] for d in (2, 10)],
+    "untidy-fronts-practice": [
+        *(
+            "bbob-biobj-4,d=3,idle=3,switch",
+            "bbob-biobj-28,d=5,integer,fail=0.05",
+            "bbob-biobj-8,d=4,median_noise=0.05",
+        ),
+        *("zdt,number=3,d=4,integer,idle=2", "constr,switch,median_noise=0.05,fail=0.05"),
+        "lcbench,task=146212,goals=val_accuracy+time,median_noise=0.05",
+    ],
     "bounds-paper": [
         *("branin,low=-5,high=10", "camel", "goldstein-price", "shubert", "cross-in-tray", "holder-table"),
         *("rosenbrock,d=4", "rastrigin,d=4", "sphere,d=4", "ackley,d=4"),
@@ -138,11 +156,22 @@ def make_problem(text: str, seed: int = 1, data: Folder | None = None) -> Proble
     rng = np.random.default_rng([seed, zlib.crc32(steps.name.encode())])
     try:
         problem = _built(steps, {"seed": seed} if data is None else {"seed": seed, "data": data})
+        if problem.goals:
+            problem = _ready_for_goals(problem, text, steps)
         for wrapper, setting in steps.wrappers:
             problem = wrapper(problem, setting, rng)
     except ValueError as error:
         raise ValueError(f"Problem {text!r}: {error}") from error
     return problem
+
+
+def _ready_for_goals(problem: Problem, text: str, steps: Recipe) -> Problem:
+    if len(problem.goals) < 2:
+        raise ValueError(f"goals names two or more outputs, not {problem.goals!r}. Call a single one 'value'.")
+    for option in spec.parse(text)[1]:
+        if option not in steps.options and option not in _FOR_SEVERAL_GOALS:
+            raise ValueError(f"{option} does not apply to several goals. These do: {', '.join(_FOR_SEVERAL_GOALS)}.")
+    return problem if problem.goal_scale else with_goal_scale(problem)
 
 
 def _built(steps: Recipe, offered: dict[str, Any]) -> Problem:

@@ -1,5 +1,6 @@
-"""COCO's 24 noiseless BBOB functions, from `ioh`, and their mixed-integer forms."""
+"""COCO's 24 noiseless BBOB functions, from `ioh`, their mixed-integer forms, and their pairs."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,11 +8,14 @@ import numpy as np
 
 import lipray
 from lipray_bench.problems.problem import Problem
-from lipray_bench.spec import count
+from lipray_bench.spec import count, one_of
 
 # As in COCO: the levels in each fifth of the parameters, and each function's factor.
 MIXED_LEVELS = (2, 4, 8, 16, None)
 MIXED_POWERS_OF_TEN = (0, -3, -1, -1, 0, -2, 0, -2, -2, -3, -2, -4, -1, 0, -1, 0, 1, 0, 1, -1, 0, 0, 1, -1)
+# COCO's bbob-biobj: the 55 pairs of ten functions, and for each of its 15 instances, those of the two functions.
+PAIRS = list(itertools.combinations_with_replacement((1, 2, 6, 8, 13, 14, 15, 17, 20, 21), 2))
+PAIRED_INSTANCES = {k: (2 * k + 1, 2 * k + 2) for k in range(1, 16)} | {1: (2, 4), 2: (3, 5), 9: (19, 21), 15: (31, 34)}
 
 
 def bbob(number: int, seed: int, d: int = 5) -> Problem:
@@ -47,3 +51,10 @@ def mixed_integer_bbob(number: int, seed: int, d: int = 5) -> Problem:
         return factor * plain.function([grids[name][x[name]] if name in grids else x[name] for name in space])
 
     return Problem(function, space, optimum=function(argmin), argmin=argmin)
+
+
+def paired_bbob(number: int, d: int = 5, instance: int = 1) -> Problem:
+    """COCO's bbob-biobj. The seed does not pick the instance, since a run is judged by the front of all runs on it."""
+    instances = PAIRED_INSTANCES[one_of("instance", instance, PAIRED_INSTANCES)]
+    first, second = (bbob(each, seed, d) for each, seed in zip(PAIRS[number - 1], instances, strict=True))
+    return Problem(lambda x: {"f1": first.function(x), "f2": second.function(x)}, first.space, goals=("f1", "f2"))

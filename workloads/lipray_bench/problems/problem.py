@@ -12,12 +12,23 @@ Array = NDArray[np.float64]
 
 
 class Observation(NamedTuple):
-    """One evaluation: its exact value, and what a solver sees. `residuals` is empty unless the problem is a fit."""
+    """One evaluation: its exact value, and what a solver sees. With several goals, those two are arrays.
 
-    exact: float
-    value: float
+    `residuals` is empty unless the problem is a fit.
+    """
+
+    exact: Any
+    value: Any
     margins: Array
     residuals: Array
+
+
+class GoalScale(NamedTuple):
+    """Each goal's best value, median and 90% quantile at feasible random points. Hypervolumes end at the last."""
+
+    best: Array
+    median: Array
+    reference: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +55,8 @@ class Problem:
         curve: the value after each of a training's `steps`. The last is that of `function`.
         best_and_median: of the values at many random points. They scale the regret where no optimum is known.
         files: the data that the problem read. A stored cell is stale when one of them changes.
+        goals: the names of two or more outputs to minimise. The function returns a dict of them and the margins.
+        goal_scale: what those outputs are measured against. `make_problem` finds it if it is not given.
     """
 
     function: Callable[[Any], Any]
@@ -68,6 +81,8 @@ class Problem:
     steps: int = 1
     best_and_median: tuple[float, float] | None = None
     files: Sequence[Any] = ()
+    goals: tuple[str, ...] = ()
+    goal_scale: GoalScale | None = None
 
     @property
     def dimension(self) -> int:
@@ -104,6 +119,11 @@ class Problem:
         value, margins, _ = self._outputs(x)
         return value, margins
 
+    def exact_goals(self, x: Any) -> tuple[Array, Array]:
+        """The value of each of several goals at `x`, and the margins of the constraints."""
+        values, margins, _ = self._outputs(x)
+        return values, margins
+
     def observe(self, x: Any, rng: np.random.Generator) -> Observation:
         """An evaluation with its noise, rounding and failures."""
         exact, margins, residuals = self._outputs(x)
@@ -114,14 +134,17 @@ class Problem:
         elif self.distort:
             value = self.distort(exact, rng)
         if self.failure_rate and rng.random() < self.failure_rate:
-            return Observation(exact, math.nan, margins, np.full_like(residuals, math.nan))
+            return Observation(exact, exact * math.nan, margins, np.full_like(residuals, math.nan))
         return Observation(exact, value, margins, residuals)
 
-    def _outputs(self, x: Any) -> tuple[float, Array, Array]:
+    def _outputs(self, x: Any) -> tuple[Any, Array, Array]:
         output = self.function(self.active(x))
         if isinstance(output, Mapping):
             margins = np.array([output[name] for name in self.constraints], float)
-            return float(output["value"]), margins, np.empty(0)
+            value = np.array([output[name] for name in self.goals], float) if self.goals else float(output["value"])
+            return value, margins, np.empty(0)
+        if self.goals:
+            raise TypeError(f"A problem with several goals returns a dict of {self.goals}.")
         if self.constraints:
             raise TypeError(f"A problem with constraints returns a dict of 'value' and {self.constraints}.")
         if self.residuals:
@@ -130,13 +153,18 @@ class Problem:
         return float(output), np.empty(0), np.empty(0)
 
     def objective(self, seed: int = 0) -> Callable[[Any], Any]:
-        """The function as a solver sees it, ready for `lipray.minimize`, or for a fit `lipray.least_squares`."""
+        """The function as a solver sees it, ready for `lipray.minimize`, `least_squares` or `optimize`."""
         rng = np.random.default_rng([seed, 1])
 
         def observed(x: Any) -> Any:
             seen = self.observe(x, rng)
-            if self.constraints:
-                return {"value": seen.value, **dict(zip(self.constraints, seen.margins, strict=True))}
+            if self.constraints or self.goals:
+                return self.outputs_by_name(seen.value, seen.margins)
             return seen.residuals if self.residuals else seen.value
 
         return observed
+
+    def outputs_by_name(self, value: Any, margins: Array) -> dict[str, float]:
+        """An evaluation as lipray is told it. The margins of `rules`, which come last, are left out."""
+        numbers = np.append(value, margins).tolist()
+        return dict(zip([*(self.goals or ["value"]), *self.constraints], numbers, strict=False))

@@ -12,6 +12,8 @@ from lipray_bench.spec import count, number
 
 IDLE_RANGE = (-5.0, 5.0)
 BEST_INTEGER = 6
+# Goals have units of their own, so an added cost counts in this share of each one's best-to-median distance.
+COST_UNIT = 0.1
 
 
 def with_idle_floats(problem: Problem, extra: int, rng: np.random.Generator) -> Problem:
@@ -77,6 +79,9 @@ def _extended(
 
     def function(x: Mapping[str, Any]) -> Any:
         output = named.function({name: value for name, value in x.items() if name not in added})
+        if scale := named.goal_scale:
+            costs = cost(x) * COST_UNIT * (scale.median - scale.best)
+            return {**output, **{name: output[name] + each for name, each in zip(named.goals, costs, strict=True)}}
         if isinstance(output, Mapping):
             return {**output, "value": output["value"] + cost(x)}
         return output + cost(x)

@@ -64,13 +64,15 @@ def embedded(problem: Problem, d: int, rng: np.random.Generator) -> Problem:
 
 
 def noisy(problem: Problem, sigma: float, rng: np.random.Generator) -> Problem:
-    """Gaussian noise of this standard deviation, added to the value or to each residual."""
-    sigma = number("noise", sigma, 0)
+    """Gaussian noise of this standard deviation, added to the value, or to each residual or goal."""
+    return _with_noise(problem, number("noise", sigma, 0))
 
+
+def _with_noise(problem: Problem, sigma: Any) -> Problem:
     def distort(exact: Any, rng: np.random.Generator) -> Any:
         return exact + sigma * rng.standard_normal(np.shape(exact) or None)
 
-    return replace(problem, distort=distort, noise=None if problem.residuals else sigma)
+    return replace(problem, distort=distort, noise=None if problem.residuals or problem.goals else sigma)
 
 
 def noisy_by_range(problem: Problem, share: float, rng: np.random.Generator) -> Problem:
@@ -83,10 +85,13 @@ def noisy_by_range(problem: Problem, share: float, rng: np.random.Generator) -> 
 
 def noisy_by_median(problem: Problem, share: float, rng: np.random.Generator) -> Problem:
     """Noise of this share of the distance from the best random point's value to the median's."""
+    share = number("median_noise", share, 0)
+    if scale := problem.goal_scale:
+        return _with_noise(problem, share * (scale.median - scale.best))
     if problem.best_and_median is None:
         raise ValueError("median_noise needs a problem that knows its best and median values, as YAHPO's do.")
     best, median = problem.best_and_median
-    return noisy(problem, number("median_noise", share, 0) * (median - best), rng)
+    return noisy(problem, share * (median - best), rng)
 
 
 def relatively_noisy(problem: Problem, sigma: float, rng: np.random.Generator) -> Problem:

@@ -15,6 +15,7 @@ import numpy as np
 import lipray
 from lipray_bench import spec
 from lipray_bench.problems.data import Folder, data_file, file_digest
+from lipray_bench.problems.goals import with_goal_scale
 from lipray_bench.problems.parameters import value_at
 from lipray_bench.problems.problem import Array, Problem
 
@@ -24,6 +25,11 @@ RANDOM_CONFIGURATIONS = 20_000
 FIRST_EPOCH = 2
 # For each metric that can be the goal: the error rate at 0, and its slope.
 _AS_ERROR_RATE = {"val_accuracy": (1, -0.01), "acc": (1, -1), "mmce": (0, 1)}
+# Among several goals, these are turned into losses likewise. The other metrics are losses as they are.
+_AS_LOSS = {
+    **_AS_ERROR_RATE,
+    **dict.fromkeys(("bac", "auc", "f1", "val_balanced_accuracy", "test_balanced_accuracy"), (1, -1)),
+}
 
 
 class Surrogate:
@@ -35,6 +41,7 @@ class Surrogate:
         layout, self._columns, self._codes = (json.loads(path.read_text(encoding="utf-8")) for path in files[:3])
         listed = {each["name"]: each for each in layout["hyperparameters"]}
         self.tasks = listed.pop(self._columns["instance_names"])["choices"]
+        self.metrics = self._columns["y_names"]
         self.full_fidelity = {name: listed.pop(name)["upper"] for name in self._columns["fidelity_params"]}
         self.space = {_plain(name): _parameter(each) for name, each in listed.items()}
         self.conditions = {_plain(each["child"]): _needed(each) for each in layout["conditions"]}
@@ -45,7 +52,11 @@ class Surrogate:
         self._network = onnxruntime.InferenceSession(files[3], options)
 
     def error_rates(self, task: str, points: Sequence[Mapping[str, Any]]) -> Array:
-        """Each point holds its active parameters, and may set a fidelity."""
+        metric = next(name for name in self.metrics if name in _AS_ERROR_RATE)
+        return self.losses(task, points, [metric])[:, 0]
+
+    def losses(self, task: str, points: Sequence[Mapping[str, Any]], names: Sequence[str]) -> Array:
+        """A column for each named metric. Each point holds its active parameters, and may set a fidelity."""
         rows = [{_plain(self._columns["instance_names"]): task, **self.full_fidelity, **x} for x in points]
         # The networks were trained with the category "#na#" and the number 0 for what is inactive.
         codes = [(_plain(name), self._codes[name]) for name in self._columns["cat_names"]]
@@ -55,9 +66,8 @@ class Surrogate:
         batches = len(rows) if self._network.get_inputs()[0].shape[0] == 1 else 1
         pairs = zip(np.split(categories, batches), np.split(numbers, batches), strict=True)
         metrics = np.vstack([self._network.run(None, {"x_cat": a, "x_cont": b})[0] for a, b in pairs])
-        column, goal = next(pair for pair in enumerate(self._columns["y_names"]) if pair[1] in _AS_ERROR_RATE)
-        at_zero, slope = _AS_ERROR_RATE[goal]
-        return at_zero + slope * metrics[:, column].astype(float)
+        at_zero, slope = np.transpose([_AS_LOSS.get(name, (0, 1)) for name in names])
+        return at_zero + slope * metrics[:, [self.metrics.index(name) for name in names]].astype(float)
 
 
 def _plain(name: str) -> str:
@@ -83,12 +93,22 @@ def _loaded(files: tuple[Path, ...], digest: str) -> Surrogate:
     return Surrogate(files)
 
 
-def yahpo(scenario: str, task: int | None = None, data: Folder | None = None, curves: bool = False) -> Problem:
-    """The error rate at full fidelity. With `curves`, LCBench gives it after each epoch too."""
+def yahpo(
+    scenario: str, task: int | None = None, data: Folder | None = None, curves: bool = False, goals: str | None = None
+) -> Problem:
+    """The error rate at full fidelity, or several metrics as losses, such as `goals="acc+memory"`.
+
+    With `curves`, LCBench gives the error rate after each epoch too.
+    """
     files = tuple(data_file(data, "yahpo", scenario, name) for name in FILES)
     digest = "".join(map(file_digest, files))
     surrogate = _loaded(files, digest)
-    error_rates = functools.partial(surrogate.error_rates, spec.one_of("task", str(task), surrogate.tasks))
+    instance = spec.one_of("task", str(task), surrogate.tasks)
+    if goals is not None and curves:
+        raise ValueError("give one of goals and curves.")
+    if goals is not None:
+        return replace(_trade_off(surrogate, instance, str(goals)), files=files)
+    error_rates = functools.partial(surrogate.error_rates, instance)
     problem = Problem(lambda x: error_rates([x])[0], surrogate.space, conditions=surrogate.conditions, files=files)
     problem = replace(problem, best_and_median=_best_and_median(problem, error_rates, f"{digest} {task}"))
     if not curves:
@@ -97,6 +117,18 @@ def yahpo(scenario: str, task: int | None = None, data: Folder | None = None, cu
         raise ValueError("only lcbench has curves.")
     epochs = range(FIRST_EPOCH, surrogate.full_fidelity["epoch"] + 1)
     return replace(problem, curve=lambda x: error_rates([x | {"epoch": epoch} for epoch in epochs]), steps=len(epochs))
+
+
+@functools.cache
+def _trade_off(surrogate: Surrogate, task: str, goals: str) -> Problem:
+    names = tuple(dict.fromkeys(spec.one_of("Each goal", name, surrogate.metrics) for name in goals.split("+")))
+    if len(names) < 2:
+        raise ValueError(f"goals names two or more metrics, joined by +, not {goals!r}.")
+
+    def function(x: Mapping[str, Any]) -> dict[str, float]:
+        return dict(zip(names, surrogate.losses(task, [x], names)[0], strict=True))
+
+    return with_goal_scale(Problem(function, surrogate.space, conditions=surrogate.conditions, goals=names))
 
 
 def _best_and_median(problem: Problem, error_rates: Any, identity: str) -> tuple[float, float]:
@@ -126,11 +158,13 @@ SCENARIOS = {
     "rbv2-xgboost": functools.partial(yahpo, "rbv2_xgboost"),
     "rbv2-rpart": functools.partial(yahpo, "rbv2_rpart"),
     "rbv2-super": functools.partial(yahpo, "rbv2_super_2021"),
+    "iaml-glmnet": functools.partial(yahpo, "iaml_glmnet"),
 }
 
 
-def _tasks(scenario: str, *tasks: int) -> list[str]:
-    return [f"{scenario},task={task}" for task in tasks]
+def _tasks(scenario: str, *tasks: int, goals: str = "") -> list[str]:
+    option = f",goals={goals}" if goals else ""
+    return [f"{scenario},task={task}{option}" for task in tasks]
 
 
 # Figures are reported on tasks of YAHPO's own suites. The "-practice" suites share none with those, and are for tuning.
@@ -147,4 +181,24 @@ SUITES = {
     ],
     "yahpo-super-practice": _tasks("rbv2-super", 3, 11, 23, 31, 37, 54, 188, 307, 1067, 40981),
     "yahpo-curves-practice": [f"{text},curves" for text in _LCBENCH_PRACTICE],
+    "yahpo-fronts": [
+        *_tasks("lcbench", 167152, 167185, 189873, goals="val_accuracy+val_cross_entropy"),
+        *_tasks("rbv2-xgboost", 28, 182, 12, goals="acc+memory"),
+        *_tasks("rbv2-rpart", 41163, 1476, 40499, goals="acc+memory"),
+        *_tasks("iaml-glmnet", 1489, 1067, goals="mmce+nf"),
+    ],
+    "yahpo-fronts-practice": [
+        *_tasks("lcbench", 3945, 7593, 126025, goals="val_accuracy+val_cross_entropy"),
+        *_tasks("rbv2-xgboost", 3, 31, 54, goals="acc+memory"),
+        *_tasks("rbv2-rpart", 3, 31, 54, goals="acc+memory"),
+        *_tasks("iaml-glmnet", 40981, 41146, goals="mmce+nf"),
+    ],
+    "many-goals-practice": [
+        *_tasks("lcbench", 34539, goals="val_accuracy+val_cross_entropy+time"),
+        *_tasks("rbv2-super", 31, goals="mmce+logloss+timetrain"),
+        *_tasks("iaml-glmnet", 40981, goals="mmce+auc+nf+rammodel"),
+        *_tasks("rbv2-xgboost", 1067, goals="acc+auc+logloss+timetrain+timepredict+memory"),
+        "dtlz2,goals=3,d=6",
+        "dtlz2,goals=6,d=8",
+    ],
 }

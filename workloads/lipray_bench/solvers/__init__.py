@@ -20,8 +20,11 @@ class FunctionSolver(NamedTuple):
     function: Callable[..., Any]
     options: dict[str, Any]
     needs_residuals: bool = False
+    handles_goals: bool = True
 
     def check(self, problem: Problem, budget: int) -> None:
+        if problem.goals and not self.handles_goals:
+            raise ValueError("it takes one value, and the problem has several goals. Try optuna-tpe or optuna-nsga2.")
         if self.needs_residuals and not problem.residuals:
             raise ValueError("it needs residuals, and the problem has none. Give it a fit, such as nist.")
 
@@ -53,6 +56,7 @@ class Peer(NamedTuple):
     modules: tuple[str, ...] = ("scipy",)
     install: str = "'lipray[bench]'"
     needs_residuals: bool = False
+    handles_goals: bool = False
 
     @property
     def installed(self) -> bool:
@@ -78,8 +82,9 @@ PEERS = {
     "cobyqa": Peer(peers.cobyqa),
     "cma-es": Peer(peers.cma_es, ("cma",)),
     "lq-cma-es": Peer(peers.lq_cma_es, ("cma",)),
-    "optuna-tpe": Peer(samplers.optuna_tpe, ("optuna",)),
-    "optuna-gp": Peer(samplers.optuna_gp, ("optuna", "torch")),
+    "optuna-tpe": Peer(samplers.optuna_tpe, ("optuna",), handles_goals=True),
+    "optuna-nsga2": Peer(samplers.optuna_nsga2, ("optuna",), handles_goals=True),
+    "optuna-gp": Peer(samplers.optuna_gp, ("optuna", "torch"), handles_goals=True),
     "smac": Peer(samplers.smac, ("smac", "ConfigSpace", "sklearn"), "smac"),
     "dfo-ls": Peer(fitters.dfo_ls, ("dfols", "scipy"), "DFO-LS", needs_residuals=True),
     "least-squares": Peer(fitters.least_squares, needs_residuals=True),
@@ -118,7 +123,9 @@ def make_solver(text: str) -> MethodSolver | FunctionSolver | Instrument:
     if not callable(solve):
         raise ValueError(f"{name!r} is neither a lipray method nor a function that takes a lipray_bench.Task.")
     spec.check_options(name, solve, options, skip=1)
-    return FunctionSolver(solve, options, name in PEERS and PEERS[name].needs_residuals)
+    if name in PEERS:
+        return FunctionSolver(solve, options, PEERS[name].needs_residuals, PEERS[name].handles_goals)
+    return FunctionSolver(solve, options)
 
 
 def modules_of(text: str) -> tuple[str, ...]:

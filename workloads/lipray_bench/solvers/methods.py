@@ -69,6 +69,8 @@ class MethodSolver:
                     raise ValueError(f"{key}={FROM_THE_PROBLEM}, but the problem's is not known. Give a number.")
         if constraints := [*(f"`{name}` <= 0" for name in problem.constraints), *problem.rules]:
             options["constraints"] = constraints
+        if problem.goals:
+            options["goals"] = dict.fromkeys(problem.goals, "minimize")
         if problem.start is not None:
             options["x0"] = problem.start
         if problem.residuals and self.residuals:
@@ -101,7 +103,7 @@ class MethodSolver:
                 else:
                     self._evaluate(study, task, problem)
             result = study.result()
-        if result.x is None:
+        if result.x is None or problem.goals:
             return None
         if self.reports_gap and result.gap is not None:
             return Answer(result.x, float(result.gap.value), result.gap.kind)
@@ -123,8 +125,7 @@ class MethodSolver:
             if problem.residuals and self.residuals:
                 study.tell(trial, task.residuals(trial.x, due))
             else:
-                value, margins = task.evaluate(trial.x, due)
-                study.tell(trial, {"value": value, **dict(zip(problem.constraints, margins.tolist(), strict=False))})
+                study.tell(trial, problem.outputs_by_name(*task.evaluate_goals(trial.x, due)))
 
 
 def conditional_space(problem: Problem) -> Any:

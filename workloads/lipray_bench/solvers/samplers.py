@@ -35,29 +35,41 @@ def optuna_tpe(task: Task, group: bool = False, batch: int = 1, pruner: str | No
         _train(task, _study(task, sampler, optuna.pruners.HyperbandPruner(max_resource=task.steps)))
 
 
-def optuna_gp(task: Task) -> None:
+def optuna_gp(task: Task, deterministic: bool = False) -> None:
     """Optuna's GP sampler."""
     import optuna
 
-    _sample(task, _study(task, optuna.samplers.GPSampler(seed=new_seed(task))), batch=1)
+    sampler = optuna.samplers.GPSampler(seed=new_seed(task), deterministic_objective=deterministic)
+    _sample(task, _study(task, sampler), batch=1)
+
+
+def optuna_nsga2(task: Task, population: int = 50, batch: int = 1) -> None:
+    """Optuna's NSGA-II."""
+    import optuna
+
+    sampler = optuna.samplers.NSGAIISampler(
+        population_size=spec.count("population", population, 2), seed=new_seed(task)
+    )
+    _sample(task, _study(task, sampler), spec.count("batch", batch))
 
 
 def _study(task: Task, sampler: Any, pruner: Any = None) -> Any:
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
+    directions = ["minimize"] * (len(task.goals) or 1)
     # Hyperband draws each trial's bracket from the study's name.
-    return optuna.create_study(sampler=sampler, pruner=pruner, study_name=f"seed-{task.seed}")
+    return optuna.create_study(sampler=sampler, pruner=pruner, directions=directions, study_name=f"seed-{task.seed}")
 
 
 def _sample(task: Task, study: Any, batch: int) -> None:
     while not task.over:
         due = task.round + 1
         for trial, x in [_ask(task, study) for _ in range(batch)]:
-            value, margins = task.evaluate(x, due)
+            values, margins = task.evaluate_goals(x, due)
             for name, margin in zip(task.constraints, margins, strict=True):
                 trial.set_constraint(name, margin)
-            study.tell(trial, value)
+            study.tell(trial, values.tolist())
 
 
 def _train(task: Task, study: Any) -> None:
