@@ -16,7 +16,9 @@ from lipray.study.store import store_path
 from lipray.study.study import read_ledger
 
 
-def read_priors(paths: Sequence[str], space: Space, needed_metrics: Sequence[str]) -> list[Any]:
+def read_priors(
+    paths: Sequence[str], space: Space, needed_metrics: Sequence[str], goals: Sequence[str] = ()
+) -> list[Any]:
     """Entries for the `prior` option."""
     entries: list[Any] = []
     for path in paths:

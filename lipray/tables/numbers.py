@@ -4,6 +4,7 @@ import re
 import unicodedata
 from decimal import Decimal
 
+from lipray.tables.cells import Cell
 from lipray.tables.text import clean
 
 # As programs write them. These are most cells by far, and need no grammar.
@@ -26,6 +27,8 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 def readings(text: str) -> dict[str, float]:
     """What a text means under each decimal mark that fits it: `1,234` has two readings, `12,5` one, `abc` none."""
+    if isinstance(text, Cell) and text.number is not None:
+        return dict.fromkeys(".,", text.number) if text.fraction is None else {}
     if _PLAIN.fullmatch(text):
         if _POINT_OR_THOUSANDS.fullmatch(text):
             return {".": float(text), ",": float(text.replace(".", ""))}
@@ -48,11 +51,17 @@ def _ascii(character: str) -> str:
 
 
 def is_number(text: str) -> bool:
-    """Whether a cell is a number, perhaps in per cent."""
+    """Whether a cell is a number, perhaps in per cent. A formula with no saved result is taken for one."""
+    if isinstance(text, Cell) and text.is_unsaved:
+        return True
     return bool(_PLAIN.fullmatch(text) or readings(without_percent_sign(clean(text))))
 
 
 def without_percent_sign(text: str) -> str:
+    if isinstance(text, Cell) and text.fraction is not None:
+        bare = Cell(text[:-1])
+        bare.number = text.number
+        return bare
     return text[:-1].rstrip() if text.endswith(("%", "％")) else text
 
 

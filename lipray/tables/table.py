@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from lipray.errors import suggestion, warn
+from lipray.tables.cells import Cell, as_cell
 from lipray.tables.numbers import is_missing, is_number, readings, without_percent_sign
 from lipray.tables.text import clean, folded
 
@@ -21,6 +22,7 @@ def bare_name(name: str) -> str:
     return _letters(re.sub(r"(?<=\w)\s*(\(.*\)|\[\D.*\])\s*$", "", name))
 
 
+_DATE_OR_TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}( [0-9:.]+)?|[0-9]+:[0-9]{2}:[0-9]{2}(\.[0-9]+)?")
 _SPELLINGS: list[Callable[[str], str]] = [str, clean, folded, _letters]
 
 
@@ -76,11 +78,20 @@ class Table:
         return f"{self.source}, line {row.line}" + ("" if column is None else f", column {self.columns[column]!r}")
 
     def text(self, row: Row, column: int) -> str:
-        return clean(row.cells[column])
+        cell = row.cells[column]
+        if isinstance(cell, Cell) and cell.is_unsaved:
+            raise ValueError(
+                f"{self.where(row, column)}: the formula {cell} has no saved result. "
+                "Open the workbook in a spreadsheet, let it calculate, and save it."
+            )
+        return clean(cell)
+
+    def is_filled(self, row: Row, column: int) -> bool:
+        return bool(clean(row.cells[column]))
 
     def texts(self, column: int) -> list[str]:
         """A column's filled cells."""
-        return [text for row in self.rows if (text := self.text(row, column))]
+        return [text for row in self.rows if (text := clean(row.cells[column]))]
 
     def is_numeric(self, column: int) -> bool:
         """Whether most of a column's filled cells are numbers."""
@@ -99,8 +110,12 @@ class Table:
     def number(self, row: Row, column: int, is_plausible: Callable[[float], bool] | None = None) -> float | None:
         """A cell's number: None if it is blank, NaN for a stand-in such as n/a, and an error for other text.
 
-        `is_plausible` decides between the two meanings of a cell such as 1.791, where the table does not.
+        `is_plausible` decides between the two meanings of a cell such as 1.791, where the table does not, and
+        between 25 and 0.25 for a workbook's 25%.
         """
+        fraction = as_cell(row.cells[column]).fraction if is_plausible else None
+        if is_plausible and fraction is not None and is_plausible(fraction) and not is_plausible(100 * fraction):
+            return fraction
         meanings = self.readings(row, column)
         if len(set(meanings.values())) == 1:
             number = next(iter(meanings.values()))
@@ -129,6 +144,11 @@ class Table:
                 f"{self.where(row, column)}: {text!r} is in per cent, and other numbers of the column are not. "
                 "Give all of them the sign, or none."
             )
+        if _DATE_OR_TIME.fullmatch(text):
+            return ValueError(
+                f"{self.where(row, column)}: {text!r} is not a number but a date or a time. A spreadsheet may turn "
+                "12.5 into one. Give the cell a number's format, and type it again."
+            )
         return ValueError(
             f"{self.where(row, column)}: {text!r} is not a number. "
             "Write a plain one such as -1234.5, with no unit or remark."
@@ -138,7 +158,7 @@ class Table:
         """For a column with a cell in per cent: whether all of its numbers are."""
         if column not in self._in_per_cent:
             self._in_per_cent[column] = not any(map(readings, self.texts(column)))
-            if self._in_per_cent[column]:
+            if self._in_per_cent[column] and "%" not in self.columns[column]:
                 warn(f"{self.source}: {self.columns[column]!r} is in per cent, so 50% is read as 50, not as 0.5.")
         return self._in_per_cent[column]
 

@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
+from lipray.tables.cells import Cell
+
 STANDARD_INPUT = "-"
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
@@ -20,7 +22,7 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp12
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"]
 _BINARY = {
     b"PK\x03\x04": "a workbook (.xlsx, .ods) or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls)",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
     b"\x1f\x8b": "compressed with gzip",
     b"PAR1": "a Parquet file",
     b"%PDF-": "a PDF",
@@ -35,19 +37,26 @@ def source_name(path: str | Path) -> str:
     return "Standard input" if path == STANDARD_INPUT else str(path)
 
 
+def read_bytes(path: str | Path) -> bytes:
+    try:
+        return sys.stdin.buffer.read() if path == STANDARD_INPUT else Path(path).read_bytes()
+    except OSError as error:
+        remedy = " If it is open in a spreadsheet, close it." if isinstance(error, PermissionError) else ""
+        raise ValueError(f"Cannot read {path}: {error.strerror}.{remedy}") from None
+
+
 def read_text(path: str | Path, words: Iterable[str] = ()) -> tuple[str, bool]:
     """A file's text with `\\n` line ends, and whether its code page had to be guessed.
 
     The guess is the code page in which most of `words` appear, and the Western one if none does.
     """
-    try:
-        data = sys.stdin.buffer.read() if path == STANDARD_INPUT else Path(path).read_bytes()
-    except OSError as error:
-        raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
-    name = source_name(path)
+    return text_of(read_bytes(path), source_name(path), words)
+
+
+def text_of(data: bytes, name: str, words: Iterable[str]) -> tuple[str, bool]:
     for start, kind in _BINARY.items():
         if data.startswith(start):
-            raise ValueError(f"{name} is {kind}. Save it as plain text (a table as CSV).")
+            raise ValueError(f"{name} is {kind}. Save it as plain text (a table as CSV or .xlsx).")
     try:
         text, guessed = _decode(data, words)
     except UnicodeDecodeError as error:
@@ -77,6 +86,8 @@ def _decode(data: bytes, words: Iterable[str]) -> tuple[str, bool]:
 
 def clean(text: str) -> str:
     """A cell without the spaces around it or characters that nobody sees."""
+    if isinstance(text, Cell) and (text.number is not None or text.is_unsaved):
+        return text
     if text.isascii() and text.isprintable():
         return text.strip()
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).strip()

@@ -109,7 +109,7 @@ def test_the_other_cells_settle_the_decimal_mark(path, content, values):
         ("id,a,value;\n0,0.5,;81,5\n", "whole rows in its first column"),
         ('"id,a,value"\n"0,0.5,81"\n', "whole rows in its first column"),
         (" \n", "is empty"),
-        (b"PK\x03\x04...", "workbook.*CSV"),
+        (b"PK\x03\x04...", "workbook that breaks off"),
         ("a,value\n".encode("utf-16")[:-1], "breaks off"),
     ],
 )

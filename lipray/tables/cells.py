@@ -1,0 +1,23 @@
+"""A workbook's cell: the text that it shows, with what the workbook knows beyond that."""
+
+
+class Cell(str):
+    """Tables hold text, so that one set of rules reads every kind of file.
+
+    Attributes:
+        number: the number that it shows, which needs no guess at a decimal mark. For 61% it is 61.
+        fraction: for a cell that is shown in per cent, the number behind it: 0.61.
+        is_unsaved: it is a formula whose result is not in the file.
+        empty_input: for a formula that has nothing to work on yet, the address of an empty cell that it reads.
+        is_merged: it only repeats the cell above, with which it is merged.
+    """
+
+    number: float | None = None
+    fraction: float | None = None
+    is_unsaved = False
+    empty_input: str | None = None
+    is_merged = False
+
+
+def as_cell(text: str) -> Cell:
+    return text if isinstance(text, Cell) else Cell(text)

@@ -1,0 +1,176 @@
+"""Adds a sheet to a workbook without losing anything that a person put there."""
+
+import hashlib
+import io
+import os
+import re
+import shutil
+import zipfile
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import openpyxl
+from openpyxl.packaging.custom import StringProperty
+from openpyxl.utils.datetime import to_excel
+from openpyxl.workbook.child import INVALID_TITLE_REGEX
+from openpyxl.xml.constants import SHEET_MAIN_NS
+
+from lipray.tables.workbooks import asks_to_be_calculated, holds_a_workbook, load_workbook, lock_file, stored_cells
+
+# The parts of a workbook that openpyxl writes back, or that hold nothing of a person's.
+_SAFE_PART = re.compile(
+    r"\[Content_Types\]\.xml|.*\.rels|.*/|docProps/.*|xl/(workbook|styles|sharedStrings|calcChain)\.xml"
+    r"|xl/(worksheets|theme|tables|printerSettings|persons)/[^/]+|xl/comments.*|xl/drawings/.*\.vml"
+)
+_EMPTY_DRAWING = re.compile(rb"(<\?[^>]*>)?\s*<[^>]*(/>|>\s*</[^>]*>)\s*")  # some programs save one for each sheet
+_KINDS = {"chart": "a chart", "media": "a picture", "pivot": "a pivot table", "drawing": "a drawing"}
+_LONGEST_TITLE = 31  # Excel's limit
+_DIGEST = "lipray: {}"  # the name of the property that holds the digest of a sheet as it was written
+
+
+def set_number(cell: Any, number: float) -> None:
+    """openpyxl would write 16 digits, and a float needs up to 17."""
+    cell.value = repr(number)
+    cell.data_type = "n"
+
+
+class WorkbookFile:
+    """The workbook at a path, or a new one. One that cannot be saved whole is refused when it is opened."""
+
+    def __init__(self, path: str | Path) -> None:
+        self._path = path
+        self._results: Any = None
+        if Path(path).exists() and (lock := lock_file(path)):
+            raise ValueError(
+                f"{path} is open in a spreadsheet, which would save over what lipray writes. Close it, or name "
+                f"another file. If it is closed, delete {lock}."
+            )
+        if not holds_a_workbook(path):
+            self._book = openpyxl.Workbook()
+            self._book.remove(self._book.active)
+            self._book.properties.creator = "lipray"
+            self._book.calculation.fullCalcOnLoad = False
+            return
+        data = Path(path).read_bytes()
+        self._book, left_out = load_workbook(data, str(path), rich_text=True)
+        if fragile := _fragile_content(data) or next(iter(left_out), None):
+            raise ValueError(f"{path} holds what lipray could not save again ({fragile}). Name another file.")
+        self._results, _ = load_workbook(data, str(path), data_only=True)
+        if self._book.calculation:  # openpyxl would set it, and results of 0 would then pass for placeholders
+            self._book.calculation.fullCalcOnLoad = asks_to_be_calculated(data)
+
+    def new_sheet(self, title: str) -> Any:
+        """It replaces a sheet of this title only if lipray wrote that, and nobody has typed in it."""
+        if len(title) > _LONGEST_TITLE or INVALID_TITLE_REGEX.search(title):
+            raise ValueError(
+                f"A sheet's name has at most {_LONGEST_TITLE} characters, and none of \\/?*:[], not {title!r}."
+            )
+        book = self._book
+        taken = {name.casefold() for name in book.sheetnames}
+        free = title
+        number = 1
+        while free.casefold() in taken:
+            if self._is_untouched(free):
+                position = book.sheetnames.index(free)
+                del book[free]
+                return book.create_sheet(free, position)
+            number += 1
+            suffix = f" ({number})"
+            free = title[: _LONGEST_TITLE - len(suffix)] + suffix
+        return book.create_sheet(free)
+
+    def _is_untouched(self, title: str) -> bool:
+        written = {entry.name: entry.value for entry in self._book.custom_doc_props}
+        return title in self._book.sheetnames and written.get(_DIGEST.format(title)) == _digest(self._book[title])
+
+    def save(self, new_sheet: Any) -> None:
+        book = self._book
+        properties = book.custom_doc_props
+        if (name := _DIGEST.format(new_sheet.title)) in properties.names:
+            del properties[name]
+        properties.append(StringProperty(name=name, value=_digest(new_sheet)))
+        book.active = new_sheet
+        for sheet in book.worksheets:
+            sheet.sheet_view.tabSelected = sheet is new_sheet  # what is typed would go to every selected sheet
+            for cell in stored_cells(sheet):
+                if isinstance(cell.value, float):
+                    set_number(cell, cell.value)
+        results = self._formula_results(new_sheet)
+        buffer = io.BytesIO()
+        book.save(buffer)
+        parts = {sheet.path.lstrip("/"): of_sheet for sheet, of_sheet in results.items()}
+        _replace(Path(self._path), _with_results(buffer, parts, book.epoch))
+
+    def _formula_results(self, new_sheet: Any) -> dict[Any, dict[str, Any]]:
+        """The cells with the saved results of each older sheet's formulas, by address."""
+        found = {}
+        for sheet in self._book.worksheets:
+            addresses = [cell.coordinate for cell in stored_cells(sheet) if cell.data_type == "f"]
+            if addresses and sheet is not new_sheet:
+                found[sheet] = {address: self._results[sheet.title][address] for address in addresses}
+        return found
+
+
+def _fragile_content(data: bytes) -> str | None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = [part for part in archive.namelist() if not _SAFE_PART.fullmatch(part)]
+        parts = [part for part in parts if not _EMPTY_DRAWING.fullmatch(archive.read(part))]
+    kinds = (words for kind, words in _KINDS.items() if any(kind in part for part in parts))
+    return next(kinds, parts[0] if parts else None)
+
+
+def _digest(sheet: Any) -> str:
+    """Of the contents, with numbers to the digits that every spreadsheet keeps."""
+    contents = []
+    for cell in stored_cells(sheet):
+        is_number = cell.data_type == "n" and cell.value is not None
+        text = f"{float(cell.value):.12g}" if is_number else str(cell.value or "")
+        if text or cell.comment:
+            contents.append((cell.coordinate, text, cell.comment and cell.comment.text))
+    return hashlib.sha256(repr(contents).encode()).hexdigest()
+
+
+def _with_results(saved: io.BytesIO, results: dict[str, dict[str, Any]], epoch: Any) -> bytes:
+    """openpyxl saves a formula without its result, which only a spreadsheet could work out again."""
+    ElementTree.register_namespace("", SHEET_MAIN_NS)
+    whole = io.BytesIO()
+    with zipfile.ZipFile(saved) as source, zipfile.ZipFile(whole, "w", zipfile.ZIP_DEFLATED) as target:
+        for part in source.namelist():
+            content = source.read(part)
+            if part in results:
+                root = ElementTree.fromstring(content)
+                for element in root.iter(f"{{{SHEET_MAIN_NS}}}c"):
+                    if (result := results[part].get(element.attrib["r"])) is not None:
+                        _put_result(element, result, epoch)
+                content = ElementTree.tostring(root, "utf-8")
+            target.writestr(part, content)
+    return whole.getvalue()
+
+
+def _put_result(element: ElementTree.Element, result: Any, epoch: Any) -> None:
+    value = result.value
+    if result.data_type == "d":
+        value = to_excel(value, epoch)
+    elif result.data_type != "n":
+        element.set("t", "str" if result.data_type == "s" else result.data_type)
+    slot = element.find(f"{{{SHEET_MAIN_NS}}}v")
+    if slot is not None and value is not None:
+        slot.text = str(int(value) if isinstance(value, bool) else value)
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """In one step, so that a full disk or a kill leaves the old file whole."""
+    target = path.resolve()
+    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        draft.write_bytes(content)
+        if target.exists():
+            target.open("r+b").close()  # one that is protected stays as it is
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        remedy = ". If it is open in a spreadsheet, close it" if isinstance(error, PermissionError) else ""
+        raise OSError(error.errno, f"{error.strerror}{remedy}", str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
