@@ -94,9 +94,9 @@ class Evidence:
         if self._contradiction:
             self._certificate = None
 
-    def add_valueless(self, trial_id: int, *, pruned: bool) -> None:
-        """Count a finished trial that was pruned, failed or was infeasible."""
-        self._course.add(PRUNED if pruned else FAILED, trial_id)
+    def add_valueless(self, trial_id: int, point: Array, last_report: float | None = None) -> None:
+        """Count a finished trial that failed or was infeasible, or one that was pruned after `last_report`."""
+        self._course.add(FAILED if last_report is None else PRUNED, trial_id)
 
     @property
     def contradiction(self) -> tuple[Array, Array, float] | None:
