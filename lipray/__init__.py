@@ -9,7 +9,7 @@ from lipray.version import __version__
 
 if TYPE_CHECKING:
     from lipray import methods
-    from lipray.api import least_squares, maximize, minimize
+    from lipray.api import least_squares, maximize, minimize, optimize
     from lipray.bounds.fit import fit_bound
     from lipray.errors import Infeasible, LiprayWarning, Pruned, StoreError, Waiting
     from lipray.results.result import Result
@@ -38,11 +38,12 @@ __all__ = [
     "maximize",
     "methods",
     "minimize",
+    "optimize",
 ]
 
 # Names load on first use, so that a worker or `lipray --help` pays only for what it needs.
 _HOMES = {
-    "api": ["least_squares", "maximize", "minimize"],
+    "api": ["least_squares", "maximize", "minimize", "optimize"],
     "bounds.fit": ["fit_bound"],
     "runtime.current": ["current_trial"],
     "errors": ["Infeasible", "LiprayWarning", "Pruned", "StoreError", "Waiting"],

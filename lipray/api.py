@@ -1,10 +1,11 @@
-"""`minimize`, `maximize` and `least_squares`: a whole run in one call."""
+"""`minimize`, `maximize`, `optimize` and `least_squares`: a whole run in one call."""
 
 import sys
 from collections.abc import Callable
 from typing import Any
 
 from lipray.errors import warn
+from lipray.results.goals import Direction
 from lipray.results.result import Result
 from lipray.results.stops import StopReason
 from lipray.runtime.options import RUN_OPTIONS, RunOptions
@@ -12,7 +13,6 @@ from lipray.runtime.run import run_study
 from lipray.space.space import SpaceLike
 from lipray.study.keywords import with_keywords
 from lipray.study.options import SEARCH_OPTIONS, SOURCE_OPTIONS, SearchOptions, SourceOptions, refuse_unknown
-from lipray.study.settings import Direction
 
 _with_all_options = with_keywords(SearchOptions, SourceOptions, RunOptions)
 
@@ -37,6 +37,19 @@ def maximize(objective: Callable[..., Any], space: SpaceLike, **options: Any) ->
 
 
 @_with_all_options
+def optimize(objective: Callable[..., Any], space: SpaceLike, **options: Any) -> Result:
+    """Optimise named `goals`. With several, `result.front` holds the trials that no other beats in all of them.
+
+    Args:
+        objective: as for `minimize`, but it returns a dict with each goal's name, and any further metrics.
+        space: as for `minimize`.
+    """
+    if options.get("goals") is None:
+        raise ValueError('goals is missing. Name them, as in goals={"accuracy": "maximize", "latency": "minimize"}.')
+    return _run_aloud(objective, space, None, options)
+
+
+@_with_all_options
 def least_squares(objective: Callable[..., Any], space: SpaceLike, **options: Any) -> Result:
     """Find the point of `space` whose residuals have the least sum of squares. `result.fit` has its error bars.
 
@@ -49,14 +62,15 @@ def least_squares(objective: Callable[..., Any], space: SpaceLike, **options: An
     return _run_aloud(objective, space, "minimize", options | {"residuals": True})
 
 
-def _run_aloud(objective: Any, space: SpaceLike, direction: Direction, options: dict[str, Any]) -> Result:
+def _run_aloud(objective: Any, space: SpaceLike, direction: Direction | None, options: dict[str, Any]) -> Result:
     """A script may never look at `success`, so a run that was cut short says so itself."""
     refuse_unknown(options, [*SEARCH_OPTIONS, *SOURCE_OPTIONS, *RUN_OPTIONS])
     result = run_study(objective, space, direction, options)
     if result.stop_reason == StopReason.FAILURES:
         warn(result.message)
     elif result.stop_reason == StopReason.INTERRUPTED:
-        best = f"Best so far: {result.fun} at {result.x}." if result.x is not None else "There is no result yet."
+        reached = result.best_trial.values if result.best_trial and result.fun is None else result.fun
+        best = f"Best so far: {reached} at {result.x}." if result.x is not None else "There is no result yet."
         store = options.get("store")
         way_on = f"call again with store={str(store)!r}" if store else "pass this result as prior="
         print(f"Interrupted after {result.nfev} trials. {best} To resume, {way_on}.", file=sys.stderr)

@@ -1,8 +1,10 @@
 """`--keep`: removes the folders of all trials but the failed ones and the best."""
 
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from lipray.cli.specs import number
 from lipray.results.trial import Trial
@@ -19,11 +21,15 @@ def kept_count(given: Any) -> int | None:
 
 
 class FolderKeeper:
-    """A callback, so a folder goes only after its trial's result is in the store."""
+    """A callback, so a folder goes only after its trial's result is in the store.
 
-    def __init__(self, count: int, sign: float, earlier: Iterable[Trial]) -> None:
+    A trial keeps its folder while fewer than `count` others beat it. With several goals, 1 keeps the front.
+    """
+
+    def __init__(self, count: int, goals: Sequence[str], signs: Sequence[float], earlier: Iterable[Trial]) -> None:
         self._count = count
-        self._sign = sign
+        self._goals = goals
+        self._signs = np.array(signs)
         self._earlier = list(earlier)
         self._best: list[Trial] = []
 
@@ -43,9 +49,14 @@ class FolderKeeper:
             _remove_folders(trial)
             return
         self._best.append(trial)
-        self._best.sort(key=lambda kept: (self._sign * (kept.value or 0.0), kept.id))
-        if len(self._best) > self._count:
-            _remove_folders(self._best.pop())
+        self._best.sort(key=lambda kept: kept.id)
+        rows = [[kept.values[name] for name in self._goals] or [kept.value] for kept in self._best]
+        values = self._signs * np.array(rows)
+        is_as_good = (values[:, None] <= values).all(2)
+        is_earlier = np.triu(np.ones_like(is_as_good), 1)  # which settles a tie
+        beaten_by = (is_as_good & (~is_as_good.T | is_earlier)).sum(0)
+        for position in np.flatnonzero(beaten_by >= self._count)[::-1]:
+            _remove_folders(self._best.pop(position))
 
 
 def _remove_folders(trial: Trial) -> None:

@@ -43,11 +43,10 @@ def rerun(
     root = launch.stored_root(stored.launch, path)
     trial = _chosen(ledger, which, store)
     folder = _empty_folder(output) if output else _new_folder(path.parent / str(stored.folder), trial.id)
-    job = Job(trial.id, trial.x, trial.seed or 0, str(folder), first_attempt=True, residuals=stored.residuals)
+    returns: dict[str, Any] = {"residuals": stored.residuals, "goals": stored.goal_names}
+    job = Job(trial.id, trial.x, trial.seed or 0, str(folder), first_attempt=True, **returns)
     with reserved_stdout(for_good=context.obj.owns_process) as out, contextlib.chdir(root):
-        objective = launch.objective(
-            stored.launch, stored.space, root, path, sign=stored.sign, residuals=stored.residuals
-        )
+        objective = launch.objective(stored.launch, stored.space, root, path, sign=stored.sign, **returns)
         with explained_if_objective_cannot_be_built():
             function = prepared(objective, tuple(stored.launch.get("args", ())))
         _warn_of_changed_inputs(getattr(objective, "inputs", None), ledger)
@@ -100,6 +99,8 @@ def _facts(trial: "Trial", measurement: "Measurement", folder: Path) -> dict[str
         "status": str(measurement.status),
         "value": measurement.value,
         "stored_value": trial.value,
+        "values": measurement.values or {},
+        "stored_values": trial.values,
         "metrics": measurement.metrics or {},
         "error": measurement.error,
         "folder": str(folder) if folder.is_dir() else None,
@@ -107,9 +108,13 @@ def _facts(trial: "Trial", measurement: "Measurement", folder: Path) -> dict[str
 
 
 def _in_words(facts: dict[str, Any]) -> str:
-    value = facts["status"] if facts["value"] is None else f"{facts['value']:.10g}"
-    stored = "none" if facts["stored_value"] is None else f"{facts['stored_value']:.10g}"
-    lines = [f"trial   {facts['id']}", f"value   {value} (stored: {stored})"]
+    values = facts["values"] or {"value": facts["value"]}
+    stored_values = facts["stored_values"] or {"value": facts["stored_value"]}
+    lines = [f"trial   {facts['id']}"]
+    for name in facts["values"] or stored_values:
+        value = facts["status"] if values.get(name) is None else f"{values[name]:.10g}"
+        stored = "none" if stored_values.get(name) is None else f"{stored_values[name]:.10g}"
+        lines.append(f"{name:<7} {value} (stored: {stored})")
     if facts["folder"]:
         lines.append(f"folder  {facts['folder']}")
     if facts["metrics"]:

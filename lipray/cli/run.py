@@ -38,7 +38,7 @@ def run(
     \b
     lipray run --param x=-5:5 --param n=1:8:int --budget 60 --store run.db -- ./simulate {x} --n {n}
 
-    A program's value is the last line of its output: a number, or a JSON object with "value".
+    A program's value is the last line of its output: a number, or a JSON object with "value" or each --goal.
     Flags override the keys of a TOML file.
     """
     from lipray.cli import launch, search
@@ -53,7 +53,7 @@ def run(
         raise ValueError("budget is missing. Give the most evaluations that you will pay for, such as --budget 60.")
     keywords = search.keywords(given, space) | {"retry_failed": retry_failed, "store": store}
     search.echo_space(given, space)
-    direction = "maximize" if given.get("maximize") else "minimize"
+    direction = search.direction(given)
     _optimize(context, plan, root, space, direction, keywords, as_json)
 
 
@@ -80,7 +80,7 @@ def resume(
     keywords |= {"retry_failed": retry_failed, "store": path}
     if given.keys() & set(options.SPACE_KEYS):
         search.echo_space(given, space)
-    _optimize(context, plan, root, space, stored.direction, keywords, as_json)
+    _optimize(context, plan, root, space, None if stored.goals else stored.direction, keywords, as_json)
 
 
 def _optimize(
@@ -88,7 +88,7 @@ def _optimize(
     plan: dict[str, Any],
     root: Path,
     space: "Space",
-    direction: str,
+    direction: str | None,
     keywords: dict[str, Any],
     as_json: bool,
 ) -> None:
@@ -113,24 +113,29 @@ def _optimize(
 
 
 def _prepared(
-    plan: dict[str, Any], root: Path, space: "Space", direction: str, keywords: dict[str, Any]
+    plan: dict[str, Any], root: Path, space: "Space", direction: str | None, keywords: dict[str, Any]
 ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """The objective, and the plan and the keywords with what it adds to them."""
     from lipray.cli import launch
     from lipray.cli.keeping import FolderKeeper, kept_count
+    from lipray.results.goals import read_goals
     from lipray.runtime.programs import Program
     from lipray.runtime.programs.fitted import CURVES
 
     store = keywords["store"]
     before = _earlier_ledger(store)
     trials = before.trials if before else []
-    sign = -1.0 if direction == "maximize" else 1.0
+    stored_goals = before.settings.goals if before and not before.is_new else ()
+    goals = read_goals("goals", keywords.get("goals", stored_goals))
+    names = [goal.name for goal in goals]
+    signs = [goal.sign for goal in goals] or [-1.0 if direction == "maximize" else 1.0]
     retried = [trial.id for trial in trials if keywords["retry_failed"] and trial.status.means.failure]
     is_fit = bool(keywords.get("residuals"))
-    objective = launch.objective(plan, space, root, store, sign=sign, residuals=is_fit, retried=retried)
+    of_program = {"sign": signs[0], "residuals": is_fit, "goals": names, "retried": retried}
+    objective = launch.objective(plan, space, root, store, **of_program)
     keywords = keywords | launch.worker_keywords(plan)
     if count := kept_count(plan.get("keep", "all")):
-        keywords["callback"] = FolderKeeper(count, sign, trials)
+        keywords["callback"] = FolderKeeper(count, names, signs, trials)
     if isinstance(objective, Program):
         if objective.is_fit:
             keywords["residuals"] = True

@@ -40,12 +40,20 @@ def _condition(text: str) -> tuple[str, str]:
     return name, condition
 
 
+def _goal(text: str) -> tuple[str, str]:
+    name, _, direction = (part.strip() for part in text.rpartition("="))
+    if not name:
+        raise ValueError(f"The goal {text!r} needs a name and a direction, as in --goal accuracy=maximize.")
+    return name, direction
+
+
 # The options whose entries have names, and how one entry is typed.
 NAMED_ENTRIES: dict[str, Callable[[str], tuple[str, Any]]] = {
     "params": lambda text: specs.named(text, "--param x=-5:5"),
     "when": _condition,
     "default": lambda text: specs.named(text, "--default dropout=0"),
     "cases": specs.parse_case,
+    "goals": _goal,
 }
 
 
@@ -53,7 +61,7 @@ def by_name(key: str, texts: Sequence[str]) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for name, entry in map(NAMED_ENTRIES[key], texts):
         if name in entries:
-            subject = {"params": "Parameter", "cases": "Case"}.get(key, f"{key} for")
+            subject = {"params": "Parameter", "cases": "Case", "goals": "Goal"}.get(key, f"{key} for")
             raise ValueError(
                 f"{subject} {name!r} is given twice. {'Join them with and' if key == 'when' else 'Keep one'}."
             )
@@ -162,8 +170,17 @@ def keywords(given: Mapping[str, Any], space: Space, stored: Settings | None = N
         found["x0"] = [point for entry in found["x0"] for point in starting_points(entry, space)]
     if "prior" in found:
         rules = Rules(space, found.get("constraints", stored.constraints if stored else []))
-        found["prior"] = read_priors(found["prior"], space, rules.metrics)
+        goals = list(dict(found.get("goals", stored.goals if stored else ())))
+        metrics = [name for name in rules.metrics if name not in goals]
+        found["prior"] = read_priors(found["prior"], space, metrics, goals)
     return found
+
+
+def direction(given: Mapping[str, Any]) -> str | None:
+    """None where neither --maximize nor --minimize was given, which leaves it to the goals."""
+    if "maximize" not in given:
+        return None
+    return "maximize" if given["maximize"] else "minimize"
 
 
 def number_or_auto(name: str, value: Any) -> Any:

@@ -15,7 +15,7 @@ from lipray.tables.text import folded, read_text
 _KEYS = [*options.ALL, "command", "objective"]
 # A repeated flag's name is singular, and means the same as its key.
 _SYNONYMS = {"param": "params", "constraint": "constraints", "template": "templates", "case": "cases"}
-_SYNONYMS |= {"defaults": "default", "results": "result", "patterns": "pattern"}
+_SYNONYMS |= {"defaults": "default", "results": "result", "patterns": "pattern", "goal": "goals"}
 # Below [params] these are refused as misplaced options. The list must not grow: a new key stays a parameter's name.
 _NEVER_PARAMETERS = {"params", "param", "budget", "method", "constraints", "constraint", "seed", "ordered", "x0"}
 _NEVER_PARAMETERS |= {"prior", "noise", "lipschitz", "confidence", "target", "tolerance", "min_volume", "maximize"}
@@ -80,7 +80,7 @@ def _checked(key: str, value: Any) -> Any:
             raise ValueError("each case is a table with its name, as in [cases.cold], and not [[cases]].")
         case "x0", dict():
             return [value]
-        case ("x0" | "args", list()) | ("method" | "when" | "default", dict()):
+        case ("x0" | "args", list()) | ("method" | "when" | "default" | "goals", dict()):
             return value
         case (("workers" | "noise" | "keep"), int() | float()):
             return value

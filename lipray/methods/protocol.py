@@ -47,6 +47,8 @@ class Outcome:
         cancelled: the trial was given back without being run, so the missing value says nothing of the place.
         curve: the trial's reports as (step, value), with the sign turned like that of `value`.
         pruned: the trial was stopped early, and `value` is the study's estimate of where it would have ended.
+        values: with several goals, each of them as minimised. `value` is then their sum, and means nothing more
+            than that there are values.
     """
 
     point: Array
@@ -58,6 +60,7 @@ class Outcome:
     cancelled: bool = False
     curve: tuple[tuple[float, float], ...] = ()
     pruned: bool = False
+    values: Array | None = None
 
     @property
     def feasible(self) -> bool:
@@ -111,7 +114,11 @@ class Search(Protocol):
 
 @runtime_checkable
 class Method(Protocol):
-    """A method's settings: a frozen dataclass of plain values."""
+    """A method's settings: a frozen dataclass of plain values.
+
+    One that can search for a front has the class attribute `handles_goals = True`. Any other is given one value
+    that weighs the goals, by `methods/scalarised.py`.
+    """
 
     def start(self, problem: Problem, rng: np.random.Generator) -> Search:
         """A fresh search. Raise ValueError for a problem past the method's limits, saying what would do."""

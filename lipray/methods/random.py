@@ -14,6 +14,8 @@ from lipray.space.problem import Problem
 class Random:
     """Points of a scrambled Sobol sequence (Sobol, 1967). It never waits, and its cost per point is constant."""
 
+    handles_goals = True
+
     def start(self, problem: Problem, rng: np.random.Generator) -> Search:
         return _RandomSearch(SobolPoints(problem.domain, rng))
 

@@ -1,17 +1,23 @@
 """Which trial is the answer so far. A running search and a reader of its store both decide that here."""
 
 import math
+from collections import deque
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lipray.bounds.evidence import Evidence
 from lipray.bounds.gap import Gap
+from lipray.models.samples import Samples
+from lipray.results.front import Front, FrontKeeper
+from lipray.results.gain import OPENING, run_gain
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
 
 if TYPE_CHECKING:
     from lipray.study.settings import Settings
+
+_NEXT_TO_NOTHING = 1e-6  # of a run's gain
 
 
 class Answer(NamedTuple):
@@ -23,7 +29,10 @@ class Answer(NamedTuple):
 
 
 class Leaderboard:
-    """The feasible trials of a study, with the evidence that they give."""
+    """The feasible trials of a study, with the evidence that they give.
+
+    With several goals it has a front, and no answer or evidence.
+    """
 
     def __init__(self, settings: "Settings") -> None:
         self.settings = settings
@@ -31,10 +40,30 @@ class Leaderboard:
         self._first_at: list[Trial] = []
         self.lowest = math.inf
         self._lowest_row = 0
+        self._keeper = FrontKeeper(settings.goals, settings.domain.dim) if settings.several_goals else None
+        self._opening: list[float] = []
+        self._advances = 0
+        # Where the search stood before each of the last `patience` evaluations.
+        self._stood_at: deque[float | None] = deque(maxlen=settings.patience or 0)
 
     def add(self, trial: Trial, point: Array) -> None:
+        """Take in a trial that has ended, in whatever way."""
+        if trial.prior:
+            self._stood_at.clear()
+        elif trial.status.means.finished:
+            self._stood_at.append(self._standing)
+        if not trial.status.means.evidence:
+            return
+        if self._keeper is None:
+            self._add_value(trial, point)
+        elif self._keeper.add(trial, point):
+            self._advances += 1
+
+    def _add_value(self, trial: Trial, point: Array) -> None:
         assert trial.value is not None
         value = self.settings.sign * trial.value
+        if len(self._opening) < OPENING:
+            self._opening.append(value)
         samples = self.evidence.samples
         self.evidence.add(point, value)
         if len(samples) > len(self._first_at):
@@ -42,6 +71,30 @@ class Leaderboard:
                 self._lowest_row = len(self._first_at)
             self._first_at.append(trial)
         self.lowest = min(self.lowest, value)
+
+    @property
+    def _standing(self) -> float | None:
+        """A number that falls as the search gains; None before the first feasible result."""
+        if self._keeper:
+            return -self._advances or None
+        return self.lowest if self._opening else None
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether the last `patience` evaluations gained next to nothing, or added nothing to the front."""
+        now = self._standing
+        if len(self._stood_at) != self.settings.patience or self._stood_at[0] is None or now is None:
+            return False
+        negligible = 0.0 if self._keeper else _NEXT_TO_NOTHING * run_gain(self._opening, self.lowest)
+        return self._stood_at[0] - now <= negligible
+
+    @property
+    def samples_by_goal(self) -> list[Samples]:
+        return self._keeper.samples if self._keeper else [self.evidence.samples]
+
+    def front(self) -> Front | None:
+        """None with one goal."""
+        return self._keeper.front() if self._keeper else None
 
     def answer(self, favoured: Array | None = None) -> Answer | None:
         """The certificate's point, else the one that the method favours, else the one with the best mean."""
@@ -66,6 +119,12 @@ class Leaderboard:
 
     def contradiction(self) -> str | None:
         """A message, if the data speak against the user's constants."""
+        possible = self.settings.lowest_possible
+        if possible is not None and self.lowest < possible and not self.settings.noise:
+            return (
+                f"A trial gave {self.settings.sign * self.lowest:.6g}, which beats "
+                f"best_possible={self.settings.best_possible:g}. Correct that option, or the objective."
+            )
         if (found := self.evidence.contradiction) is None:
             return None
         rows = [self.evidence.samples.row(point) for point in found[:2]]

@@ -1,12 +1,12 @@
 """What one evaluation gave, read from whatever the objective returned."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lipray.errors import Infeasible, Pruned
+from lipray.errors import Infeasible, Pruned, suggestion
 from lipray.results.plain import plain_data, short_repr
 from lipray.results.status import Status
 from lipray.space.parameters import Array
@@ -25,10 +25,11 @@ class Measurement(NamedTuple):
     error: str | None = None
     residuals: Array | None = None
     curve: Curve | None = None
+    values: dict[str, float] | None = None
 
 
-def read_returned(returned: Any, *, residuals: bool = False) -> Measurement:
-    """A number or a dict with "value"; in a fit, an array or a dict with "residuals".
+def read_returned(returned: Any, *, residuals: bool = False, goals: Sequence[str] = ()) -> Measurement:
+    """A number or a dict with "value"; in a fit, an array or a dict with "residuals"; or a dict with the `goals`.
 
     `Infeasible` and `Pruned` give their status. NaN, an infinity and None fail the trial. Anything else is a TypeError.
     """
@@ -38,6 +39,8 @@ def read_returned(returned: Any, *, residuals: bool = False) -> Measurement:
         if returned is verdict or isinstance(returned, verdict):
             cause = "" if returned is verdict else str(returned)
             return Measurement(status, error=cause or f"It is {status.means.words}.")
+    if goals:
+        return _from_goals(_by_name(returned, goals), goals)
     key = "residuals" if residuals else "value"
     metrics = None
     if isinstance(returned, Mapping):
@@ -51,6 +54,40 @@ def read_returned(returned: Any, *, residuals: bool = False) -> Measurement:
     if value is None or not math.isfinite(value):
         return Measurement(Status.FAILED, None, metrics, f"The value was {value}, which is no finite number.")
     return Measurement(Status.OK, value, metrics)
+
+
+def _by_name(returned: Any, goals: Sequence[str]) -> Mapping[Any, Any]:
+    """Values without names are taken in the order of the goals."""
+    if hasattr(returned, "keys"):  # a dict, or a row of pandas
+        return dict(returned)
+    if returned is None or len(goals) == 1:
+        return dict.fromkeys(goals, returned)
+    if isinstance(returned, tuple) and hasattr(returned, "_asdict"):
+        return dict(returned._asdict())
+    is_row = isinstance(returned, list | tuple) or len(getattr(returned, "shape", ())) == 1
+    if is_row and len(returned) == len(goals):
+        return dict(zip(goals, returned, strict=True))
+    if isinstance(returned, float) and math.isnan(returned):
+        return dict.fromkeys(goals, returned)
+    raise TypeError(f"A result must be a dict with the goals {list(goals)}, not {short_repr(returned)}.")
+
+
+def _from_goals(returned: Mapping[Any, Any], goals: Sequence[str]) -> Measurement:
+    metrics = {str(name): plain_data(metric) for name, metric in returned.items() if name not in goals}
+    values = {}
+    for name in goals:
+        if name not in returned:
+            hint = suggestion(name, metrics) if metrics else ""
+            raise TypeError(f"The result lacks the goal {name!r}: {short_repr(returned)}. {hint}".strip())
+        try:
+            values[name] = math.nan if returned[name] is None else read_number(returned[name])
+        except TypeError:
+            raise TypeError(f"The goal {name!r} must be one real number, not {short_repr(returned[name])}.") from None
+    finite = {name: value for name, value in values.items() if math.isfinite(value)}
+    if bad := next((name for name in goals if name not in finite), None):
+        cause = f"The goal {bad!r} was {short_repr(returned[bad])}, which is no finite number."
+        return Measurement(Status.FAILED, None, metrics | finite, cause)  # the other goals were paid for
+    return Measurement(Status.OK, values[goals[0]] if len(goals) == 1 else None, metrics, values=values)
 
 
 def _from_residuals(returned: Any, metrics: dict[str, Any] | None) -> Measurement:

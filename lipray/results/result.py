@@ -26,8 +26,11 @@ class Result:
     """The answer of a study, how good it is known to be, and every trial.
 
     Attributes:
-        x: the recommended point, in the objective's input type; None if no trial was good.
-        fun: the mean value seen at `x`.
+        x: the recommended point, in the objective's input type; None if no trial was good. With several goals
+            it is the point of the front that is nearest the ideal.
+        fun: the mean value seen at `x`; None with several goals.
+        front: the feasible trials that no other beats in every goal, from the best in the first goal on. With one
+            goal it holds `best_trial` alone.
         nfev: the finished trials that cost budget.
         success: there is an answer, and the run was neither interrupted nor stopped by failures.
         stop_reason: "budget", "tolerance", "volume", "target", "converged", "time_limit", "exhausted", "callback",
@@ -48,10 +51,11 @@ class Result:
         self._summary = summary
         self.nfev = summary.nfev
         self.stop_reason: str | None = reason.value if reason else None
-        self.best_trial = answer.trial if answer else None
-        self.x: Any = answer.trial.x.copy() if answer else None
+        self.best_trial = summary.best_trial
+        self.x: Any = self.best_trial.x.copy() if self.best_trial else None
+        self.front = summary.front.trials[:] if summary.front else [answer.trial] if answer else []
         self.fun = answer.value if answer else None
-        self.success = answer is not None and not (reason and reason.ends_badly)
+        self.success = self.best_trial is not None and not (reason and reason.ends_badly)
         self.subspace: Subspace | None = read_subspace(findings, settings)
 
     @cached_property
@@ -100,6 +104,7 @@ class Result:
             "regions": self.regions and [plain_data(asdict(region)) for region in self.regions],
             "fit": self.fit and self.fit.to_dict(),
             "best_trial": self.best_trial and self.best_trial.to_dict(),
+            "front": [trial.to_dict() for trial in self.front],
             "trials": [trial.to_dict() for trial in self.trials],
         }
 
@@ -109,6 +114,10 @@ class Result:
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, separator=", ") if isinstance(self.x, np.ndarray) else self.x
+        if self._summary.settings.several_goals:
+            values = self.best_trial and self.best_trial.values
+            stop = f"nfev={self.nfev}, stop_reason={self.stop_reason!r}"
+            return f"Result(x={x}, values={values}, front=[{len(self.front)} trials], {stop})"
         return f"Result(x={x}, fun={self.fun}, nfev={self.nfev}, stop_reason={self.stop_reason!r}, gap={self.gap})"
 
     def _repr_html_(self) -> str:

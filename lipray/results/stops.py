@@ -10,6 +10,7 @@ from lipray.bounds.gap import Gap, Volume
 if TYPE_CHECKING:
     from lipray.methods.protocol import Findings
     from lipray.results.answer import Leaderboard
+    from lipray.study.settings import Settings
 
 
 class StopReason(StrEnum):
@@ -37,6 +38,17 @@ class StopReason(StrEnum):
     @property
     def ends_badly(self) -> bool:
         return self in (StopReason.INTERRUPTED, StopReason.FAILURES)
+
+    def sentence_in(self, settings: "Settings") -> str:
+        """Two options each can cause "target" and "converged"."""
+        if self is StopReason.TARGET and settings.target is None:
+            return "The best possible value was reached after {nfev} trials."
+        if self is not StopReason.CONVERGED or settings.patience is None:
+            return self.sentence
+        if settings.starts is not None:
+            return "The fit converged after {nfev} trials (starts={starts}, patience={patience})."
+        outcome = "added nothing to the front" if settings.several_goals else "gained next to nothing"
+        return f"The search converged after {{nfev}} trials: {{patience}} in a row {outcome}."
 
     def __repr__(self) -> str:
         return repr(self.value)
@@ -66,16 +78,15 @@ def stop_met(board: "Leaderboard", findings: Callable[[], "Findings | None"]) ->
     settings = board.settings
     evidence = board.evidence
     if not len(evidence.samples):
-        return None
+        return StopReason.CONVERGED if board.has_stalled else None
 
     def final_answer() -> Any:
         found = findings()
         return board.answer(found.recommended if found else None)
 
-    if settings.target is not None:
-        target = settings.sign * settings.target
-        if board.lowest <= target and settings.sign * final_answer().value <= target:
-            return StopReason.TARGET
+    target = settings.lowest_possible if settings.target is None else settings.sign * settings.target
+    if target is not None and board.lowest <= target and settings.sign * final_answer().value <= target:
+        return StopReason.TARGET
     if settings.tolerance is not None:
         plain = board.answer()
         if plain and evidence.gap_within(plain.point, settings.tolerance):
@@ -86,7 +97,7 @@ def stop_met(board: "Leaderboard", findings: Callable[[], "Findings | None"]) ->
         return StopReason.VOLUME
     if settings.starts is not None and (found := findings()) and found.converged >= settings.starts:
         return StopReason.CONVERGED
-    return None
+    return StopReason.CONVERGED if board.has_stalled else None
 
 
 def decide_stop(halt: StopReason | None, met: StopReason | None, ran_out: StopReason | None) -> StopReason | None:

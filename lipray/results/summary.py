@@ -27,6 +27,9 @@ class Summary:
 
     Attributes:
         good: the trials that can be the answer.
+        answer: None with several goals, and while no trial is good.
+        front: None with one goal.
+        best_trial: the answer's trial, or the front's compromise.
         ending: how the last run ended, if the store says.
     """
 
@@ -43,10 +46,13 @@ class Summary:
         self.evidence = board.evidence
         self._board = board
         with own_arithmetic():
-            for trial in self.good:
-                board.add(trial, settings.space.encode(trial.x))
+            for trial in trials if settings.patience else self.good:
+                if settings.space.holds(trial.x):
+                    board.add(trial, settings.space.encode(trial.x))
             favoured = self._favoured()
             self.answer = board.answer(favoured)
+            self.front = board.front()
+            self.best_trial = self.front.compromise if self.front else self.answer.trial if self.answer else None
             self.stop_reason = ending.reason if ending else self._find_stop(favoured)
 
     def _favoured(self) -> Array | None:
@@ -111,7 +117,9 @@ class Summary:
     @cached_property
     def message(self) -> str:
         sentences: list[str | None] = [wording.stop_sentence(self), self.noise_note]
-        if self.answer is None:
+        if self.front:
+            sentences.append(wording.front_sentence(self.front))
+        elif self.answer is None:
             sentences.append(wording.no_answer_sentence(self.trials, self.settings))
         elif self.gap is None:
             sentences.append(f"No gap is given: {self.evidence.no_gap_reason}.")

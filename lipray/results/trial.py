@@ -19,6 +19,8 @@ class Trial:
     Attributes:
         x: the objective's input: an array for a box, otherwise a dict.
         value: None unless the objective returned a number. A trial that breaks a constraint keeps its value.
+            With several goals it is always None.
+        values: each goal's number, in a study with named goals.
         error: why it is not "ok".
         seed: for the objective's own randomness; every trial has another.
         started, finished: Unix times.
@@ -42,6 +44,7 @@ class Trial:
     # A pickle holds the fields by position, so new ones go last.
     curve: Curve = field(default_factory=list, repr=False)
     residuals: Array | None = field(default=None, repr=False)
+    values: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.status, Status):
@@ -80,17 +83,30 @@ def plain_point(x: Any) -> Any:
     return x.tolist() if isinstance(x, np.ndarray) else x
 
 
+def has_result(trial: Trial) -> bool:
+    """Whether the objective gave a number for the value, or for every goal."""
+    return trial.value is not None or bool(trial.values)
+
+
+def quantities(trial: Trial | Measurement) -> tuple[float | None, dict[str, Any]]:
+    """What a constraint can name: `value`, and the metrics and the goals."""
+    values = trial.values or {}
+    return values.get("value", trial.value), (trial.metrics or {}) | values
+
+
 def with_measurement(trial: Trial, measured: Measurement, **details: Any) -> Trial:
     """The trial with this outcome in place of the one that it had."""
     outcome = measured._asdict()
     outcome["metrics"] = measured.metrics or {}
+    outcome["values"] = measured.values or {}
     outcome["curve"] = measured.curve or trial.curve
     return replace(trial, **outcome, **details)
 
 
 def detached(trial: Trial) -> Trial:
     """A copy that a user may change in place without changing the record."""
-    return replace(trial, x=trial.x.copy(), metrics=_copied(trial.metrics), curve=trial.curve.copy())
+    metrics = _copied(trial.metrics)
+    return replace(trial, x=trial.x.copy(), metrics=metrics, curve=trial.curve.copy(), values=trial.values.copy())
 
 
 def _copied(data: Any) -> Any:

@@ -10,9 +10,10 @@ from lipray.bounds.gap import Forecast, Gap
 from lipray.results.forecast import outlook
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
-from lipray.results.trial import Trial
+from lipray.results.trial import Trial, has_result, quantities
 
 if TYPE_CHECKING:
+    from lipray.results.front import Front
     from lipray.results.summary import Summary
     from lipray.study.settings import Settings
 
@@ -50,7 +51,7 @@ def stop_sentence(summary: "Summary") -> str:
         return f"The study has not ended: {done} trials are finished."
     figure = summary.gap if reason is StopReason.TOLERANCE else summary.volume if reason is StopReason.VOLUME else None
     out_of_steps = settings.step_budget and not (settings.budget and nfev >= settings.budget)
-    return reason.sentence.format(
+    return reason.sentence_in(settings).format(
         nfev=nfev,
         done=done,
         limit=f"{settings.step_budget} steps" if out_of_steps else f"{settings.budget} trials",
@@ -110,6 +111,15 @@ def noise_sentence(values: list[float], luckier: int) -> str:
     return f"{why}. Its value is the mean of {len(values)} trials, with a standard deviation of {spread:.3g}."
 
 
+def front_sentence(front: "Front") -> str:
+    if len(front) == 1:
+        return f"Trial {front.compromise.id} is the best in every goal."
+    return (
+        f"The front has {len(front)} trials, none of which another beats in every goal. "
+        f"Trial {front.compromise.id} is nearest the ideal."
+    )
+
+
 def no_answer_sentence(trials: list[Trial], settings: "Settings") -> str:
     infeasible = [trial for trial in trials if trial.status is Status.INFEASIBLE]
     if not infeasible and any(trial.status is Status.PRUNED for trial in trials):
@@ -118,8 +128,8 @@ def no_answer_sentence(trials: list[Trial], settings: "Settings") -> str:
         return "No trial has a usable value."
 
     def violation(trial: Trial) -> float:
-        margins = settings.rules.margins(trial.x, trial.value, trial.metrics)
-        measured = trial.value is not None and margins.size and np.isfinite(margins).all()
+        margins = settings.rules.margins(trial.x, *quantities(trial))
+        measured = has_result(trial) and margins.size and np.isfinite(margins).all()
         return sum(max(margin, 0.0) for margin in margins.tolist()) if measured else np.inf
 
     miss = min(infeasible, key=violation)

@@ -11,7 +11,7 @@ from lipray.errors import StoreError, Waiting
 from lipray.results.measurement import Measurement
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
-from lipray.results.trial import Trial, detached
+from lipray.results.trial import Trial, detached, has_result, quantities
 from lipray.runtime.evaluation import Job, JobResult
 from lipray.runtime.failures import FailureWatch, Rechecks
 from lipray.runtime.folders import set_strays_aside
@@ -169,6 +169,7 @@ class Driver:
             stop_rule=self._gate.stop_rule(trial.id),
             curve=trial.curve[:] or None,
             residuals=self._gate.settings.residuals,
+            goals=self._gate.settings.goal_names,
         )
 
     def _start_rechecks(self, pool: Pool) -> None:
@@ -239,9 +240,9 @@ class Driver:
 
     def _check_metrics(self, trial: Trial) -> None:
         """A metric that is missing from the very first value is a misspelling; a later lapse only fails its trial."""
-        if trial.value is not None and not self._metrics_seen:
+        if has_result(trial) and not self._metrics_seen:
             self._metrics_seen = True
-            if absent := self._gate.settings.rules.absent_metric(trial.metrics):
+            if absent := self._gate.settings.rules.absent_metric(quantities(trial)[1]):
                 self._halt(StopReason.FAILURES, absent)
 
     def _halt(self, reason: StopReason, detail: str | None = None) -> None:

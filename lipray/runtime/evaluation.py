@@ -27,6 +27,7 @@ class Job(NamedTuple):
     Attributes:
         curve: what earlier attempts reported.
         residuals: the objective returns those of a fit.
+        goals: the names under which it returns its values.
     """
 
     id: int
@@ -37,6 +38,7 @@ class Job(NamedTuple):
     stop_rule: StopRule = StopRule()
     curve: Curve | None = None
     residuals: bool = False
+    goals: tuple[str, ...] = ()
 
 
 class JobResult(NamedTuple):
@@ -77,7 +79,7 @@ def evaluate(
     try:
         with running(RunningTrial(job.id, job.seed, folders, reports.take), folders):
             returned = call_in_this_process(function, job.x.copy())
-        measurement = read_returned(returned, residuals=job.residuals)
+        measurement = read_returned(returned, residuals=job.residuals, goals=job.goals)
     except KeyboardInterrupt:
         raise
     except BaseException as error:

@@ -20,7 +20,7 @@ from lipray.study.store import Store
 
 
 def run_study(
-    objective: Any, space: SpaceLike, direction: str, options: Mapping[str, Any], *, launch: Any = None
+    objective: Any, space: SpaceLike, direction: str | None, options: Mapping[str, Any], *, launch: Any = None
 ) -> Result:
     """`options` are the keywords of `minimize`. `launch` is kept in the store for the command line."""
     run = RunOptions.read(options)
@@ -49,7 +49,7 @@ def run_study(
             gate.conclude(StopReason.INTERRUPTED)
         except StoreError as error:
             for trial in gate.unsaved():
-                error.add_note(f"Not stored: {trial.value} at {gate.settings.space.describe(trial.x)}")
+                error.add_note(f"Not stored: {trial.values or trial.value} at {gate.settings.space.describe(trial.x)}")
             raise
         return gate.result()
 

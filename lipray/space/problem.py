@@ -23,6 +23,8 @@ class Problem:
         residuals: it is a fit, and each outcome with a value has residuals.
         starts: the number of converged local searches at which a fit stops.
         step_budget: the study's budget of reports. Most trials are then pruned, and `budget` is only a guess.
+        n_goals: with more than one, each outcome with a value has `values`.
+        best_possible: a value that cannot be beaten, if one is known.
     """
 
     domain: Domain
@@ -37,3 +39,5 @@ class Problem:
     residuals: bool = False
     starts: int | None = None
     step_budget: int | None = None
+    n_goals: int = 1
+    best_possible: float | None = None

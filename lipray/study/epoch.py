@@ -12,7 +12,7 @@ from lipray.results.answer import Leaderboard
 from lipray.results.curve import StopRule
 from lipray.results.status import Status
 from lipray.results.stops import Ending, StopReason, stop_met
-from lipray.results.trial import Trial
+from lipray.results.trial import Trial, has_result
 from lipray.space.parameters import Array
 from lipray.study import events
 from lipray.study.ledger import Ledger, Script
@@ -94,7 +94,7 @@ class Epoch:
         return known
 
     def _usable(self, trial: Trial) -> bool:
-        lacks_a_metric = trial.prior and trial.status.means.failure and trial.value is not None
+        lacks_a_metric = trial.prior and trial.status.means.failure and has_result(trial)
         return trial.status is not Status.CANCELLED and not lacks_a_metric and self._space.holds(trial.x)
 
     def _unused_starts(self, earlier: list[Trial]) -> list[Any]:
@@ -180,8 +180,7 @@ class Epoch:
         self._check_stops()
 
     def _pass_on(self, trial: Trial, point: Array) -> None:
-        if trial.status.means.evidence:
-            self.leaderboard.add(trial, point)
+        self.leaderboard.add(trial, point)
         self._proposer.tell(trial, point)
 
     def _check_stops(self) -> None:
@@ -215,6 +214,8 @@ class Epoch:
         self._proposer.asked(trial_id, pick.point, pick.tag)
         self._pruner.started(trial_id, pick.plan)
         self._remaining -= 1
+        if self.stop is StopReason.CONVERGED:  # this is a replay of a run that had more patience, and went on
+            self.stop = None
 
     def _planned_pick(self) -> Pick | NoPick:
         trials_left = self._remaining if self._settings.budget else math.inf
@@ -244,14 +245,18 @@ class Epoch:
 
     def _noise_replicate(self) -> Pick | None:
         """Under `noise="auto"`, the answer again, when that is due."""
-        samples = self.leaderboard.evidence.samples
-        is_exact = samples.repeats >= _REPEATS_THAT_SHOW_EXACTNESS and samples.measured_noise == 0
-        if self._settings.noise != "auto" or is_exact:
+        if self._settings.noise != "auto":
+            return None
+        by_goal = self.leaderboard.samples_by_goal
+        samples = by_goal[0]
+        if samples.repeats >= _REPEATS_THAT_SHOW_EXACTNESS and not any(goal.measured_noise for goal in by_goal):
             return None
         results = len(samples) + samples.repeats
         due = min(results // _EARLY_REPLICATE_EVERY, _EARLY_REPLICATES) + results // _LATE_REPLICATE_EVERY
         if max(self._replicates, samples.repeats) >= due:
             return None
         self._replicates = max(self._replicates, samples.repeats) + 1
+        if front := self.leaderboard.front():
+            return Pick(front.compromise.x, self._space.encode(front.compromise.x))
         answer = self.leaderboard.answer()
         return answer and Pick(answer.trial.x, answer.point.copy())

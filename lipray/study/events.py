@@ -134,7 +134,8 @@ class _Measured(Event):
 
     @property
     def format(self) -> int:
-        return max(self.measurement.status.means.since_format, 1 if self.measurement.residuals is None else 2)
+        is_plain = self.measurement.residuals is None and self.measurement.values is None
+        return max(self.measurement.status.means.since_format, 1 if is_plain else 2)
 
     def body(self) -> Body:
         body = super().body()

@@ -10,6 +10,7 @@ from lipray.bounds.gap import Gap
 from lipray.errors import Waiting, warn
 from lipray.models.numerics import own_arithmetic
 from lipray.results.curve import StopRule
+from lipray.results.front import Front
 from lipray.results.measurement import Curve, Measurement
 from lipray.results.result import Result
 from lipray.results.status import Status
@@ -42,7 +43,7 @@ class Gate:
 
     @classmethod
     def begin(
-        cls, store: Store | None, space: SpaceLike, direction: str, options: Mapping[str, Any], **about: Any
+        cls, store: Store | None, space: SpaceLike, direction: str | None, options: Mapping[str, Any], **about: Any
     ) -> "Gate":
         """A new study, or a stored one under these options. If anything is refused, the store is closed untouched."""
         try:
@@ -57,7 +58,7 @@ class Gate:
     def configure(
         self,
         space: SpaceLike,
-        direction: str,
+        direction: str | None,
         options: Mapping[str, Any],
         *,
         objective: dict[str, Any] | None = None,
@@ -201,6 +202,11 @@ class Gate:
         with own_arithmetic():
             answer = epoch.leaderboard.answer(epoch.findings().recommended if final else None)
             return answer and answer.value, epoch.leaderboard.gap(answer, thorough=final)
+
+    def front(self) -> Front | None:
+        """For a display of a study with several goals."""
+        epoch = self._searcher.live_epoch
+        return epoch.leaderboard.front() if epoch else None
 
     def conclude(self, halt: StopReason | None = None, detail: str | None = None) -> None:
         """Commit what the method has learned, and why the run ended. `halt` is the driver's own reason."""

@@ -13,7 +13,7 @@ from lipray.results.measurement import Measurement
 from lipray.results.result import Result
 from lipray.results.status import Status
 from lipray.results.stops import Ending
-from lipray.results.trial import Trial, with_measurement
+from lipray.results.trial import Trial, quantities, with_measurement
 from lipray.space.rules import Rules
 from lipray.space.space import Space
 from lipray.study import events
@@ -221,8 +221,9 @@ def _judged(trial: Trial, rules: Rules) -> Trial:
         return replace(trial, status=Status.INFEASIBLE, error=f"It breaks {barred.text!r}.")
     if not rules.on_metrics:
         return trial
-    if absent := rules.absent_metric(trial.metrics):
+    value, metrics = quantities(trial)
+    if absent := rules.absent_metric(metrics):
         return replace(trial, status=Status.FAILED, error=absent)
-    if broken := rules.breaches(trial.x, trial.value, trial.metrics):
+    if broken := rules.breaches(trial.x, value, metrics):
         return replace(trial, status=Status.INFEASIBLE, error=f"It breaks {' and '.join(broken)}.")
     return trial

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, Literal
 
 from lipray.errors import finite_number, flag, is_number, positive_number, suggestion, whole_number
+from lipray.results.goals import read_goals
 
 MAX_BUDGET = 10_000_000
 
@@ -108,6 +109,17 @@ class SearchOptions:
         sticks=True,
         since_format=2,
     )
+    goals: Any = option(
+        (),
+        list[str],
+        "NAME=WAY",
+        'What to optimise, by name, such as {"accuracy": "maximize", "latency": "minimize"}.',
+        shell_help="A result to optimise, as in accuracy=maximize or 'Cost (EUR)=minimize'. Repeats.",
+        flag="--goal",
+        check=read_goals,
+        sticks=True,
+        since_format=2,
+    )
     method: Any = option(
         "auto",
         str,
@@ -119,8 +131,8 @@ class SearchOptions:
         [],
         list[str],
         "TEXT",
-        'Inequalities on parameters and metrics, such as ["a + b <= 100"].',
-        shell_help="An inequality such as 'a + b <= 100'. Repeats.",
+        'Rules on parameters, metrics and goals, such as ["a + b == 100", "memory <= 8"].',
+        shell_help="A rule such as 'a + b == 100' or 'memory <= 8'. Repeats.",
         flag="--constraint",
         check=_listed,
         sticks=True,
@@ -195,6 +207,25 @@ class SearchOptions:
         "Stop at a value this good.",
         check=finite_number,
         steers=False,
+    )
+    best_possible: float | None = option(
+        None,
+        float,
+        "VALUE",
+        "A value that cannot be beaten, such as an accuracy of 1. No gap reaches past it, and the run stops there.",
+        check=finite_number,
+        sticks=True,
+        steers=False,
+        since_format=2,
+    )
+    patience: int | None = option(
+        None,
+        int,
+        "N",
+        "Stop after this many evaluations in a row that gain next to nothing.",
+        check=_count,
+        steers=False,
+        since_format=2,
     )
     tolerance: float | None = option(
         None,

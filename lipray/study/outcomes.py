@@ -7,7 +7,7 @@ import numpy as np
 
 from lipray.methods.protocol import Outcome
 from lipray.results.status import Status
-from lipray.results.trial import Trial
+from lipray.results.trial import Trial, has_result, quantities
 from lipray.space.parameters import Array
 from lipray.study.pruning import Pruner
 from lipray.study.settings import Settings
@@ -29,13 +29,18 @@ class Outcomes:
         if trial.status is not Status.OK and rules.barred_by(trial.x):
             return nothing
         curve = tuple(self._pruner.minimised(trial.curve))
+        if trial.status is Status.PRUNED and self._settings.several_goals:
+            return replace(nothing, pruned=True)
         if trial.status is Status.PRUNED:
             return self._guessed(trial, replace(nothing, curve=curve, pruned=True))
-        if trial.value is None:
+        if not has_result(trial):
             return nothing
-        margins = rules.margins(trial.x, trial.value, trial.metrics) if rules.on_metrics else None
+        margins = rules.margins(trial.x, *quantities(trial)) if rules.on_metrics else None
         if margins is not None and np.isnan(margins).any():
             return nothing
+        if trial.value is None:
+            values = np.array([goal.sign * trial.values[goal.name] for goal in self._settings.goals])
+            return Outcome(nothing.point, float(values.sum()), margins, tag, values=values)
         value = self._settings.sign * trial.value
         outcome = Outcome(nothing.point, value, margins, tag, residuals=trial.residuals, curve=curve)
         if margins is not None:

@@ -8,7 +8,7 @@ from lipray.errors import is_number, warn
 from lipray.results.measurement import Measurement, read_returned
 from lipray.results.result import Result
 from lipray.results.status import Status
-from lipray.results.trial import Trial
+from lipray.results.trial import Trial, has_result, quantities
 from lipray.study.settings import Settings
 
 
@@ -24,7 +24,7 @@ def read_prior(x: Any, value: Any, settings: Settings, source: str) -> Prior:
     # In a fit, a plain number is a sum of squares whose residuals are not known.
     is_sum = is_number(value) or (isinstance(value, Mapping) and "residuals" not in value)
     try:
-        measured = read_returned(value, residuals=settings.residuals and not is_sum)
+        measured = read_returned(value, residuals=settings.residuals and not is_sum, goals=settings.goal_names)
     except TypeError as error:
         raise ValueError(f"{source}: {error}") from None
     return Prior(settings.space.read(x, source), measured, source)
@@ -41,16 +41,16 @@ def read_priors(prior: Any, settings: Settings, trials: list[Trial]) -> list[Pri
     given = prior.trials if isinstance(prior, Result) else prior
     entries = [known for k, entry in enumerate(given) if (known := _read_entry(entry, settings, f"prior[{k}]"))]
 
-    def key(x: Any, value: float | None) -> tuple[Any, ...]:
-        return (*settings.space.to_list(x), value)
+    def key(x: Any, result: Trial | Measurement) -> tuple[Any, ...]:
+        return (*settings.space.to_list(x), result.value, *sorted((result.values or {}).items()))
 
-    unmatched = Counter(key(trial.x, trial.value) for trial in trials if trial.status is not Status.PENDING)
+    unmatched = Counter(key(trial.x, trial) for trial in trials if trial.status is not Status.PENDING)
     new = []
     for known in entries:
-        unmatched[key(known.x, known.measurement.value)] -= 1
-        if unmatched[key(known.x, known.measurement.value)] < 0:
+        unmatched[key(known.x, known.measurement)] -= 1
+        if unmatched[key(known.x, known.measurement)] < 0:
             new.append(known)
-    no_longer_given = [trial for trial in trials if trial.prior and unmatched[key(trial.x, trial.value)] > 0]
+    no_longer_given = [trial for trial in trials if trial.prior and unmatched[key(trial.x, trial)] > 0]
     _warn_of_changed_values(new, no_longer_given, settings)
     warn_of_unused(new, settings)
     _warn_of_barred(new, settings)
@@ -64,7 +64,12 @@ def _read_entry(entry: Any, settings: Settings, source: str) -> Prior | None:
         return read_prior(entry[0], entry[1], settings, source)
     if not isinstance(entry, Trial):
         raise ValueError(f"{source} must be a pair (x, value), not {entry!r}.")
-    if entry.value is not None:
+    measured: Any
+    if has_result(entry) and (settings.goals or entry.value is None):
+        # What was a metric there may be a goal here. One goal is the value, whatever it was called.
+        unnamed = {} if entry.values else {settings.value_name: entry.value}
+        measured = unnamed | entry.metrics | entry.values
+    elif has_result(entry):
         residuals = entry.residuals if settings.residuals else None
         measured = Measurement(Status.OK, entry.value, entry.metrics, residuals=residuals)
     elif entry.status is Status.INFEASIBLE:
@@ -83,11 +88,12 @@ def _warn_of_changed_values(new: list[Prior], no_longer_given: list[Trial], sett
         return
     known, old = clashes[0]
     more = f" {len(clashes) - 1} more differ in this way." if len(clashes) > 1 else ""
-    value = known.measurement.value
+    value, before = (told.values if settings.several_goals else told.value for told in (known.measurement, old))
+    typed = "NAME=VALUE ..." if settings.several_goals else value
     warn(
-        f"{known.source} gives {value} at {settings.space.describe(known.x)}, where an earlier prior gave {old.value} "
+        f"{known.source} gives {value} at {settings.space.describe(known.x)}, where an earlier prior gave {before} "
         f"(trial {old.id}). Both are kept, and their mean is used. If the first was a mistake, correct it with "
-        f"`lipray tell STORE {old.id} {value} --replace`, or Study.tell({old.id}, {value}, replace=True).{more}"
+        f"`lipray tell STORE {old.id} {typed} --replace`, or Study.tell({old.id}, {value}, replace=True).{more}"
     )
 
 
@@ -106,5 +112,5 @@ def warn_of_unused(priors: list[Prior], settings: Settings) -> None:
         example = f"{outside[0].source} ({settings.space.describe(outside[0].x)})"
         warn(f"{len(outside)} known point(s) lie outside the bounds, such as {example}. They are kept, but not used.")
     valued = [known.measurement for known in priors if known.measurement.status is Status.OK]
-    if causes := [cause for measured in valued if (cause := settings.rules.absent_metric(measured.metrics or {}))]:
+    if causes := [cause for measured in valued if (cause := settings.rules.absent_metric(quantities(measured)[1]))]:
         warn(f"{len(causes)} known point(s) are kept, but not used. {causes[0]}")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipray.methods.protocol import Findings, Method, Outcome, Proposal, Search
+from lipray.methods.scalarised import for_problem
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
@@ -97,7 +98,8 @@ class Proposer:
         self._estimate_replaced = False
         self._free_answers = _FIRST_FREE_ANSWERS + _FREE_ANSWERS_PER_KNOWN_POINT * known
         if budget > 0 and self._settings.domain.dim > 0:
-            self._search = self._method.start(self._settings.problem(budget, known, x0), self._method_rng)
+            problem = self._settings.problem(budget, known, x0)
+            self._search = for_problem(self._method, problem).start(problem, self._method_rng)
 
     def findings(self) -> Findings:
         found = self._search.findings() if hasattr(self._search, "findings") else Findings()

@@ -89,7 +89,7 @@ class Pruner:
         if trial.value is not None:
             self._longest = max(self._longest, len(trial.curve), 1)
         is_usable = trial.status.means.evidence or (trial.status is Status.PRUNED and not self._is_cautious)
-        if trial.curve and point is not None and is_usable:
+        if trial.curve and point is not None and is_usable and not self._settings.several_goals:
             value = None if trial.value is None else self._settings.sign * trial.value
             self._curves.add(trial.id, point, self.minimised(trial.curve), value)
 

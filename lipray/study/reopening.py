@@ -8,6 +8,7 @@ from typing import Any
 
 from lipray.errors import StoreError, warn
 from lipray.methods.protocol import Method
+from lipray.results.goals import Goal, read_goals
 from lipray.space.parameters import Parameter
 from lipray.space.rules import Rules
 from lipray.space.space import Space, SpaceLike
@@ -25,7 +26,7 @@ def settings_for(
     ledger: Ledger,
     path: Path | None,
     space: SpaceLike,
-    direction: str,
+    direction: str | None,
     options: Mapping[str, Any],
     objective: dict[str, Any] | None,
     launch: Any,
@@ -33,11 +34,13 @@ def settings_for(
     """A user's keywords, checked, and joined with what the store at `path` already says."""
     space = space if isinstance(space, Space) else Space(space)
     folder = None
+    goals = _goals(ledger, options.get("goals"))
+    options = {**options, "goals": goals}
     if path and not ledger.is_new:
         stored = ledger.settings
         if objective and not _has_results(ledger):
             stored = replace(stored, objective=None)  # it never worked, and mending it may have changed its name
-        space = continued_space(stored, space, direction, objective, path)
+        space = continued_space(stored, space, direction, objective, path, goals)
         if space.to_json() != stored.space.to_json():
             _refuse_gaps(ledger, space, path)
         options = _continued_options(stored, space, options)
@@ -47,6 +50,13 @@ def settings_for(
     settings, method = checked_settings(space, direction, options)
     folder = trials_folder(path, folder) if path else None
     return replace(settings, objective=objective, launch=launch, folder=folder), method
+
+
+def _goals(ledger: Ledger, given: Any) -> tuple[Goal, ...]:
+    """The given goals, or the stored ones. Their order matters to results without names, so it is the caller's."""
+    if given is None:
+        return () if ledger.is_new else ledger.settings.goals
+    return read_goals("goals", given)
 
 
 def _has_results(ledger: Ledger) -> bool:
@@ -94,7 +104,12 @@ def inputs_to_keep(ledger: Ledger, inputs: Mapping[str, str], path: Path) -> dic
 
 
 def continued_space(
-    stored: Settings, space: Space, direction: str, objective: dict[str, Any] | None, path: Any
+    stored: Settings,
+    space: Space,
+    direction: str | None,
+    objective: dict[str, Any] | None,
+    path: Any,
+    goals: tuple[Goal, ...] = (),
 ) -> Space:
     """`space` in the stored order of parameters, or an error that shows how the two studies differ."""
     added = [name for name, p in space.parameters.items() if name not in stored.space.parameters and _may_join(p)]
@@ -107,7 +122,9 @@ def continued_space(
             for one, other in ((before, now), (now, before))
         )
         differences.append(("parameters", gone, new))
-    if direction != stored.direction:
+    if dict(goals) != dict(stored.goals):
+        differences.append(("goals", dict(stored.goals), dict(goals)))
+    elif not goals and (direction := direction or "minimize") != stored.direction:
         differences.append(("direction", stored.direction, direction))
     if objective and stored.objective:
         differences += [

@@ -4,13 +4,14 @@ import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from lipray.errors import FromNewerRelease
 from lipray.methods.protocol import Method
 from lipray.methods.registry import REGISTRY, describe_method, resolve_method, restore_method
+from lipray.results.goals import Direction, Goal
 from lipray.space.domain import Domain
 from lipray.space.parameters import Choice
 from lipray.space.problem import Problem
@@ -18,10 +19,17 @@ from lipray.space.rules import Rules
 from lipray.space.space import Space, SpaceLike
 from lipray.study.options import SEARCH_OPTIONS, SearchOptions, checked
 
-Direction = Literal["minimize", "maximize"]
-
 _DEFAULTS = SearchOptions()
 _NO_LOCAL_SEARCHES = REGISTRY.keys() - {"auto"}
+_NEED_ONE_VALUE = {
+    "target": 'Drop it. A constraint such as "accuracy >= 0.9" says which part of the front is of interest.',
+    "tolerance": "Drop it, and stop by budget, time_limit or patience.",
+    "min_volume": "Drop it, and stop by budget, time_limit or patience.",
+    "best_possible": "Drop it.",
+    "lipschitz": "Drop it: a front has no gap to prove.",
+    "step_budget": "Give budget instead: a trial that is behind in one goal may lead in another, so none is pruned.",
+    "prune": "Drop it: a trial that is behind in one goal may lead in another. The objective may raise lipray.Pruned.",
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +37,7 @@ class Settings(SearchOptions):
     """Everything about a study but its trials.
 
     Attributes:
+        direction: with named goals, that of the first.
         method: its name and its settings.
         x0: rows of values in the order of the space.
         objective: what tells this objective from another.
@@ -47,6 +56,26 @@ class Settings(SearchOptions):
         """The factor that turns a user's value into one to minimise, and back."""
         return -1.0 if self.direction == "maximize" else 1.0
 
+    @property
+    def goal_names(self) -> tuple[str, ...]:
+        return tuple(goal.name for goal in self.goals)
+
+    @property
+    def several_goals(self) -> bool:
+        return len(self.goals) > 1
+
+    @property
+    def value_name(self) -> str:
+        """What a study with one goal calls its value."""
+        return self.goals[0].name if len(self.goals) == 1 else "value"
+
+    @property
+    def lowest_possible(self) -> float | None:
+        """`best_possible` as minimised. A sum of squares is never below 0."""
+        if self.residuals:
+            return max(self.best_possible or 0.0, 0.0)
+        return None if self.best_possible is None else self.sign * self.best_possible
+
     @cached_property
     def rules(self) -> Rules:
         return Rules(self.space, self.constraints)
@@ -59,6 +88,7 @@ class Settings(SearchOptions):
         """What a method is told: its share of the budget, and the options that `Problem` has a field for."""
         shared = {f.name: getattr(self, f.name) for f in fields(Problem) if f.name in SEARCH_OPTIONS}
         shared.update(budget=budget, known=known, x0=x0, metric_constraints=len(self.rules.on_metrics))
+        shared.update(n_goals=max(len(self.goals), 1), best_possible=self.lowest_possible)
         return Problem(self.domain, **shared)
 
     def options(self, **changes: Any) -> dict[str, Any]:
@@ -95,17 +125,31 @@ class Settings(SearchOptions):
     def from_json(cls, stored: Mapping[str, Any]) -> "Settings":
         for name in stored.keys() - {f.name for f in fields(cls)}:
             raise FromNewerRelease(f"the setting {name!r}")
-        return cls(**{**stored, "space": Space.from_json(stored["space"])})
+        goals = tuple(Goal(*goal) for goal in stored.get("goals", ()))
+        return cls(**{**stored, "space": Space.from_json(stored["space"]), "goals": goals})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Settings.from_json, (self.to_json(),)  # parsed constraints cannot be pickled
 
 
-def checked_settings(space: SpaceLike, direction: str, options: Mapping[str, Any]) -> tuple[Settings, Method]:
+def _direction(direction: str | None, goals: tuple[Goal, ...]) -> Direction:
+    """The goals say which way is better, and a direction that is given too must agree with them."""
+    if direction not in (None, "minimize", "maximize"):
+        raise ValueError(f'direction must be "minimize" or "maximize", not {direction!r}.')
+    if not goals:
+        return "maximize" if direction == "maximize" else "minimize"
+    for goal in goals:
+        if direction not in (None, goal.direction):
+            raise ValueError(
+                f"The study is to {direction}, but its goal {goal.name!r} is to {goal.direction}. "
+                "Leave the direction to the goals: use lipray.optimize, or drop direction (--maximize, --minimize)."
+            )
+    return goals[0].direction
+
+
+def checked_settings(space: SpaceLike, direction: str | None, options: Mapping[str, Any]) -> tuple[Settings, Method]:
     """Settings from a user's keywords, where None stands for the default, and the method that they name."""
     space = space if isinstance(space, Space) else Space(space)
-    if direction not in ("minimize", "maximize"):
-        raise ValueError(f'direction must be "minimize" or "maximize", not {direction!r}.')
     if all(options.get(limit) is None for limit in ("budget", "step_budget", "time_limit")):
         raise ValueError("budget is missing. Give the most evaluations that you will pay for, such as budget=100.")
     given = checked(SearchOptions, options)
@@ -114,11 +158,39 @@ def checked_settings(space: SpaceLike, direction: str, options: Mapping[str, Any
     given.setdefault("seed", secrets.randbits(32))
     given["method"] = describe_method(method)
     given["x0"] = [space.to_list(x) for x in x0]
-    settings = Settings(space=space, direction="maximize" if direction == "maximize" else "minimize", **given)
+    if len(given.get("goals", ())) > 1:
+        given.setdefault("prune", False)
+    settings = Settings(space=space, direction=_direction(direction, given.get("goals", ())), **given)
+    _check_goals(settings)
+    _check_best_possible(settings)
     _check_proof(settings)
     _check_fit(settings)
     _check_starting_points(settings, x0)
     return settings, method
+
+
+def _check_goals(settings: Settings) -> None:
+    names = settings.goal_names
+    for name in settings.space.parameters.keys() & set(names):
+        raise ValueError(f"{name!r} is both a parameter and a goal, and a table could not tell them apart. Rename one.")
+    if names and settings.residuals:
+        raise ValueError("A fit minimises its sum of squares, so it takes no goals. Drop goals, or return that sum.")
+    if not settings.several_goals:
+        return
+    for name, remedy in _NEED_ONE_VALUE.items():
+        if (value := getattr(settings, name)) is not None and value is not False:
+            raise ValueError(f"{name}={value!r} needs one value, and this study has {len(names)} goals. {remedy}")
+    if settings.noise not in (None, 0, "auto"):
+        raise ValueError(f'noise={settings.noise} is in the units of one value. With several goals, use noise="auto".')
+    for constraint in settings.rules.on_metrics:
+        if "value" in constraint.names - {*names, *settings.space.names}:
+            raise ValueError(f"The constraint {constraint.text!r} names value. Name one of the goals {list(names)}.")
+
+
+def _check_best_possible(settings: Settings) -> None:
+    best = settings.best_possible
+    if best is not None and settings.target is not None and settings.sign * settings.target < settings.sign * best:
+        raise ValueError(f"target={settings.target} is beyond best_possible={best}, so no run can reach it. Change one.")
 
 
 def _check_proof(settings: Settings) -> None:

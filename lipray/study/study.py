@@ -10,17 +10,17 @@ import numpy as np
 
 from lipray.errors import Infeasible, Pruned, Waiting, positive_number, whole_number
 from lipray.results.curve import CurveRecorder
+from lipray.results.goals import Direction
 from lipray.results.measurement import Measurement, read_returned
 from lipray.results.result import Result
 from lipray.results.status import Status
-from lipray.results.trial import Trial, detached
+from lipray.results.trial import Trial, detached, quantities
 from lipray.space.space import SpaceLike
 from lipray.study.gate import Gate
 from lipray.study.keywords import with_keywords
 from lipray.study.ledger import Ledger
 from lipray.study.options import SEARCH_OPTIONS, SOURCE_OPTIONS, SearchOptions, SourceOptions, refuse_unknown
 from lipray.study.priors import read_prior, warn_of_unused
-from lipray.study.settings import Direction
 from lipray.study.store import Store, StorePath
 
 
@@ -31,8 +31,11 @@ class Study:
     """
 
     @with_keywords(SearchOptions, SourceOptions)
-    def __init__(self, space: SpaceLike, *, direction: Direction = "minimize", **options: Any) -> None:
-        """`space` is as for `lipray.minimize`, and `direction` is "minimize" or "maximize"."""
+    def __init__(self, space: SpaceLike, *, direction: Direction | None = None, **options: Any) -> None:
+        """`space` is as for `lipray.minimize`, and `direction` is "minimize" (the default) or "maximize".
+
+        With `goals`, each goal has its own direction.
+        """
         refuse_unknown(options, [*SEARCH_OPTIONS, *SOURCE_OPTIONS, "direction"], "Study() has")
         path = options.get("store")
         store = None if path is None else Store(path, write=True, create=True)
@@ -51,7 +54,7 @@ class Study:
             if changes:
                 stored = gate.settings
                 space = changes.pop("space", stored.space)
-                gate.configure(space, stored.direction, stored.options(**changes))
+                gate.configure(space, None if stored.goals else stored.direction, stored.options(**changes))
         except BaseException:
             store.close()
             raise
@@ -123,10 +126,12 @@ class Study:
     def tell(self, trial: Trial | int, value: Any, *, x: Any = None, replace: bool = False) -> Trial:
         """Record a number, a dict with "value" and metrics, a `lipray.Infeasible` or a `lipray.Pruned`.
 
-        NaN or None fails the trial. A fit is told its residuals. `x` is the point as it was really run.
-        `replace` corrects an earlier result; the same one again is ignored.
+        NaN or None fails the trial. A fit is told its residuals, and a study with goals a dict with their names.
+        `x` is the point as it was really run. `replace` corrects an earlier result; the same one again is ignored.
         """
-        return self._finish(trial, read_returned(value, residuals=self._gate.settings.residuals), x, replace)
+        settings = self._gate.settings
+        measured = read_returned(value, residuals=settings.residuals, goals=settings.goal_names)
+        return self._finish(trial, measured, x, replace)
 
     def fail(self, trial: Trial | int, error: str | BaseException | None = None, *, replace: bool = False) -> Trial:
         """Record that a trial gave no value. It costs budget, and the search moves away from the place."""
@@ -144,7 +149,7 @@ class Study:
                 moved = space.to_list(space.read_inside(x, f"Trial {old.id}"))
             if old.status is Status.CANCELLED:
                 raise ValueError(f"Trial {old.id} was cancelled. To record its result all the same, use add(x, value).")
-            if measured.status is Status.OK and (absent := gate.settings.rules.absent_metric(measured.metrics or {})):
+            if measured.status is Status.OK and (absent := gate.settings.rules.absent_metric(quantities(measured)[1])):
                 raise ValueError(f"Trial {old.id}: {absent}")
             if moved or not _is_told_already(old, measured):
                 # A loop that swallowed Pruned, and went on to the end, has paid for its value.
@@ -222,12 +227,12 @@ def ledger_of(study: Study) -> Ledger:
 
 def _is_told_already(old: Trial, new: Measurement) -> bool:
     same_residuals = np.array_equal(old.residuals, new.residuals)  # type: ignore[arg-type]
-    return same_residuals and (old.status, old.value, old.metrics) == (new.status, new.value, new.metrics or {})
+    return same_residuals and (old.status, quantities(old)) == (new.status, quantities(new))
 
 
 def _already_told(old: Trial, new: Measurement, moved: bool) -> str:
-    if (old.status, old.value) != (new.status, new.value):
-        before, now = (told.status if told.value is None else told.value for told in (old, new))
+    before, now = ((told.values or told.status) if told.value is None else told.value for told in (old, new))
+    if before != now:
         difference = f"the result {before}, not {now}"
     else:
         difference = "this value, at another point" if moved else f"this value, with the metrics {old.metrics}"

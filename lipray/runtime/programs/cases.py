@@ -79,16 +79,16 @@ def _comparison(
     return Comparison(tables, results, all_required=bool(options.compare))
 
 
-def joined(cases: Sequence[Case], answers: Sequence[Answer], is_fit: bool) -> Answer:
-    """The weighted sum of the values, or of the squares of the residuals. Metrics get their case's name."""
+def joined(cases: Sequence[Case], answers: Sequence[Answer], is_fit: bool, goals: Sequence[str] = ()) -> Answer:
+    """The weighted sum of the values or of each goal, or of the residuals' squares. Metrics get their case's name."""
     if not cases[0].name:
         return answers[0]
     key = RESIDUALS if is_fit else VALUE
     total: Answer = {}
     for case, answer in zip(cases, answers, strict=True):
         total |= {case.qualified(name): entry for name, entry in answer.items() if not (is_fit and name == key)}
-    weighted = [(case.weight, answer[key]) for case, answer in zip(cases, answers, strict=True)]
+    weighted = [(case.weight, answer) for case, answer in zip(cases, answers, strict=True)]
     if is_fit:
-        parts = [math.sqrt(weight) * np.asarray(residuals, float) for weight, residuals in weighted]
+        parts = [math.sqrt(weight) * np.asarray(answer[key], float) for weight, answer in weighted]
         return total | {key: np.concatenate(parts)}
-    return total | {key: sum(weight * value for weight, value in weighted)}
+    return total | {name: sum(weight * answer[name] for weight, answer in weighted) for name in goals or [key]}

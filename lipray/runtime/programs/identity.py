@@ -28,7 +28,7 @@ def program_identity(recipe: Recipe) -> dict[str, Any]:
         "copy": list(options.copy),
         "result": results if options.has_data else results and results[-1],
         "pattern": reader.pattern,
-        "read": [spec for spec in options.read if spec.partition("=")[0].strip() == reader.key],
+        "read": [spec for spec in options.read if spec.partition("=")[0].strip() in (reader.key, *options.goals)],
         "take": options.take if options.take != "last" else None,
         "report_pattern": options.report_pattern,
         "data": list(options.data),

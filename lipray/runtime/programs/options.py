@@ -17,7 +17,10 @@ def as_list(given: str | Sequence[str] | None) -> list[str]:
 
 @dataclass(frozen=True)
 class ProgramOptions:
-    """docs/programs.md describes them. `sign` is 1 where the lowest value is best, and -1 for the highest."""
+    """docs/programs.md describes them. `sign` is 1 where the lowest value is best, and -1 for the highest.
+
+    The first of the `goals` is read as a value is, and the others as metrics are.
+    """
 
     commands: Sequence[Sequence[str] | Mapping[str, Any]] = ()
     wait_for: str | None = None
@@ -36,6 +39,7 @@ class ProgramOptions:
     cases: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     residuals: bool = False
     sign: float = 1.0
+    goals: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.take not in _TAKES:
@@ -52,6 +56,8 @@ class ProgramOptions:
                 raise ValueError(f"{name} describes measured data. Name their table, as in --data measured.csv.")
 
     def _check_fit(self) -> None:
+        if self.goals:
+            raise ValueError("A fit to data minimises the sum of squares, so it takes no goals. Drop --goal.")
         if not self.results:
             raise ValueError("data needs the table that the program writes. Name it, as in --result out.csv.")
         if not self.on and not self.compare:
@@ -73,7 +79,7 @@ class ProgramOptions:
         """A last command that only submits a job prints no value, so the file that it waits for holds it."""
         last = self.commands[-1] if self.commands else None
         ends_in_queue = self.wait_for or (isinstance(last, Mapping) and last.get("wait_for"))
-        reads_value = any(spec.partition("=")[0].strip() in ("value", "residuals") for spec in self.read)
+        reads_value = any(spec.partition("=")[0].strip() in (*self.goals[:1], "value", "residuals") for spec in self.read)
         if ends_in_queue and not self.result and not reads_value:
             return self.awaited[-1:]
         return as_list(self.result)

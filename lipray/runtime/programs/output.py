@@ -65,14 +65,14 @@ class Lines:
 class _Best:
     """The best of the answers that it is offered. `sign` is 1 where the lowest is best, and -1 for the highest."""
 
-    def __init__(self, sign: float) -> None:
+    def __init__(self, key: str, sign: float) -> None:
+        self._key = key
         self._sign = sign
         self.answer: Answer | None = None
 
     def offer(self, answer: Answer) -> None:
-        if not is_number(answer[VALUE]):
-            return
-        if self.answer is None or self._sign * answer[VALUE] < self._sign * self.answer[VALUE]:
+        value = answer[self._key]
+        if is_number(value) and (self.answer is None or self._sign * value < self._sign * self.answer[self._key]):
             self.answer = answer
 
 
@@ -81,7 +81,7 @@ class LineReader:
 
     def __init__(self, key: str = VALUE, sign: float | None = None) -> None:
         self._key = key
-        self._best = None if sign is None else _Best(sign)
+        self._best = None if sign is None else _Best(key, sign)
         self._lines = Lines()
         self._last = ""
 
@@ -92,7 +92,7 @@ class LineReader:
         if self._best:
             for line in _LINE_WITH_VALUE.findall(lines):
                 with suppress(ProgramError, Infeasible):
-                    self._best.offer(parse_answer(line, "A line"))
+                    self._best.offer(parse_answer(line, "A line", self._key))
 
     def last_line(self) -> str:
         self.feed("\n")
@@ -117,7 +117,7 @@ class MatchReader:
         self.pattern = pattern
         self._compiled, self._group = compile_pattern(pattern, group)
         self._key = key
-        self._best = None if sign is None else _Best(sign)
+        self._best = None if sign is None else _Best(key, sign)
         self._last: re.Match[str] | None = None
         self._ambiguity: str | None = None
         # The text starts with the end of what came before, for `^`, `\b` and the start of a number.

@@ -82,7 +82,8 @@ class Program:
                 if chain not in answers and chain.advance():
                     answers[chain] = chain.answer()
             if len(answers) == len(chains):
-                return joined(self._recipe.cases, [answers[chain] for chain in chains], self.is_fit)
+                in_order = [answers[chain] for chain in chains]
+                return joined(self._recipe.cases, in_order, self.is_fit, self._recipe.options.goals)
             _pause(time.monotonic() - started)
 
     def _chains(self, x: Mapping[str, Any], trial: RunningTrial, folder: Path) -> list[Chain]:

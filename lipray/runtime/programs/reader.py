@@ -1,11 +1,12 @@
 """Where a program's value and metrics are: in its output, in result files, or in their columns and keys."""
 
+import json
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path, PurePath
 
 from lipray.errors import warn
-from lipray.runtime.programs.answers import RESIDUALS, VALUE, Answer, ProgramError, checked, parse_json
+from lipray.runtime.programs.answers import RESIDUALS, VALUE, Answer, ProgramError, checked, parse_json, quoted
 from lipray.runtime.programs.inputs import inside_folder
 from lipray.runtime.programs.options import ProgramOptions
 from lipray.runtime.programs.output import LineReader, MatchReader, chunks_of
@@ -37,23 +38,24 @@ class Reader:
     """Reads one run of a program.
 
     Attributes:
-        key: "value" or "residuals"; None in a fit to data, which needs only metrics from here.
+        key: "value", "residuals" or the first goal; None in a fit to data, which needs only metrics from here.
         pattern: the pattern that gives the value, if any does.
         files: every file that is read.
         value_files: those that the value or the residuals may come from.
     """
 
     def __init__(self, options: ProgramOptions) -> None:
-        self.key = None if options.has_data else RESIDUALS if options.residuals else VALUE
+        self._goals = options.goals
+        self.key = None if options.has_data else RESIDUALS if options.residuals else next(iter(self._goals), VALUE)
         self.results = [inside_folder(name, "result") for name in options.results]
         self._fields = [Field.parse(spec) for spec in options.read]
         self._sign = options.sign if options.take == "best" else None
         self._report_pattern = options.report_pattern
-        self.report_group = reported_group(options.report_pattern) if options.report_pattern else None
+        self.report_group = reported_group(options.report_pattern, self.key) if options.report_pattern else None
         self._check_fields()
         value_fields = [field for field in self._fields if field.name == self.key]
         self._reads_text = self.key is not None and not value_fields
-        self.pattern = _value_pattern(options.patterns) if self._reads_text else None
+        self.pattern = _value_pattern(options.patterns, self._goals) if self._reads_text else None
         self.metric_patterns = [pattern for pattern in options.patterns if pattern != self.pattern]
         self.files = list(dict.fromkeys([*self.results, *(field.file for field in self._fields)]))
         self.value_files = [field.file for field in value_fields] or self.results
@@ -64,14 +66,16 @@ class Reader:
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"read gives {name!r} twice. Keep one.")
-            if name in (VALUE, RESIDUALS) and name != self.key:
+            if name in (VALUE, RESIDUALS) and self._goals and name not in self._goals:
+                raise ValueError(f"read gives {name!r}, which is none of the goals {list(self._goals)}. Name a goal.")
+            if name in (VALUE, RESIDUALS) and name != self.key and not self._goals:
                 remedy = "Add --residuals." if self.key == VALUE else "A fit's value is its sum of squares. Drop it."
                 raise ValueError(f"read gives {name!r}, which this study does not take. {remedy}")
 
     def _warn_of_what_gives_nothing(self) -> None:
         source = f"from {self.pattern!r}" if self.pattern else "from elsewhere"
         for pattern in self.metric_patterns:
-            if not checked_pattern(pattern).groupindex.keys() - {VALUE}:
+            if not checked_pattern(pattern).groupindex.keys() - {self._value_group}:
                 warn(
                     f"The pattern {pattern!r} is not read: the value comes {source}. "
                     "To keep its number as a metric, name its group, as in (?P<mass>...)."
@@ -84,6 +88,10 @@ class Reader:
             )
 
     @property
+    def _value_group(self) -> str:
+        return next(iter(self._goals), VALUE)
+
+    @property
     def needs_output(self) -> bool:
         """Whether the value is in what the program prints."""
         return self._reads_text and not self.results
@@ -94,31 +102,42 @@ class Reader:
 
     def listen_for_reports(self) -> MatchReader | None:
         """Reports give the value too, unless anything else does."""
-        if not self._report_pattern or not self.needs_output or self.pattern or self.key != VALUE:
+        if not self._report_pattern or not self.needs_output or self.pattern or self.key == RESIDUALS:
             return None
-        return MatchReader(self._report_pattern, VALUE, self._sign, self.report_group)
+        return MatchReader(self._report_pattern, self._value_group, self._sign, self.report_group)
 
     def _text(self, with_value: bool) -> Text:
         metrics = [MatchReader(pattern) for pattern in self.metric_patterns]
         if not with_value or self.key is None:
             return Text(None, metrics)
         if self.pattern:
-            return Text(MatchReader(self.pattern, self.key, self._sign), metrics)
+            group = checked_pattern(self.pattern).groupindex.get(self._value_group)
+            return Text(MatchReader(self.pattern, self.key, self._sign, group), metrics)
         return Text(LineReader(self.key, self._sign), metrics)
 
     def read(self, folder: Path, printed: Text, reports: Sequence[MatchReader] = ()) -> Answer:
         files = {name: self._file(folder / name) for name in self.results if (folder / name).is_file()}
         answer = self._pattern_metrics([printed, *files.values()])
         if not self.pattern or len(self.results) > 1:
-            answer |= _json_metrics([folder / name for name in files], self.key)
+            answer |= _json_metrics([folder / name for name in files], (self.key, self._value_group))
         if printed.value:
             answer |= self._printed_answer(printed.value, reports)
         elif self._reads_text:
             answer |= self._answer_in_files(folder, files)
-        best = None if self._sign is None else (VALUE, self._sign)
+        best = None if self._sign is None else (self._value_group, self._sign)
         answer |= read_fields(self._fields, folder, best)
         if self.key and not self._reads_text:
             checked(answer, str(self.value_files[0]), self.key)
+        return self._with_every_goal(answer)
+
+    def _with_every_goal(self, answer: Answer) -> Answer:
+        for name in self._goals:
+            if name not in answer:
+                raise ProgramError(
+                    f"The program gave no {name!r}, only {quoted(json.dumps(answer))}. Print every goal in a JSON "
+                    f"object on the last line, or say where it is with --read or a named group in --pattern."
+                )
+            checked(answer, "The program's answer", name)
         return answer
 
     def _file(self, path: Path) -> Text:
@@ -133,7 +152,7 @@ class Reader:
                 metrics |= readers[-1].metrics()
             else:
                 warn(f"The pattern {pattern!r} matches nothing in a trial's output or result files.")
-        metrics.pop(VALUE, None)
+        metrics.pop(self._value_group, None)
         return metrics
 
     def _printed_answer(self, reader: LineReader | MatchReader, reports: Sequence[MatchReader]) -> Answer:
@@ -141,7 +160,7 @@ class Reader:
         if not matched or not isinstance(reader, LineReader):
             return reader.answer(_OUTPUT)
         last = reader.last_line()
-        if _is_meant_as_answer(last) and (self._sign is None or last.strip().casefold() == "infeasible"):
+        if _is_meant_as_answer(last, self._value_group) and (self._sign is None or last.strip().casefold() == "infeasible"):
             return reader.answer(_OUTPUT)
         answer = matched[0].answer(_OUTPUT)
         if self._sign is None:
@@ -180,30 +199,33 @@ class Reader:
         return text.value.answer(str(name))
 
 
-def _value_pattern(patterns: Sequence[str]) -> str | None:
-    """The last pattern with a group named `value`; or else with a first group that has no name; or else the last."""
+def _value_pattern(patterns: Sequence[str], goals: Sequence[str]) -> str | None:
+    """The last pattern with a group named `value`, or after the first goal; or else with a first group that has no
+    name; or else, without goals, the last.
+    """
 
     def claim(pattern: str) -> tuple[bool, bool]:
         names = checked_pattern(pattern).groupindex
-        return VALUE in names, 1 not in names.values()
+        return next(iter(goals), VALUE) in names, 1 not in names.values()
 
-    return max(reversed(patterns), key=claim, default=None)
+    claimants = [pattern for pattern in patterns if not goals or any(claim(pattern))]
+    return max(reversed(claimants), key=claim, default=None)
 
 
-def _json_metrics(paths: Sequence[Path], key: str | None) -> Answer:
+def _json_metrics(paths: Sequence[Path], leave_out: Sequence[str | None]) -> Answer:
     metrics: Answer = {}
     for path in paths:
         is_object = next(chunks_of(path), "").lstrip().startswith("{")
         if is_object and isinstance(content := whole_json(path), dict):
-            metrics |= {name: entry for name, entry in content.items() if name not in (key, VALUE)}
+            metrics |= {name: entry for name, entry in content.items() if name not in leave_out}
     return metrics
 
 
-def _is_meant_as_answer(line: str) -> bool:
+def _is_meant_as_answer(line: str, key: str) -> bool:
     """A last line that is one number, however bad, is not passed over for an earlier report."""
     content = parse_json(line)
     if isinstance(content, dict):
-        return VALUE in content
+        return key in content
     word = line.strip().casefold().lstrip("+-")
     is_numeral = word[:1] in "0123456789." and not word.strip("0123456789.,ed+-")
     return bool(word) and (is_numeral or word in ("nan", "inf", "infinity", "infeasible") or not word.strip("*"))

@@ -13,11 +13,12 @@ STEP = "step"
 UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 
 
-def reported_group(pattern: str) -> int:
-    """The group with the value: that named `value`, or else the first that is not `step`."""
+def reported_group(pattern: str, key: str | None = VALUE) -> int:
+    """The group with the value: that named `key` or `value`, or else the first that is not `step`."""
     compiled = checked_pattern(pattern)
-    if VALUE in compiled.groupindex:
-        return compiled.groupindex[VALUE]
+    for name in (key, VALUE):
+        if name in compiled.groupindex:
+            return compiled.groupindex[name]
     groups = [group for group in range(1, compiled.groups + 1) if group != compiled.groupindex.get(STEP)]
     if not groups and compiled.groups:
         raise ValueError(f"report_pattern {pattern!r} has a group for the step, but none for the value. Add one.")
