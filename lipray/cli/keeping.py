@@ -50,7 +50,7 @@ class FolderKeeper:
             return
         self._best.append(trial)
         self._best.sort(key=lambda kept: kept.id)
-        rows = [[kept.values[name] for name in self._goals] or [kept.value] for kept in self._best]
+        rows = [[kept.values[name] for name in self._goals] or [kept.value or 0.0] for kept in self._best]
         values = self._signs * np.array(rows)
         is_as_good = (values[:, None] <= values).all(2)
         is_earlier = np.triu(np.ones_like(is_as_good), 1)  # which settles a tie

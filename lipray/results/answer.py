@@ -11,6 +11,7 @@ from lipray.bounds.gap import Gap
 from lipray.models.samples import Samples
 from lipray.results.front import Front, FrontKeeper
 from lipray.results.gain import OPENING, run_gain
+from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
 
@@ -52,6 +53,8 @@ class Leaderboard:
             self._stood_at.clear()
         elif trial.status.means.finished:
             self._stood_at.append(self._standing)
+            if not trial.status.means.evidence:
+                self.evidence.add_valueless(trial.id, pruned=trial.status is Status.PRUNED)
         if not trial.status.means.evidence:
             return
         if self._keeper is None:
@@ -65,7 +68,7 @@ class Leaderboard:
         if len(self._opening) < OPENING:
             self._opening.append(value)
         samples = self.evidence.samples
-        self.evidence.add(point, value)
+        self.evidence.add(point, value, None if trial.prior else trial.id)
         if len(samples) > len(self._first_at):
             if value < self.lowest:
                 self._lowest_row = len(self._first_at)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lipray.models.pareto import hypervolume, non_dominated
 from lipray.models.samples import Samples
@@ -91,7 +92,7 @@ class FrontKeeper:
             self._rows = np.append(self._rows[is_no_worse | ~is_no_better], row)
         return not is_no_worse.any()
 
-    def _means(self, rows: Array) -> Array:
+    def _means(self, rows: NDArray[np.intp]) -> Array:
         return np.column_stack([samples.means[rows] for samples in self.samples])
 
     def front(self) -> Front:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lipray.bounds.gap import Gap, Volume
+from lipray.bounds.gap import Forecast, Gap, Volume
 from lipray.models.numerics import own_arithmetic
 from lipray.results import display
 from lipray.results.findings import Region, Subspace, read_regions, read_subspace
 from lipray.results.fit import Fit, fit_of
+from lipray.results.forecast import forecast_of
 from lipray.results.plain import plain_data
 from lipray.results.stops import Ending
 from lipray.results.summary import Summary
@@ -86,6 +87,13 @@ class Result:
     def message(self) -> str:
         """Why the study stopped, what is known of the gap, and what to try next."""
         return self._summary.message
+
+    def forecast(self, n: int) -> Forecast | None:
+        """What `n` more evaluations would gain: `likely` is the median, and `at_most` holds nine times in ten.
+
+        It is estimated, never proved. It is None while there are too few results.
+        """
+        return forecast_of(self._summary, n)
 
     def ruled_out(self, x: Any) -> bool:
         """Whether it is proved that the optimum is not at `x`. Without a certificate, nothing is ruled out."""

@@ -46,8 +46,8 @@ class Summary:
         self.evidence = board.evidence
         self._board = board
         with own_arithmetic():
-            for trial in trials if settings.patience else self.good:
-                if settings.space.holds(trial.x):
+            for trial in trials:
+                if trial.status.means.finished and settings.space.holds(trial.x):
                     board.add(trial, settings.space.encode(trial.x))
             favoured = self._favoured()
             self.answer = board.answer(favoured)
@@ -122,7 +122,7 @@ class Summary:
         elif self.answer is None:
             sentences.append(wording.no_answer_sentence(self.trials, self.settings))
         elif self.gap is None:
-            sentences.append(f"No gap is given: {self.evidence.no_gap_reason}.")
+            sentences.append(wording.no_gap_sentence(self))
         else:
             sentences.append(wording.gap_sentence(self.gap, self.settings))
         return " ".join(filter(None, [*sentences, self.contradiction, self.detail]))

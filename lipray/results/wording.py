@@ -85,7 +85,11 @@ def forecast_text(forecast: Forecast) -> str:
 
 def forecast_sentence(summary: "Summary") -> str | None:
     """What going on would gain, or why that is not known. None where there is no one best value to improve."""
-    if summary.answer is None or getattr(summary.settings, "several_goals", False) or summary.stop_reason is StopReason.EXHAUSTED:
+    if (
+        summary.answer is None
+        or getattr(summary.settings, "several_goals", False)
+        or summary.stop_reason is StopReason.EXHAUSTED
+    ):
         return None
     forecast = outlook(summary)
     if forecast is None:

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
-from lipray.bounds.gap import Gap
+from lipray.bounds.gap import Forecast, Gap
 from lipray.errors import Waiting, warn
 from lipray.models.numerics import own_arithmetic
 from lipray.results.curve import StopRule
+from lipray.results.forecast import horizon
 from lipray.results.front import Front
 from lipray.results.measurement import Curve, Measurement
 from lipray.results.result import Result
@@ -202,6 +203,15 @@ class Gate:
         with own_arithmetic():
             answer = epoch.leaderboard.answer(epoch.findings().recommended if final else None)
             return answer and answer.value, epoch.leaderboard.gap(answer, thorough=final)
+
+    def forecast(self, *, final: bool) -> Forecast | None:
+        """For a display, like `progress`: what the rest of the budget would gain, or else as many trials again."""
+        if not (epoch := self._searcher.live_epoch):
+            return None
+        n = horizon(self.settings, self.ledger.spent - len(self.ledger.pending))
+        with own_arithmetic():
+            answer = epoch.leaderboard.answer(epoch.findings().recommended if final else None)
+            return answer and epoch.leaderboard.evidence.forecast(answer.point, n, thorough=final)
 
     def front(self) -> Front | None:
         """For a display of a study with several goals."""

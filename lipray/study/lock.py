@@ -7,6 +7,8 @@ from filelock import FileLock, Timeout
 
 from lipray.errors import StoreError
 
+_LEAST_WAIT = 0.2  # seconds; a watcher holds the lock for an instant, to see whether the run is alive
+
 
 class WriterLock:
     """It is on a side file: opening and closing the store itself would drop SQLite's own locks."""
@@ -15,7 +17,7 @@ class WriterLock:
         self._path = store.with_name(f"{store.name}.lock")
         self._lock = FileLock(self._path, thread_local=False)
         try:
-            self._lock.acquire(timeout=wait)
+            self._lock.acquire(timeout=max(wait, _LEAST_WAIT))
         except Timeout:
             raise StoreError(
                 f"{store} is in use by another run or an open Study, and a store has one writer. "

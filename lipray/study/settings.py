@@ -190,7 +190,9 @@ def _check_goals(settings: Settings) -> None:
 def _check_best_possible(settings: Settings) -> None:
     best = settings.best_possible
     if best is not None and settings.target is not None and settings.sign * settings.target < settings.sign * best:
-        raise ValueError(f"target={settings.target} is beyond best_possible={best}, so no run can reach it. Change one.")
+        raise ValueError(
+            f"target={settings.target} is beyond best_possible={best}, so no run can reach it. Change one."
+        )
 
 
 def _check_proof(settings: Settings) -> None:

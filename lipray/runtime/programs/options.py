@@ -79,7 +79,9 @@ class ProgramOptions:
         """A last command that only submits a job prints no value, so the file that it waits for holds it."""
         last = self.commands[-1] if self.commands else None
         ends_in_queue = self.wait_for or (isinstance(last, Mapping) and last.get("wait_for"))
-        reads_value = any(spec.partition("=")[0].strip() in (*self.goals[:1], "value", "residuals") for spec in self.read)
+        reads_value = any(
+            spec.partition("=")[0].strip() in (*self.goals[:1], "value", "residuals") for spec in self.read
+        )
         if ends_in_queue and not self.result and not reads_value:
             return self.awaited[-1:]
         return as_list(self.result)

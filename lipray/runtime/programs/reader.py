@@ -51,7 +51,9 @@ class Reader:
         self._fields = [Field.parse(spec) for spec in options.read]
         self._sign = options.sign if options.take == "best" else None
         self._report_pattern = options.report_pattern
-        self.report_group = reported_group(options.report_pattern, self.key) if options.report_pattern else None
+        self.report_group = (
+            reported_group(options.report_pattern, self._value_group) if options.report_pattern else None
+        )
         self._check_fields()
         value_fields = [field for field in self._fields if field.name == self.key]
         self._reads_text = self.key is not None and not value_fields
@@ -160,7 +162,9 @@ class Reader:
         if not matched or not isinstance(reader, LineReader):
             return reader.answer(_OUTPUT)
         last = reader.last_line()
-        if _is_meant_as_answer(last, self._value_group) and (self._sign is None or last.strip().casefold() == "infeasible"):
+        if _is_meant_as_answer(last, self._value_group) and (
+            self._sign is None or last.strip().casefold() == "infeasible"
+        ):
             return reader.answer(_OUTPUT)
         answer = matched[0].answer(_OUTPUT)
         if self._sign is None:

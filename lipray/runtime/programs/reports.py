@@ -13,7 +13,7 @@ STEP = "step"
 UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 
 
-def reported_group(pattern: str, key: str | None = VALUE) -> int:
+def reported_group(pattern: str, key: str = VALUE) -> int:
     """The group with the value: that named `key` or `value`, or else the first that is not `step`."""
     compiled = checked_pattern(pattern)
     for name in (key, VALUE):
