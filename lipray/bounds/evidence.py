@@ -94,7 +94,9 @@ class Evidence:
         if self._contradiction:
             self._certificate = None
 
-    def add_valueless(self, trial_id: int, point: Array, last_report: float | None = None) -> None:
+    def add_valueless(
+        self, trial_id: int, point: Array | None = None, last_report: float | None = None, *, pruned: bool = False
+    ) -> None:
         """Count a finished trial that failed or was infeasible, or one that was pruned after `last_report`."""
         self._course.add(FAILED if last_report is None else PRUNED, trial_id)
 
