@@ -9,7 +9,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 import lipray
 from lipray.integrations._optuna_space import Distributions, ObservedSpace, SearchedSpace, numbers_of
-from lipray.integrations._relay import Point, Relay
+from lipray.integrations._relay import Point, Relay, goal_name
 
 
 class Follower:
@@ -35,8 +35,8 @@ class Follower:
         for trial in trials:
             if trial.number not in self._finished and trial.state.is_finished():
                 self._finished[trial.number] = trial
-                if trial.state == TrialState.COMPLETE and math.isfinite(trial.value):
-                    self._values.append(trial.value)
+                if trial.state == TrialState.COMPLETE and math.isfinite(trial.values[0]):
+                    self._values.append(trial.values[0])
                 self._constraints |= dict.fromkeys(constraints_of(trial))
                 self.observed.add(trial)
 
@@ -83,17 +83,20 @@ class Follower:
         return self._proposed.get(trial.number, {}) | used
 
     def _outcome(self, trial: FrozenTrial) -> dict[str, Any] | None:
-        value = trial.value
-        if trial.state == TrialState.FAIL or value is None:
+        if trial.state == TrialState.FAIL or not trial.values:
             return None
+        broken = constraints_of(trial)
+        margins = {f"constraint {k}": broken.get(key, 0.0) for k, key in enumerate(self._constraints)}
+        if "goals" in self._options:
+            return {goal_name(k): value for k, value in enumerate(trial.values)} | margins
+        value = trial.value
         if trial.state == TrialState.PRUNED:
             # Its last report stands in, but no better than the median: a lucky early step must not lead the search.
             if not self._values or self._options["lipschitz"] is not None:
                 return None
             worse = min if self._options["direction"] == "maximize" else max
             value = worse(value, statistics.median(self._values))
-        broken = constraints_of(trial)
-        return {"value": value} | {f"constraint {k}": broken.get(key, 0.0) for k, key in enumerate(self._constraints)}
+        return {"value": value} | margins
 
 
 def constraints_of(trial: FrozenTrial) -> dict[str, float]:

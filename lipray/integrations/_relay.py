@@ -111,6 +111,18 @@ class Relay:
         return self._study
 
 
+def goal_name(position: int) -> str:
+    return f"objective {position}"
+
+
+def aim(maximized: Sequence[bool]) -> dict[str, Any]:
+    """The keyword that gives a study a tool's directions. Several goals are told in this order."""
+    directions = ["maximize" if is_maximized else "minimize" for is_maximized in maximized]
+    if len(directions) == 1:
+        return {"direction": directions[0]}
+    return {"goals": {goal_name(k): direction for k, direction in enumerate(directions)}}
+
+
 def check_options(budget: int | None, method: Any, **options: Any) -> None:
     """Raise now what a study would raise of these options, though the space is not known yet."""
     if not isinstance(method, str) and hasattr(method, "start") and not isinstance(method, type):

@@ -15,7 +15,7 @@ from optuna.trial import FrozenTrial, TrialState
 from lipray.errors import warn
 from lipray.integrations._optuna_follower import Follower, constraints_of
 from lipray.integrations._optuna_space import Distributions, ObservedSpace
-from lipray.integrations._relay import check_options, restored_options, saved_options
+from lipray.integrations._relay import aim, check_options, restored_options, saved_options
 from lipray.methods import Method
 from lipray.space.inference import condition_text
 from lipray.space.space import Space
@@ -26,7 +26,8 @@ __all__ = ["LipraySampler", "prior_from"]
 class LipraySampler(BaseSampler):
     """Pass it as `optuna.create_study(sampler=LipraySampler(seed=0))`.
 
-    It learns from every trial in the storage, and infers from them when each parameter is asked for.
+    It learns from every trial in the storage, and infers from them when each parameter is asked for. With several
+    `directions`, it searches for the front.
     A parameter is drawn at random until a trial that has it is finished.
 
     Args:
@@ -62,12 +63,10 @@ class LipraySampler(BaseSampler):
         self._random.reseed_rng()
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
-        self._raise_error_if_multi_objective(study)
         with self._lock:
             return self._follower(study).observed.distributions()
 
     def sample_relative(self, study: Study, trial: FrozenTrial, search_space: Distributions) -> dict[str, Any]:
-        self._raise_error_if_multi_objective(study)
         if not search_space or trial.system_attrs.get("fixed_params"):
             return {}
         with self._lock:
@@ -79,7 +78,6 @@ class LipraySampler(BaseSampler):
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
-        self._raise_error_if_multi_objective(study)
         with self._lock:
             follower = self._followers.get(study.study_name)
             nearest = follower.clipped(trial.number, param_name, param_distribution) if follower else None
@@ -92,21 +90,20 @@ class LipraySampler(BaseSampler):
         trials = getattr(study, "_study", study).get_trials(deepcopy=False)
         follower = self._followers.get(study.study_name)
         if follower is None or follower.began != trials[0].datetime_start:
-            direction = "maximize" if study.direction == StudyDirection.MAXIMIZE else "minimize"
-            options = self._options | {"budget": self._budget, "seed": self._seed, "direction": direction}
+            options = self._options | {"budget": self._budget, "seed": self._seed}
+            options |= aim([direction == StudyDirection.MAXIMIZE for direction in study.directions])
             follower = self._followers[study.study_name] = Follower(trials[0].datetime_start, options)
         follower.read(trials)
         return follower
 
 
-def prior_from(study: Study, space: Mapping[str, Any]) -> list[tuple[dict[str, Any], float]]:
+def prior_from(study: Study, space: Mapping[str, Any]) -> list[tuple[dict[str, Any], Any]]:
     """The study's results as a `prior` for a lipray run over `space`.
 
     It takes the complete, feasible trials with a finite value that lie in `space`. They may lack a parameter that is
-    inactive there or has a default. A warning counts the trials that are left out, by cause.
+    inactive there or has a default. A warning counts the trials that are left out, by cause. With several
+    objectives, list the run's `goals` in the study's order.
     """
-    if len(study.directions) > 1:
-        raise ValueError(f"lipray has one objective, and the study {study.study_name!r} has {len(study.directions)}.")
     if not isinstance(space, Mapping):
         raise ValueError(f"space must be a dict with the study's parameter names, not {space!r}.")
     checked = Space(space)
@@ -120,7 +117,8 @@ def prior_from(study: Study, space: Mapping[str, Any]) -> list[tuple[dict[str, A
         if cause := _why_unusable(trial, x, checked):
             causes[cause] += 1
         else:
-            prior.append((checked.read(x, f"Trial {trial.number}"), trial.value))
+            value = trial.value if len(trial.values) == 1 else tuple(trial.values)
+            prior.append((checked.read(x, f"Trial {trial.number}"), value))
     if causes:
         counts = ", ".join(f"{count} {cause}" for cause, count in causes.most_common())
         warn(f"prior_from left out {causes.total()} of {len(trials)} trials: {counts}.{_advice(complete, checked)}")
@@ -145,7 +143,7 @@ def _check_names(study: Study, complete: list[FrozenTrial], space: Space) -> Non
 def _why_unusable(trial: FrozenTrial, x: dict[str, Any], space: Space) -> str | None:
     if trial.state == TrialState.PRUNED:
         return "pruned"
-    if not math.isfinite(trial.value):
+    if not all(map(math.isfinite, trial.values)):
         return "with no finite value"
     if max(constraints_of(trial).values(), default=0) > 0:
         return "infeasible"

@@ -12,7 +12,7 @@ from ray.tune.search.variant_generator import parse_spec_vars
 
 import lipray
 from lipray.errors import warn
-from lipray.integrations._relay import Relay, check_options, restored_options, saved_options
+from lipray.integrations._relay import Relay, aim, check_options, restored_options, saved_options
 from lipray.integrations._tune_config import Config
 from lipray.methods import Method
 
@@ -27,7 +27,8 @@ class LipraySearch(Searcher):
     """Pass it as `tune.TuneConfig(search_alg=LipraySearch(seed=0), metric=..., mode=..., num_samples=...)`.
 
     Args:
-        space, metric, mode: by default the Tuner's `param_space`, `metric` and `mode`.
+        space, metric, mode: by default the Tuner's `param_space`, `metric` and `mode`. For several goals, give
+            `metric` and `mode` here, as lists.
         budget: the trials that there will be in all; by default `num_samples`. Past it, epochs double in size.
         points_to_evaluate: configurations to try first.
         method, lipschitz, noise: as for `lipray.minimize`.
@@ -39,8 +40,8 @@ class LipraySearch(Searcher):
     def __init__(
         self,
         space: Mapping[str, Any] | None = None,
-        metric: str | None = None,
-        mode: Literal["min", "max"] | None = None,
+        metric: str | Sequence[str] | None = None,
+        mode: Literal["min", "max"] | Sequence[str] | None = None,
         *,
         seed: int | None = None,
         budget: int | None = None,
@@ -50,20 +51,19 @@ class LipraySearch(Searcher):
         noise: float | Literal["auto"] | None = None,
     ) -> None:
         self._options: dict[str, Any] = {"seed": seed, "method": method, "lipschitz": lipschitz, "noise": noise}
-        check_options(budget, **self._options)
-        _check_goal(metric, mode)
-        super().__init__(metric, mode)
+        super().__init__(*_checked_goals(metric, mode))
+        check_options(budget, **self._options, **self._aim)
         self._budget = budget
         self._num_samples: int | None = None
         self._starts = list(points_to_evaluate or [])
         self._config = Config(space) if space else None
         self._space_is_own = bool(space)
-        self._known: list[tuple[Mapping[str, Any], float | None]] = []
+        self._known: list[tuple[Mapping[str, Any], Any]] = []
         self._last_reports: dict[str, Any] = {}
         self._relay: Relay | None = None
 
     def set_search_properties(self, metric: str | None, mode: str | None, config: dict, **spec: Any) -> bool:
-        _check_goal(metric, mode)
+        metric, mode = _checked_goals(metric, mode)
         self._metric = self._metric or metric
         self._mode = self._mode or mode
         relay = self._relay
@@ -97,14 +97,24 @@ class LipraySearch(Searcher):
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
         # Tune passes no result on completion if a scheduler stops a trial while it is paused.
-        if self._relay and trial_id in self._relay.running and self._metric in result:
-            self._last_reports[trial_id] = result[self._metric]
+        if self._relay and trial_id in self._relay.running and (value := self._value_in(result)) is not None:
+            self._last_reports[trial_id] = value
+
+    def _value_in(self, result: Mapping[str, Any]) -> Any:
+        """One number, or with several goals a tuple; None if the result lacks any."""
+        if not isinstance(self._metric, list):
+            return result.get(self._metric)
+        return tuple(result[name] for name in self._metric) if result.keys() >= set(self._metric) else None
 
     def on_trial_complete(self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False) -> None:
         if (relay := self._relay) is None:
             return
-        value = self._last_reports.pop(trial_id, None)
-        value = (result or {}).get(self._metric, value)
+        last_report = self._last_reports.pop(trial_id, None)
+        if (value := self._value_in(result or {})) is None:
+            value = last_report
+        if value is None and result and not error and isinstance(self._metric, list):
+            absent = next(name for name in self._metric if name not in result)
+            warn(f"A trial's result lacks the goal {absent!r}, so it counts as failed. Report every goal together.")
         x = relay.running.get(trial_id) or relay.finished.get(trial_id, [None])[0]
         if value is None and not error and result is None:
             relay.drop(trial_id)  # it never ran
@@ -114,7 +124,7 @@ class LipraySearch(Searcher):
     def add_evaluated_point(
         self,
         parameters: dict[str, Any],
-        value: float,
+        value: float | Sequence[float],
         error: bool = False,
         pruned: bool = False,
         intermediate_values: list[float] | None = None,
@@ -159,13 +169,17 @@ class LipraySearch(Searcher):
         """Go on from a file that `save` wrote. It is a pickle, like all of Tune's state: open only your own."""
         self.set_state(cloudpickle.loads(Path(checkpoint_path).read_bytes()))
 
+    @property
+    def _aim(self) -> dict[str, Any]:
+        modes = self._mode if isinstance(self._mode, list) else [self._mode]
+        return aim([mode == "max" for mode in modes])
+
     def _planned(self, known: int) -> int | None:
         return self._budget or (self._num_samples and known + self._num_samples)
 
     def _new_relay(self) -> Relay:
         assert self._config
-        direction = "maximize" if self._mode == "max" else "minimize"
-        relay = Relay(self._config.parameters, self._planned(len(self._known)), direction=direction, **self._options)
+        relay = Relay(self._config.parameters, self._planned(len(self._known)), **self._aim, **self._options)
         relay.x0 = [self._config.point(start) for start in self._starts]
         return relay
 
@@ -188,6 +202,15 @@ class LipraySearch(Searcher):
         return self._relay
 
 
-def _check_goal(metric: Any, mode: Any) -> None:
-    if not isinstance(metric, str | None) or mode not in ("min", "max", None):
-        raise ValueError(f'lipray needs one metric and the mode "min" or "max", not {metric!r} and {mode!r}.')
+def _checked_goals(metric: Any, mode: Any) -> tuple[Any, Any]:
+    """A metric and a mode, or a list of each."""
+    if isinstance(metric, str | None) and mode in ("min", "max", None):
+        return metric, mode
+    are_lists = isinstance(metric, list | tuple) and isinstance(mode, list | tuple) and len(metric) == len(mode) > 0
+    if not are_lists or not all(
+        isinstance(name, str) and way in ("min", "max") for name, way in zip(metric, mode, strict=True)
+    ):
+        raise ValueError(
+            f'lipray needs one metric and the mode "min" or "max", or a list of each, not {metric!r} and {mode!r}.'
+        )
+    return (metric[0], mode[0]) if len(metric) == 1 else (list(metric), list(mode))
