@@ -54,13 +54,16 @@ class Leaderboard:
         elif trial.status.means.finished:
             self._stood_at.append(self._standing)
             if not trial.status.means.evidence:
-                self.evidence.add_valueless(trial.id, pruned=trial.status is Status.PRUNED)
+                self.evidence.add_valueless(trial.id, point, self._last_report(trial))
         if not trial.status.means.evidence:
             return
         if self._keeper is None:
             self._add_value(trial, point)
         elif self._keeper.add(trial, point):
             self._advances += 1
+
+    def _last_report(self, trial: Trial) -> float | None:
+        return self.settings.sign * trial.curve[-1][1] if trial.status is Status.PRUNED and trial.curve else None
 
     def _add_value(self, trial: Trial, point: Array) -> None:
         assert trial.value is not None
