@@ -91,6 +91,15 @@ class ConditionalProcess:
         self._solve(_covariance(self._seen, self._seen), values)
         return values - self.nugget * self._weights
 
+    def misfits(self, points: Array, columns: Array) -> Array:
+        """Minus the log-likelihood of each column of values under the present settings, up to a shared constant."""
+        scaled = self._scaled(self.features(points))
+        white = whitener(_covariance(scaled, scaled) + self.nugget * np.eye(len(points)))
+        ones = white.sum(1)
+        whitened = white @ columns
+        whitened -= np.outer(ones, ones @ whitened / (ones @ ones))
+        return len(points) / 2 * np.log((whitened**2).sum(0))
+
     def believe(self, points: Array, at_least: Array | float = -np.inf) -> None:
         """Take the predictions at these points for data, so that no doubt is left there."""
         if len(points):

@@ -1,6 +1,7 @@
 """The default method, for a user who knows nothing about their function."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ MOST_PARAMETERS, MOST_EVALUATIONS = 1_000, 1_000_000
 @dataclass(frozen=True)
 class Auto:
     """A few searches that share one history and one budget; docs/auto.md describes them. It has no settings."""
+
+    handles_goals: ClassVar[bool] = True
 
     def start(self, problem: Problem, rng: np.random.Generator) -> Search:
         for what, count, most in (
@@ -28,5 +31,8 @@ class Auto:
             return LeastSquaresSearch(problem, rng)
         from lipray.methods.auto.search import AutoSearch
         from lipray.methods.branches.search import branch_search, suits
+        from lipray.methods.fronts.search import FrontSearch
 
+        if problem.n_goals > 1:
+            return AutoSearch(problem, rng, (FrontSearch,))
         return branch_search(problem, rng) if suits(problem) else AutoSearch(problem, rng)

@@ -3,22 +3,18 @@
 import copy
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from lipray.methods.auto.global_gp import compress
 from lipray.methods.branches.branches import Branches, places_in_branch
+from lipray.methods.branches.feasibility import TUNING_STEPS, Feasibility
 from lipray.methods.shared.history import History, Rows
 from lipray.models.gp_conditional import ConditionalProcess
 from lipray.space.parameters import Array
 
 # These bound the cost of a proposal.
 _CAPACITY = 160  # rows in the models
-_MOST_MARGINS = 8
-_TUNING_STEPS = 10
 _LATE_TUNING_STEPS = 4  # once the models are full, since their settings then change little
 _ROWS_PER_SKIPPED_TUNING = 8
-
-_PENDING_MARGIN = 0.1  # until a point is feasible, a pending one is taken to miss by this much
 
 
 class Surrogate:
@@ -33,10 +29,8 @@ class Surrogate:
         self._history = history
         self._branches = branches
         self._rng = rng
-        self._untuned = ConditionalProcess(history.domain, branches.active)
-        self.objective = copy.copy(self._untuned)
-        self._limit_models: dict[int | None, ConditionalProcess] = {}
-        self._limits: list[ConditionalProcess] = []
+        self.objective = ConditionalProcess(history.domain, branches.active)
+        self.feasibility = Feasibility(history, copy.copy(self.objective))
         self._kept: Rows = np.empty(0, np.intp)
         self._read = 0
         self._tuned_at = 0
@@ -51,7 +45,7 @@ class Surrogate:
         values = compress(history.values[self.rows])
         steps = 0
         if len(history) > self._tuned_at + len(self._kept) // _ROWS_PER_SKIPPED_TUNING:
-            steps = _TUNING_STEPS if self._tuned_at < _CAPACITY else _LATE_TUNING_STEPS
+            steps = TUNING_STEPS if self._tuned_at < _CAPACITY else _LATE_TUNING_STEPS
             self._tuned_at = len(history)
             self.objective.tune(points, values, steps)
         self.means = self.objective.fit(points, values)
@@ -60,13 +54,10 @@ class Surrogate:
         self.bests = np.full(len(self._branches), np.inf)
         np.minimum.at(self.bests, self.labels[feasible], self.means[feasible])
 
-        self._limits = [self._limit(j, points, margins, steps) for j, margins in self._broken_margins().items()]
-        if failed.any():
-            self._limits.append(self._limit(None, history.points[self._kept], np.where(failed, 1.0, -1.0), steps))
+        self.feasibility.refit(self._kept, failed, steps)
         pending = pending[-_CAPACITY // 2 :]
         if not feasible.any():
-            for limit in self._limits:
-                limit.believe(pending, _PENDING_MARGIN)
+            self.feasibility.expect_misses(pending)
         elif len(unvalued := np.vstack([history.points[self._kept[failed]], pending])):
             self.objective.believe(unvalued, self.targets(1.0)[self._branches.of(unvalued)])
 
@@ -74,10 +65,6 @@ class Surrogate:
         """What each branch has to beat: from the best of all at 0, to its own best at 1."""
         lowest = self.bests.min()
         return lowest + leniency * np.where(self.bests < np.inf, self.bests - lowest, 0.0)
-
-    def log_chance_of_feasible(self, points: Array) -> Array:
-        predictions = (limit.predict(points) for limit in self._limits)
-        return sum((log_ndtr(-mean / deviation) for mean, deviation in predictions), np.zeros(len(points)))
 
     def recommended(self) -> int | None:
         """The feasible row with the lowest predicted value, at a discount for doubt. It changes nothing."""
@@ -89,7 +76,7 @@ class Surrogate:
             return None
         model = copy.copy(self.objective)
         data = history.points[rows], compress(history.values[rows])
-        model.tune(*data, _TUNING_STEPS)
+        model.tune(*data, TUNING_STEPS)
         model.fit(*data)
         return int(feasible[np.add(*model.predict(history.points[feasible])).argmin()])
 
@@ -107,21 +94,3 @@ class Surrogate:
             rows = np.concatenate([best, leaders, self._rng.choice(rest, _CAPACITY // 3, replace=False)])
         self._kept = rows
         self._read = len(history)
-
-    def _broken_margins(self) -> dict[int, Array]:
-        """Those that are most often broken, each in units of its usual size."""
-        margins = self._history.margins[self.rows].T
-        breaches = np.count_nonzero(margins > 0, axis=1)
-        worst = [int(j) for j in np.argsort(-breaches, kind="stable")[:_MOST_MARGINS] if breaches[j]]
-        return {j: np.arcsinh(margins[j] / np.median(abs(margins[j][margins[j] != 0]))) for j in worst}
-
-    def _limit(self, margin: int | None, points: Array, values: Array, steps: int) -> ConditionalProcess:
-        """The fitted model of a margin, or with None of a sign for failure."""
-        if margin not in self._limit_models:
-            self._limit_models[margin] = copy.copy(self._untuned)
-            steps = _TUNING_STEPS
-        model = self._limit_models[margin]
-        if steps:
-            model.tune(points, values, steps)
-        model.fit(points, values)
-        return model

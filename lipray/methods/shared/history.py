@@ -35,7 +35,8 @@ class History:
         self.pruned: set[int] = set()
         self._may_be_noisy = problem.noise != 0
         self._resolution = resolution
-        self._table = np.empty((64, self.domain.dim + 4 + problem.metric_constraints))
+        self._goals_at = self.domain.dim + 4 + problem.metric_constraints
+        self._table = np.empty((64, self._goals_at + problem.n_goals))
         self._size = 0
         self._repeats = 0
         self._squares = 0.0
@@ -70,7 +71,12 @@ class History:
 
     @property
     def margins(self) -> Array:
-        return self._table[: self._size, self.domain.dim + 4 :]
+        return self._table[: self._size, self.domain.dim + 4 : self._goals_at]
+
+    @property
+    def goals(self) -> Array:
+        """A column for each goal. With several, `values` holds their sums."""
+        return self._table[: self._size, self._goals_at :]
 
     @property
     def measured_noise(self) -> float:
@@ -103,6 +109,7 @@ class History:
             return row
         value = min(max(outcome.value, -_LARGEST), _LARGEST)
         self.values[row] = value
+        self.goals[row] = value if outcome.values is None else np.clip(outcome.values, -_LARGEST, _LARGEST)
         self.violations[row] = 0.0
         if np.isnan(self.values[first]):
             first = self._rows[key] = row

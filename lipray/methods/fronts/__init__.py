@@ -1,0 +1,1 @@
+"""The default search for several goals. docs/fronts.md describes it."""

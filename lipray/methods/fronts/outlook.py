@@ -1,0 +1,98 @@
+"""What the models expect a point to add to the front."""
+
+import copy
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lipray.methods.branches.branches import Branches
+from lipray.methods.branches.feasibility import TUNING_STEPS, Feasibility
+from lipray.methods.fronts.boxes import undominated_boxes
+from lipray.methods.fronts.focus import Focus
+from lipray.methods.fronts.goal import GoalModel
+from lipray.methods.shared.history import History, Rows
+from lipray.methods.shared.penalties import is_penalty
+from lipray.models.gp_conditional import ConditionalProcess
+from lipray.models.pareto import non_dominated
+from lipray.space.parameters import Array
+
+# These bound the cost of a proposal.
+_LATE_TUNING_STEPS = 5
+_EARLY_ROWS = 40
+_ROWS_PER_SKIPPED_TUNING = 8
+_MOST_PENDING = 64
+_RAW = 0
+
+
+class Outlook:
+    """A model of each goal, and of feasibility. Call `refit` before anything else.
+
+    Attributes:
+        leaders: the points of the front as the models see it, or while nothing is feasible the nearest misses.
+        lengths: for each axis, the shortest of the goals' length scales.
+    """
+
+    def __init__(self, history: History, branches: Branches, rng: np.random.Generator) -> None:
+        self._history = history
+        self._rng = rng
+        untuned = ConditionalProcess(history.domain, branches.active)
+        self._goals = [GoalModel(copy.copy(untuned)) for _ in history.goals.T]
+        self._feasibility = Feasibility(history, untuned)
+        self._focus = Focus(history, rng)
+        self._tuned_at = 0
+
+    def refit(self, pending: Array) -> None:
+        """The history must hold a value."""
+        history = self._history
+        focus = self._focus
+        steps = 0
+        if len(history) > self._tuned_at + len(focus.rows) // _ROWS_PER_SKIPPED_TUNING:
+            steps = TUNING_STEPS if self._tuned_at < _EARLY_ROWS else _LATE_TUNING_STEPS
+            self._tuned_at = len(history)
+        focus.update(may_move=steps > 0)
+        failed = self._failed(focus.rows)
+        rows = focus.rows[~failed]
+        points = history.points[rows]
+        columns = zip(self._goals, history.goals[rows].T, strict=True)
+        smoothed = np.column_stack([goal.refit(points, values, steps) for goal, values in columns])
+        if _RAW: smoothed = history.goals[rows]
+        self._feasibility.refit(focus.rows, failed, steps)
+        self.lengths = np.min([goal.process.lengths for goal in self._goals], axis=0)
+
+        pending = pending[-_MOST_PENDING:]
+        feasible = history.violations[rows] == 0
+        if not feasible.any():
+            self._boxes = None
+            self.leaders = history.points[history.ranked(rows)[:3]]
+            self._feasibility.expect_misses(pending)
+            return
+        unmodelled = np.setdiff1d(focus.front, rows)
+        points = np.vstack([points[feasible], history.points[unmodelled]])
+        values = np.vstack([smoothed[feasible], history.goals[unmodelled]])
+        if len(pending):
+            points = np.vstack([points, pending])
+            values = np.vstack([values, np.column_stack([goal.medians(pending) for goal in self._goals])])
+        for goal in self._goals:
+            goal.process.believe(np.vstack([history.points[focus.rows[failed]], pending]))
+        is_front = non_dominated(values)
+        reference = focus.reference(values[is_front])
+        self.leaders = points[is_front]
+        if (counted := is_front & (values <= reference).all(1)).any():
+            self.leaders = points[counted]
+        self._boxes = undominated_boxes(values[is_front], reference, self._rng)
+
+    def _failed(self, rows: Rows) -> NDArray[np.bool_]:
+        """A huge value that stands for "bad" is a failure too, unless the point is good enough in another goal."""
+        goals = self._history.goals[rows]
+        is_penalised = np.any([is_penalty(column) for column in goals.T], axis=0)
+        failed = np.isnan(goals[:, 0]) | (is_penalised & ~np.isin(rows, self._focus.front))
+        return np.isnan(goals[:, 0]) if failed.all() else failed
+
+    def scores(self, points: Array, doubt: float) -> Array:
+        """The log of the hypervolume that each point is expected to add, times its chance of being feasible."""
+        scores = self._feasibility.log_chance(points)
+        if self._boxes is None:
+            return scores
+        pairs = zip(self._goals, self._boxes.edges, strict=True)
+        gains = self._boxes.expected_gain([goal.shortfalls(points, edges, doubt) for goal, edges in pairs])
+        return scores + np.log(np.maximum(gains, 1e-300))

@@ -1,0 +1,89 @@
+"""Expected improvement of the hypervolume (Emmerich, Giannakoglou and Naujoks, 2006), maximised by mutation."""
+
+import numpy as np
+
+from lipray.methods.auto.part import Context, Part
+from lipray.methods.branches.branches import Branches
+from lipray.methods.branches.candidates import Design, mutants
+from lipray.methods.branches.schedule import leniency
+from lipray.methods.fronts.outlook import Outlook
+from lipray.methods.protocol import Proposal
+from lipray.space.parameters import Array
+
+# These bound the cost of a proposal.
+_MUTANTS = 64  # in each round
+_RANDOM_CANDIDATES = 32
+_BLENDS = 48
+_CARRIED = 16  # candidates that the next proposal starts from
+
+_REACHES = (0.8, 0.4, 0.15)  # of the later rounds of mutation
+_PARENTS = 6
+_DOUBT = 1.0
+_EXTRA_DOUBT = 0.0
+_FAIRNESS = 1.0
+_CENTRE = 1
+
+
+class FrontSearch(Part):
+    """After a first design, each point is the one that is expected to add the most to the front."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        whole = self._problem.budget + self._problem.known
+        self._branches = Branches(self._domain, whole, self._rng)
+        self._design = Design(self._history, self._branches, whole)
+        self._outlook = Outlook(self._history, self._branches, self._rng)
+        self._carried = np.empty((0, self._domain.dim))
+
+    def ask(self, pending: Array, remaining: int) -> Proposal:
+        history = self._history
+        domain = self._domain
+        if _CENTRE and not len(history) and not len(pending):
+            return Proposal(domain.repair(np.full(domain.dim, 0.5)))
+        if history.best is not None and len(history) >= self._design.size:
+            for point in self._candidates(pending, leniency(self._problem, remaining)):
+                if history.is_new(point, pending):
+                    return Proposal(point)
+                if history.noisy and domain.levels[domain.active(point)].all():
+                    return Proposal(point, replicate=True)
+        return Proposal(self._design.point(pending))
+
+    def _candidates(self, pending: Array, lenience: float) -> Array:
+        """Snapped, allowed points, the most promising first."""
+        rng = self._rng
+        domain = self._domain
+        branches = self._branches
+        outlook = self._outlook
+        outlook.refit(pending)
+        lengths = np.minimum(outlook.lengths, 1)
+        handicaps = _FAIRNESS * lenience * np.log((self._design.count(pending) + 1) / branches.sizes)
+
+        def scores_at(points: Array) -> Array:
+            return outlook.scores(points, _DOUBT + _EXTRA_DOUBT * lenience) - handicaps[branches.of(points)]
+
+        points = np.vstack(
+            [
+                self._carried,
+                branches.draw(rng.integers(len(branches), size=_RANDOM_CANDIDATES)),
+                mutants(domain, rng.choice(outlook.leaders, _MUTANTS), lengths, rng),
+                self._blends(outlook.leaders),
+            ]
+        )
+        scores = scores_at(points)
+        for reach in _REACHES:
+            ranks = (_PARENTS * rng.random(_MUTANTS) ** 2).astype(int)
+            offspring = mutants(domain, points[np.argsort(-scores)[ranks]], reach * lengths, rng)
+            points = np.vstack([points, offspring])
+            scores = np.append(scores, scores_at(offspring))
+        points = points[np.argsort(-scores)]
+        self._carried = points[np.geomspace(1, len(points) // 2, _CARRIED).astype(int) + np.arange(_CARRIED)]
+        return points
+
+    def _blends(self, leaders: Array) -> Array:
+        """Points between two leaders, or a little beyond, since good trade-offs tend to lie along curves."""
+        rng = self._rng
+        domain = self._domain
+        first, second = rng.choice(leaders, (2, _BLENDS))
+        shares = rng.uniform(-0.3, 0.7, (_BLENDS, 1))
+        is_shared = domain.active(second) & ~domain.categorical & ~domain.switches
+        return domain.repair(np.where(is_shared, first + shares * (second - first), first), first[0])
