@@ -4,6 +4,7 @@ import numpy as np
 
 from lipray.methods.shared.history import History, Rows
 from lipray.methods.shared.moves import norms
+from lipray.methods.shared.penalties import without_penalties
 from lipray.space.parameters import Array
 
 # These bound the cost of a proposal.
@@ -16,6 +17,8 @@ _NEAR_SHARE = 0.7
 _OPENING = 12
 _QUANTILE = 0.9
 _MARGIN = 0.1
+_FARTHEST = 100
+_INSIDE = 0
 
 
 class Focus:
@@ -55,12 +58,14 @@ class Focus:
 
     def reference(self, front: Array) -> Array:
         """The point up to which hypervolume counts: beyond this front, and beyond most of the run's first values."""
-        opening = self._history.goals[self._opening]
+        opening = np.column_stack([without_penalties(column) for column in self._history.goals[self._opening].T])
         worst = front.max(0)
         ranges = np.ptp(front, axis=0)
         ranges = np.where(ranges > 0, ranges, np.ptp(opening, axis=0))
         ranges = np.where(ranges > 0, ranges, np.maximum(abs(worst), 1.0))
-        reference = np.maximum(worst + _MARGIN * ranges, np.quantile(opening, _QUANTILE, axis=0, method="lower"))
+        usual = np.quantile(opening, _QUANTILE, axis=0, method="lower")
+        reference = np.clip(usual, worst + _MARGIN * ranges, worst + _FARTHEST * ranges)
+        if _INSIDE: reference = np.minimum(reference, np.maximum(np.quantile(opening, _INSIDE, axis=0), front.min(0)+.3*ranges))
         return np.where(self._corner < np.inf, self._corner, reference)
 
     def _admit(self, row: int) -> None:
