@@ -15,7 +15,9 @@ pytestmark = pytest.mark.filterwarnings("error::lipray.LiprayWarning")
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
-class TestOptunasOwnSuite(suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.SingleOnlySamplerTestCase):
+class TestOptunasOwnSuite(
+    suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.MultiObjectiveSamplerTestCase
+):
     @pytest.fixture
     def sampler(self):
         return lambda: LipraySampler(seed=0)
@@ -302,3 +304,20 @@ def test_a_conditional_study_warm_starts_a_conditional_run():
     assert lipray.minimize(lambda x: 9, space, budget=1, prior=prior).fun == study.best_value
     with pytest.warns(lipray.LiprayWarning, match="also differ in .*'depth'.*, which the space lacks"):
         prior_from(study, {"kind": flat["kind"]})
+
+
+def test_it_searches_for_a_constrained_front_which_can_be_a_prior():
+    def objective(trial):
+        a = trial.suggest_float("a", 0, 1)
+        waste = (trial.suggest_float("b", 0, 1) - 0.3) ** 2
+        trial.set_constraint("small", a - 0.4)
+        return math.sqrt(a) - waste, a + waste
+
+    study = optuna.create_study(directions=["maximize", "minimize"], sampler=LipraySampler(seed=0, budget=40))
+    study.optimize(objective, n_trials=40)
+    assert sum(abs(trial.params["b"] - 0.3) < 0.1 for trial in study.best_trials) >= 8
+    space = {"a": (0, 1), "b": (0, 1)}
+    with pytest.warns(lipray.LiprayWarning, match="infeasible"):
+        prior = prior_from(study, space)
+    front = lipray.Study(space, goals={"gain": "maximize", "cost": "minimize"}, prior=prior, budget=1).result().front
+    assert sorted(list(trial.values.values()) for trial in front) == sorted(t.values for t in study.best_trials)

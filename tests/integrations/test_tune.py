@@ -158,9 +158,9 @@ def test_a_space_that_cannot_be_searched_is_refused_by_name(space, named):
         prepared(space)
 
 
-def test_a_missing_or_double_goal_is_refused():
+def test_a_missing_goal_or_mode_is_refused():
     with pytest.raises(ValueError, match="one metric"):
-        LipraySearch(metric=["a", "b"], mode=["min", "max"])
+        LipraySearch(metric=["a", "b"], mode="min")
     with pytest.raises(ValueError, match="needs a space, a metric and a mode"):
         LipraySearch(SPACE).suggest("a")
 
@@ -212,3 +212,23 @@ def test_a_real_tuner_that_is_interrupted_restored_and_continued(shared_ray, tmp
     assert sorted(told(search)) == sorted(result.metrics["eval"]["score"] for result in first)
     second = tuner("second", search, 50).fit()
     assert sorted(result.config["n"] for result in [*first, *second]) == list(range(12))
+
+
+def test_several_goals_in_a_real_tuner_and_after_a_restore(shared_ray, tmp_path):
+    def train(config):
+        return {"gain": config["a"], "cost": config["a"] ** 2}
+
+    search = LipraySearch(metric=["gain", "cost"], mode=["max", "min"], seed=0)
+    results = tune.Tuner(
+        train,
+        param_space={"a": tune.uniform(0, 1)},
+        tune_config=tune.TuneConfig(search_alg=search, num_samples=3, max_concurrent_trials=1, reuse_actors=True),
+        run_config=tune.RunConfig("front", storage_path=str(tmp_path), verbose=0),
+    ).fit()
+    restored = LipraySearch()
+    restored.restore_from_dir(str(tmp_path / "front"))
+    assert sorted(told(restored)) == sorted((result.metrics["gain"], result.metrics["cost"]) for result in results)
+    restored.suggest("next")
+    with pytest.warns(LiprayWarning, match="lacks the goal 'cost'"):
+        restored.on_trial_complete("next", {"gain": 1})
+    assert len(restored._relay._study.result().front) == 3
