@@ -41,13 +41,18 @@ class Scenario(NamedTuple):
 
 
 SCENARIOS = {
-    "function": Scenario("function", None, 60, 0.01, {"driver": 390}),
-    "pruned": Scenario("training", None, 60, 0.03, {"driver": 390}),
+    "function": Scenario("function", None, 60, 0.01, {"driver": 220}),
+    "pruned": Scenario("training", None, 60, 0.03, {"driver": 220}),
+    "goals": Scenario("goals", None, 40, 0.03, {"driver": 120}),
+    "fit": Scenario("fit", None, 60, 0.01, {"driver": 220}),
     "program": Scenario("program", None, 60, 0.05, {"driver": 90, "program": 30}),
-    "pruned on actors": Scenario("training", 2, 120, 0.05, {"driver": 14, "actor": 46}),
+    "pruned on actors": Scenario("training", 2, 120, 0.05, {"driver": 5, "actor": 15}),
+    "goals on actors": Scenario("goals", 2, 80, 0.05, {"driver": 5, "actor": 15}),
+    "fit on actors": Scenario("fit", 2, 120, 0.05, {"driver": 5, "actor": 15}),
     "program on actors": Scenario("program", 2, 120, 0.05, {"driver": 8, "actor": 20, "program": 12}),
 }
 SPACE = {"a": (0, 1), "b": (0, 1)}
+GOALS = {"distance": "minimize", "a and b": "maximize"}
 PROGRAM = """
 echo "$LIPRAY_TRIAL_ID $PPID $$" >> {root}/calls
 sleep 600 > /dev/null 2>&1 &
@@ -68,14 +73,43 @@ def true_value(x: dict) -> float:
     return (x["a"] - 0.3) ** 2 + (x["b"] - 0.6) ** 2
 
 
+def true_result(kind: str, x: dict) -> list[float]:
+    """The goals, the residuals, or the one value."""
+    if kind == "goals":
+        return [true_value(x), x["a"] + x["b"]]
+    if kind == "fit":  # no point fits exactly, since that would stop the run
+        return [x["a"] - 0.3, x["b"] - 0.6, 1 + x["a"] * x["b"]]
+    return [true_value(x)]
+
+
+class Stored(NamedTuple):
+    x: dict
+    status: str
+    result: list[float | None]
+    seed: int
+    curve: list
+
+
+def stored(trial: lipray.Trial) -> Stored:
+    result = list(trial.values.values()) or [trial.value] if trial.residuals is None else trial.residuals.tolist()
+    return Stored(trial.x, trial.status, result, trial.seed, trial.curve)
+
+
+def is_right(kind: str, trial: Stored) -> bool:
+    if trial.status != "ok":
+        return trial.status == "pruned"
+    return math.dist(trial.result, true_result(kind, trial.x)) < 1e-9
+
+
 class Objective:
-    def __init__(self, epochs: int, on_actor: bool) -> None:
-        self.epochs = epochs
+    def __init__(self, kind: str, on_actor: bool) -> None:
+        self.kind = kind
+        self.epochs = 8 if kind == "training" else 0
         self.pause = 0.01 if on_actor else 0.001
         if on_actor:
             subprocess.Popen(["sleep", "600"])
 
-    def __call__(self, x: dict) -> float:
+    def __call__(self, x: dict) -> list[float]:
         trial = lipray.current_trial()
         with open("calls", "a") as calls:
             calls.write(f"{trial.id} {os.getpid()} 0\n")
@@ -83,7 +117,7 @@ class Objective:
         for epoch in range(self.epochs):
             trial.report(true_value(x) + (1 + x["a"]) / (1 + epoch), step=epoch)
             time.sleep(self.pause)
-        return true_value(x)
+        return true_result(self.kind, x)
 
 
 def drive(scenario: Scenario, folder: Path, seed: int, tag: str, retry_failed: bool) -> None:
@@ -106,8 +140,11 @@ def drive(scenario: Scenario, folder: Path, seed: int, tag: str, retry_failed: b
         with open("acknowledged", "a") as file:
             file.write(f"{trial.id}\n")
 
-    args = (8 if scenario.objective == "training" else 0, bool(scenario.workers))
-    lipray.minimize(Objective, SPACE, args=args, ordered=True, callback=acknowledge, **options)
+    options |= {"args": (scenario.objective, bool(scenario.workers)), "ordered": True, "callback": acknowledge}
+    if scenario.objective == "goals":
+        lipray.optimize(Objective, SPACE, goals=GOALS, **options)
+    else:
+        lipray.minimize(Objective, SPACE, residuals=scenario.objective == "fit", **options)
 
 
 class Study:
@@ -123,7 +160,7 @@ class Study:
         self.rng = random.Random(seed)
         self.tally: Counter[str] = Counter()
         self.in_flight: Counter[int] = Counter()
-        self.committed: dict[int, tuple] = {}
+        self.committed: dict[int, Stored] = {}
         self.older_processes = set(psutil.pids())
         self.driver = None
         self.calls_before_start = 0
@@ -141,14 +178,14 @@ class Study:
     def calls(self) -> list[Call]:
         return [Call(*map(int, line.split())) for line in self.lines("calls")]
 
-    def results(self) -> dict[int, tuple]:
+    def results(self) -> dict[int, Stored]:
         try:
             trials = lipray.load(self.folder / "run.db").trials
         except lipray.StoreError:
             if self.calls():
                 raise
             return {}  # killed before its first commit
-        return {t.id: (t.x, t.status, t.value, t.seed, t.curve) for t in trials if t.status != "pending"}
+        return {trial.id: stored(trial) for trial in trials if trial.status != "pending"}
 
     def tagged(self) -> list[psutil.Process]:
         found = []
@@ -211,7 +248,7 @@ class Study:
         lost = {trial for trial, result in self.committed.items() if results.get(trial) != result}
         lost |= set(map(int, self.lines("acknowledged"))) - results.keys()
         self.tally["results lost"] += len(lost)
-        self.committed = {trial: result for trial, result in results.items() if result[1] != "failed"}
+        self.committed = {trial: result for trial, result in results.items() if result.status != "failed"}
         # A worker has one trial in flight, its last. Any other that is not stored had finished, and is lost.
         calls = self.calls()[self.calls_before_start :]
         last = {call.worker: call.trial for call in calls}
@@ -248,7 +285,7 @@ def one_study(scenario: Scenario, folder: Path, seed: int, due: Counter[str], de
     tally["pruned"] = sum(status == "pruned" for _, status, *_ in results.values())
     tally["ran again"] = repeats.total()
     tally["ran again, though not in flight"] = (repeats - study.in_flight).total()
-    right = [s == "pruned" or (s == "ok" and abs(value - true_value(x)) < 1e-9) for x, s, value, *_ in results.values()]
+    right = [is_right(scenario.objective, trial) for trial in results.values()]
     tally["wrong or missing trials"] = scenario.budget - sum(right)
     if is_exact:
         whole = Study(scenario, folder / "whole", seed)
@@ -262,6 +299,8 @@ def warm_up() -> None:
     """Do the lazy imports, so that no driver has to."""
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         lipray.minimize(true_value, SPACE, budget=40, store=Path(folder, "function.db"))
+        lipray.optimize(lambda x: true_result("goals", x), SPACE, goals=GOALS, budget=20)
+        lipray.least_squares(lambda x: true_result("fit", x), SPACE, budget=20)
         command_line(["run", "--param=a=0:1", "--budget=1", f"--store={folder}/program.db", "--", "echo", "{a}"])
     gc.freeze()  # a child's collections would copy every page
 
