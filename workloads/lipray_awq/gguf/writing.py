@@ -1,0 +1,108 @@
+"""Writing a model as a GGUF file, and counting that file's bytes beforehand."""
+
+import math
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import gguf
+import numpy as np
+import torch
+from gguf import GGMLQuantizationType, LlamaFileType
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lipray_awq.gguf.architecture import Architecture
+from lipray_awq.gguf.blocks import BlockMatrix
+from lipray_awq.gguf.packing import pack
+from lipray_awq.gguf.vocabulary import Vocabulary
+
+_PLAIN_TYPES = {
+    torch.float32: GGMLQuantizationType.F32,
+    torch.float16: GGMLQuantizationType.F16,
+    torch.bfloat16: GGMLQuantizationType.BF16,
+}
+
+
+def tensor_bytes(shape: tuple[int, ...], kind: GGMLQuantizationType) -> int:
+    """With the padding that follows it in a file."""
+    return _padded(math.prod(gguf.quant_shape_to_byte_shape(shape, kind)))
+
+
+class ModelFile:
+    """The GGUF file of one model. Tensors go by their names in the checkpoint, and a tied head is left out."""
+
+    def __init__(self, title: str, config: Any, tokenizer: Any) -> None:
+        self.architecture = Architecture(config)
+        self._vocabulary = Vocabulary(tokenizer, config)
+        self._title = title
+
+    def bytes_without_matrices(self, shapes: Mapping[str, tuple[int, ...]]) -> int:
+        """The header, whose size does not depend on the tensors' types, and the vectors."""
+        named = dict(zip(self.architecture.tensor_names(list(shapes)), shapes.values(), strict=True))
+        named |= {name: tuple(tensor.shape) for name, tensor in self.architecture.extra_tensors().items()}
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "header"
+            self._start(path, {name: (shape, GGMLQuantizationType.F32) for name, shape in named.items()}).close()
+            header = _padded(path.stat().st_size)
+        return header + sum(tensor_bytes(shape, GGMLQuantizationType.F32) for shape in named.values() if len(shape) == 1)
+
+    def write(self, path: Path, tensors: Mapping[str, BlockMatrix | Tensor]) -> None:
+        named = dict(zip(self.architecture.tensor_names(list(tensors)), tensors.values(), strict=True))
+        named |= self.architecture.extra_tensors()
+        layouts = {name: _layout(value) for name, value in named.items()}
+        writer = self._start(path, layouts)
+        try:
+            for name, value in named.items():
+                order = self.architecture.row_order(name, layouts[name][0][0])
+                writer.write_tensor_data(_data(name, value)[order if isinstance(order, slice) else order.numpy()])
+        finally:
+            writer.close()
+
+    def _start(self, path: Path, layouts: dict[str, tuple[tuple[int, ...], GGMLQuantizationType]]) -> gguf.GGUFWriter:
+        """A writer that has written all but the tensors' data."""
+        writer = gguf.GGUFWriter(path, self.architecture.name)
+        writer.add_type(gguf.GGUFType.MODEL)
+        writer.add_name(self._title)
+        writer.add_file_type(_file_type(list(layouts.values())))
+        writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
+        self.architecture.describe(writer)
+        self._vocabulary.describe(writer)
+        for name, (shape, kind) in layouts.items():
+            in_bytes = gguf.quant_shape_to_byte_shape(shape, kind)
+            writer.add_tensor_info(name, in_bytes, np.dtype(np.uint8), math.prod(in_bytes), kind)
+        writer.write_header_to_file()
+        writer.write_kv_data_to_file()
+        writer.write_ti_data_to_file()
+        return writer
+
+
+def _padded(size: int) -> int:
+    return gguf.GGUFWriter.ggml_pad(size, gguf.GGUF_DEFAULT_ALIGNMENT)
+
+
+def _layout(value: BlockMatrix | Tensor) -> tuple[tuple[int, ...], GGMLQuantizationType]:
+    if isinstance(value, BlockMatrix):
+        return tuple(value.codes.shape), value.type.ggml
+    # llama.cpp takes norms and biases only in float32.
+    return tuple(value.shape), _PLAIN_TYPES[torch.float32 if value.ndim == 1 else value.dtype]
+
+
+def _data(name: str, value: BlockMatrix | Tensor) -> NDArray[Any]:
+    numbers = [value.step.scale, value.offset.scale] if isinstance(value, BlockMatrix) else [value]
+    if not all(tensor.isfinite().all() for tensor in numbers):
+        raise RuntimeError(f"{name} is not finite in {numbers[0].dtype}, so nothing was saved.")
+    if isinstance(value, BlockMatrix):
+        return pack(value)
+    return value.float().numpy() if value.ndim == 1 else value.contiguous().view(torch.uint8).numpy()
+
+
+def _file_type(layouts: list[tuple[tuple[int, ...], GGMLQuantizationType]]) -> LlamaFileType:
+    """The label that programs show: that of the type with the most weights."""
+    commonest = max(
+        dict.fromkeys(kind for _, kind in layouts),
+        key=lambda wanted: sum(math.prod(shape) for shape, kind in layouts if kind == wanted),
+    )
+    labels = (f"MOSTLY_{commonest.name}", f"MOSTLY_{commonest.name}_S", "ALL_F32")
+    return next(LlamaFileType[label] for label in labels if label in LlamaFileType.__members__)
