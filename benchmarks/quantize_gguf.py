@@ -1,0 +1,171 @@
+"""lipray's GGUF files against those of llama-quantize with an importance matrix, by llama-perplexity's KL divergence.
+
+    python benchmarks/quantize_gguf.py WIKITEXT_FOLDER [CASE ...] [--peers-only]
+
+The folder holds valid.txt and test.txt, and llama.cpp's programs must be on PATH. Files go to out/quantize-gguf, so a
+run that is stopped goes on where it was.
+"""
+
+import argparse
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from transformers import AutoTokenizer
+
+from lipray_awq.gguf.writing import ModelFile
+from lipray_awq.job import quantize
+from lipray_awq.network import Checkpoint
+from lipray_awq.settings import Settings
+from lipray_awq.text import load_texts
+
+OUT = Path("out/quantize-gguf")
+CONTEXT = 256  # llama-perplexity scores the second half of each
+CALIBRATION_TOKENS = 8192
+SCORED_SEQUENCES = 16
+TEXTS = ("WikiText-2", "Python")
+RESAMPLES = 10_000
+THREADS = str(os.cpu_count())
+RUNNING = ["--ctx-size", str(CONTEXT), "--threads", THREADS, "--no-warmup"]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A job's options, and llama-quantize's types from its size up. The sizes are those of the peer's own files."""
+
+    model: str
+    options: dict[str, Any]
+    peers: tuple[str, ...]
+
+
+CASES = {
+    "135M-4-bits": Case("SmolLM2-135M", {"bits": 4, "embedding_bits": 8}, ("IQ4_XS", "Q4_0", "IQ4_NL")),
+    "135M-105MB": Case("SmolLM2-135M", {"size": 104_900_000}, ("Q5_0", "Q4_K_M")),
+    "360M-228MB": Case("SmolLM2-360M", {"size": 228_000_000}, ("IQ4_XS", "IQ4_NL")),
+}
+
+
+def run(*command: object) -> str:
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise RuntimeError(f"{command[0]} failed:\n{done.stderr[-2000:]}")
+    return done.stdout
+
+
+def make(path: Path, *command: object) -> Path:
+    """Run a command that writes a file, given where it has `...`, unless the file is there."""
+    if not path.exists():
+        partial = path.with_name(f"partial-{path.name}")
+        run(*(partial if word is ... else word for word in command))
+        partial.rename(path)
+    return path
+
+
+class Model:
+    """One model's texts, its unquantised GGUF and that file's logits."""
+
+    def __init__(self, name: str, wikitext: Path) -> None:
+        self.folder = OUT / name
+        # The job's own held-out text decides nothing, so it is kept short.
+        self.settings = Settings(
+            f"HuggingFaceTB/{name}",
+            self.folder,
+            (str(wikitext / "valid.txt"),),
+            seq_len=CONTEXT,
+            calibration_tokens=CALIBRATION_TOKENS,
+            eval_tokens=2 * CONTEXT,
+            budget=0,
+        )
+        self.unquantized = self.folder / "F16.gguf"
+        if not self.unquantized.exists():
+            self._prepare(wikitext)
+
+    def _prepare(self, wikitext: Path) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        tokenizer = AutoTokenizer.from_pretrained(self.settings.model)
+        reference = self.folder / "python-docs.txt"
+        reference.write_bytes(subprocess.check_output([sys.executable, "examples/python_docs.py"]))
+        # One sequence is spare, since text that is joined may come to fewer tokens.
+        sources = (str(wikitext / "test.txt"), str(reference))
+        scored = replace(self.settings, eval=sources, eval_tokens=(SCORED_SEQUENCES + 1) * CONTEXT)
+        sets = dict(zip(TEXTS, load_texts(scored, tokenizer).held_out.values(), strict=True))
+        texts = load_texts(self.settings, tokenizer)
+        for name, rows in (sets | {"calibration": [*texts.calibration, texts.check[0]]}).items():
+            (self.folder / f"{name}.txt").write_text("".join(map(tokenizer.decode, rows)), encoding="utf-8")
+        model = Checkpoint(self.settings.model).load().half()
+        partial = self.folder / "partial.gguf"
+        ModelFile(self.folder.name, model.config, tokenizer).write(partial, dict(model.named_parameters()))
+        partial.rename(self.unquantized)
+
+    def peer(self, kind: str) -> Path:
+        chunks = ["--file", self.folder / "calibration.txt", "--chunks", CALIBRATION_TOKENS // CONTEXT]
+        gather = ["llama-imatrix", "-m", self.unquantized, *chunks, "--no-ppl", *RUNNING]
+        importance = make(self.folder / "imatrix.gguf", *gather, "-o", ...)
+        path = self.folder / f"{kind}.gguf"
+        return make(path, "llama-quantize", "--imatrix", importance, self.unquantized, ..., kind, THREADS)
+
+    def ours(self, name: str, options: dict[str, Any]) -> Path:
+        out = self.folder / name
+        if not (out / "lipray.json").exists():
+            started = time.process_time()
+            quantize(replace(self.settings, out=out, format="gguf", **options))
+            print(f"{name} took {(time.process_time() - started) / 60:.1f} CPU-minutes in this run.")
+        return next(out.glob("*.gguf"))
+
+    def scores(self, path: Path, text: str) -> np.ndarray:
+        """Each sequence's KL divergence and log perplexity, from the running means that the tool prints."""
+        chunks = ["--file", self.folder / f"{text}.txt", "--chunks", SCORED_SEQUENCES]
+        record = ["llama-perplexity", "-m", self.unquantized, *chunks, *RUNNING, "--kl-divergence-base", ...]
+        logits = make(self.folder / f"{text}.logits", *record)
+        log = path.with_name(f"{path.stem}-{text}.json")
+        if not log.exists():
+            printed = run("llama-perplexity", "-m", path, *RUNNING, "--kl-divergence-base", logits, "--kl-divergence")
+            log.write_text(json.dumps(printed))
+        rows = re.findall(r"^ *\d+ +(\S+) ± +\S+ +\S+ ± +\S+ +(\S+) ±", json.loads(log.read_text()), re.MULTILINE)
+        perplexity, divergence = np.array(rows, dtype=float).T
+        totals = np.array([divergence, np.log(perplexity)]) * np.arange(1, SCORED_SEQUENCES + 1)
+        return np.diff(totals, prepend=0)
+
+
+def with_interval(resampled: np.ndarray, digits: int) -> str:
+    low, high = np.quantile(resampled[1:], (0.025, 0.975))
+    return f"{resampled[0]:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+
+
+def report(name: str, model: Model, peers_only: bool) -> None:
+    """Intervals are from a paired bootstrap over the sequences."""
+    files = {kind: model.peer(kind) for kind in CASES[name].peers}
+    if not peers_only:
+        files["lipray"] = model.ours(name, CASES[name].options)
+    resamples = np.random.default_rng(0).integers(SCORED_SEQUENCES, size=(RESAMPLES, SCORED_SEQUENCES))
+    draws = np.vstack([np.arange(SCORED_SEQUENCES), resamples])
+    print(f"\n{name}\n| text | file | MB | KL | perplexity | lipray's KL is lower by, % |")
+    for text in TEXTS:
+        means = {kind: model.scores(path, text)[:, draws].mean(-1) for kind, path in files.items()}
+        for kind, (divergence, loss) in means.items():
+            cells = [text, kind, f"{files[kind].stat().st_size / 1e6:.2f}"]
+            cells += [with_interval(divergence, 4), with_interval(np.exp(loss), 2)]
+            if "lipray" in means and kind != "lipray":
+                cells.append(with_interval(100 * (1 - means["lipray"][0] / divergence), 0))
+            print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("wikitext", type=Path)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default all")
+    parser.add_argument("--peers-only", action="store_true")
+    arguments = parser.parse_args()
+    for name in arguments.cases or CASES:
+        report(name, Model(CASES[name].model, arguments.wikitext), arguments.peers_only)
+
+
+if __name__ == "__main__":
+    main()
