@@ -1,6 +1,6 @@
 """llama.cpp's block types, and a matrix that is rounded onto one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import gguf
 import torch
@@ -34,28 +34,32 @@ class BlockType:
         return gguf.GGML_QUANT_SIZES[self.ggml][0]
 
     @property
-    def bits(self) -> float:
-        """For each weight, with its share of the scales."""
-        weights, size = gguf.GGML_QUANT_SIZES[self.ggml]
-        return 8 * size / weights
+    def has_multiples(self) -> bool:
+        return len(self.multiples) > 1
 
 
-BLOCK_TYPES = {
-    block_type.name: block_type
-    for block_type in (
-        BlockType("Q2_K", range(4), 16, range(16), has_offset=True),
-        BlockType("Q3_K", range(-4, 4), 16, range(-32, 32)),
-        BlockType("IQ4_XS", IQ4_NL.kvalues, 32, range(-32, 32)),
-        BlockType("Q4_K", range(16), 32, range(64), has_offset=True),
-        BlockType("Q5_K", range(32), 32, range(64), has_offset=True),
-        BlockType("Q6_K", range(-32, 32), 16, range(-128, 128)),
-        BlockType("IQ4_NL", IQ4_NL.kvalues),
-        BlockType("Q4_1", range(16), has_offset=True),
-        BlockType("Q5_0", range(-16, 16)),
-        BlockType("Q5_1", range(32), has_offset=True),
-        BlockType("Q8_0", range(-127, 128)),
-    )
-}
+# Each list is in order of size. Q4_0 and Q4_1 are left out: IQ4_NL, or a mix of it with Q5_0, loses less in their bytes.
+_Q8_0 = BlockType("Q8_0", range(-127, 128))
+WIDE_TYPES = (
+    BlockType("Q2_K", range(4), 16, range(16), has_offset=True),
+    BlockType("Q3_K", range(-4, 4), 16, range(-32, 32)),
+    BlockType("IQ4_XS", IQ4_NL.kvalues, 32, range(-32, 32)),
+    BlockType("Q4_K", range(16), 32, range(64), has_offset=True),
+    BlockType("Q5_K", range(32), 32, range(64), has_offset=True),
+    BlockType("Q6_K", range(-32, 32), 16, range(-128, 128)),
+    _Q8_0,
+)
+NARROW_TYPES = (
+    BlockType("IQ4_NL", IQ4_NL.kvalues),
+    BlockType("Q5_0", range(-16, 16)),
+    BlockType("Q5_1", range(32), has_offset=True),
+    _Q8_0,
+)
+
+
+def types_for(inputs: int) -> tuple[BlockType, ...]:
+    """The types for rows of this width: in blocks of 256 if they fit, else of 32, else none."""
+    return next((types for types in (WIDE_TYPES, NARROW_TYPES) if inputs % types[0].block_size == 0), ())
 
 
 @dataclass(frozen=True)
@@ -69,11 +73,11 @@ class Scaled:
         multiples = self.multiple.unflatten(1, (self.scale.shape[1], -1))
         return (self.scale.float()[..., None] * multiples).flatten(1)
 
-    def rows(self, index: slice | Tensor) -> "Scaled":
-        return Scaled(self.scale[index], self.multiple[index])
+    def split(self, rows: list[int]) -> list["Scaled"]:
+        return [Scaled(*part) for part in zip(self.scale.split(rows), self.multiple.split(rows), strict=True)]
 
-    def times(self, factors: Tensor) -> "Scaled":
-        return Scaled(self.scale * factors[:, None], self.multiple)
+    def rescaled(self, factors: Tensor) -> "Scaled":
+        return Scaled(self.scale * factors, self.multiple)
 
     def stored(self) -> "Scaled":
         return Scaled(self.scale.to("cpu", torch.float16, copy=True), self.multiple.to("cpu", copy=True))
@@ -81,23 +85,29 @@ class Scaled:
 
 @dataclass(frozen=True)
 class BlockMatrix:
-    """A rounded matrix with one row for each output. Its offsets are zero where the type has none."""
+    """A `grids.Matrix` of a block type. Its offsets are zero where the type has none."""
 
     type: BlockType
     codes: Tensor
     step: Scaled
     offset: Scaled
 
+    @property
+    def free_scales(self) -> int:
+        return self.step.scale.shape[1]
+
     def dense(self) -> Tensor:
         levels = torch.tensor(self.type.levels, dtype=torch.float32, device=self.codes.device)
-        groups = levels[self.codes.int()].unflatten(1, (-1, self.type.group_size))
-        return (groups * self.step.values()[..., None] + self.offset.values()[..., None]).flatten(1)
+        groups = levels.index_select(0, self.codes.flatten().int()).view(len(self.codes), -1, self.type.group_size)
+        return torch.addcmul(self.offset.values()[..., None], groups, self.step.values()[..., None]).flatten(1)
 
-    def rows(self, index: slice | Tensor) -> "BlockMatrix":
-        return BlockMatrix(self.type, self.codes[index], self.step.rows(index), self.offset.rows(index))
+    def split(self, rows: list[int]) -> list["BlockMatrix"]:
+        parts = zip(self.codes.split(rows), self.step.split(rows), self.offset.split(rows), strict=True)
+        return [BlockMatrix(self.type, *part) for part in parts]
 
-    def scale_rows(self, factors: Tensor) -> "BlockMatrix":
-        return replace(self, step=self.step.times(factors), offset=self.offset.times(factors))
+    def rescaled(self, factors: Tensor) -> "BlockMatrix":
+        return BlockMatrix(self.type, self.codes, self.step.rescaled(factors), self.offset.rescaled(factors))
 
-    def stored(self) -> "BlockMatrix":
+    def stored(self, dtype: torch.dtype) -> "BlockMatrix":
+        """Every type's scales are float16."""
         return BlockMatrix(self.type, self.codes.to("cpu", copy=True), self.step.stored(), self.offset.stored())

@@ -26,7 +26,7 @@ def pack(matrix: BlockMatrix) -> Bytes:
     """A row of bytes for each row of the matrix."""
     count = matrix.step.scale.numel()
     # The types with several groups in a block subtract their offset.
-    offset_scale = -matrix.offset.scale if len(matrix.type.multiples) > 1 else matrix.offset.scale
+    offset_scale = -matrix.offset.scale if matrix.type.has_multiples else matrix.offset.scale
     blocks = _Blocks(
         matrix.codes.reshape(count, -1).numpy(),
         matrix.step.scale.numpy().astype("<f2").reshape(count, 1).view(np.uint8),
@@ -59,7 +59,6 @@ def _six_bit_pairs(blocks: _Blocks) -> Bytes:
 
 _LAYOUTS: dict[str, Callable[[_Blocks], list[Bytes]]] = {
     "IQ4_NL": lambda b: [b.step_scale, _bits(b.codes, 4, 16)],
-    "Q4_1": lambda b: [b.step_scale, b.offset_scale, _bits(b.codes, 4, 16)],
     "Q5_0": lambda b: [b.step_scale, _bits(b.codes >> 4, 1, 1), _bits(b.codes, 4, 16)],
     "Q5_1": lambda b: [b.step_scale, b.offset_scale, _bits(b.codes >> 4, 1, 1), _bits(b.codes, 4, 16)],
     "Q8_0": lambda b: [b.step_scale, _signed(b.codes, 127)],

@@ -46,7 +46,9 @@ class ModelFile:
             path = Path(folder) / "header"
             self._start(path, {name: (shape, GGMLQuantizationType.F32) for name, shape in named.items()}).close()
             header = _padded(path.stat().st_size)
-        return header + sum(tensor_bytes(shape, GGMLQuantizationType.F32) for shape in named.values() if len(shape) == 1)
+        return header + sum(
+            tensor_bytes(shape, GGMLQuantizationType.F32) for shape in named.values() if len(shape) == 1
+        )
 
     def write(self, path: Path, tensors: Mapping[str, BlockMatrix | Tensor]) -> None:
         named = dict(zip(self.architecture.tensor_names(list(tensors)), tensors.values(), strict=True))
