@@ -70,11 +70,11 @@ def test_a_format_1_store_is_migrated_whole_when_it_uses_something_new(old, chan
 @pytest.mark.parametrize(
     ("kind", "change", "named"),
     [
-        ("settings", "body = json_set(body, '$.patience', 5)", "the setting 'patience'"),
+        ("settings", "body = json_set(body, '$.colour', 5)", "the setting 'colour'"),
         ("settings", "body = json_set(body, '$.space.parameters[0].unit', 'm')", "a parameter with 'unit'"),
         ("settings", "body = json_set(body, '$.space.parameters[0].type', 'angle')", "the type 'angle'"),
         ("tell", "body = json_set(body, '$.status', 'paused')", "the status 'paused'"),
-        ("tell", "body = json_set(body, '$.values', 1)", "the field 'values'"),
+        ("tell", "body = json_set(body, '$.weight', 1)", "the field 'weight'"),
         ("tell", "kind = 'pause'", "the event 'pause'"),
         ("stop", "body = json_set(body, '$.reason', 'bored')", "the stop reason 'bored'"),
     ],
