@@ -1,6 +1,5 @@
 """`lipray init`, `ask`, `tell` and `cancel`: a study whose experiments a person runs."""
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +12,7 @@ from lipray.errors import StoreError, warn
 
 if TYPE_CHECKING:
     from lipray.study.ledger import Ledger
+    from lipray.study.settings import Settings
     from lipray.study.study import Study
 
 # Long enough for any other `ask` or `tell`; a run may hold its store for days.
@@ -56,13 +56,14 @@ def init(store: Store, **flags: Any) -> None:
         space = search.changed_space(stored, given)
         restated = "budget" in given and len(given.get("params", ())) == len(space.names)
         if restated or "maximize" in given:
-            continued_space(stored, space, "maximize" if given.get("maximize") else "minimize", None, store)
+            _check_direction(stored, search.direction(given))
+            continued_space(stored, space, search.direction(given), None, store, stored.goals)
         study = Study.open(store, space=space, **search.keywords(given, space, stored))
     else:
         space = search.new_space(given, may_be_box=False)
         if "budget" not in given and "step_budget" not in given:
             raise ValueError("--budget is missing. Give the most experiments that you will run, such as --budget 48.")
-        direction: Any = "maximize" if given.get("maximize") else "minimize"
+        direction: Any = search.direction(given)
         study = Study(space, direction=direction, store=store, **search.keywords(given, space))
     with study:
         ledger = ledger_of(study)
@@ -70,9 +71,19 @@ def init(store: Store, **flags: Any) -> None:
     _warn_of_what_no_longer_counts(before, ledger)
     known = sum(trial.status.means.finished for trial in ledger.trials)
     print(
-        f"{'Updated' if before else 'Created'} {store}: {ledger.settings.direction} over "
+        f"{'Updated' if before else 'Created'} {store}: {_aims(ledger.settings)} over "
         f"{counted(len(space.names), 'parameter')}. {counted(known, 'result')} known, {_standing(ledger)}"
     )
+
+
+def _check_direction(stored: "Settings", direction: str | None) -> None:
+    for goal in stored.goals:
+        if direction not in (None, goal.direction):
+            raise ValueError(f"The stored study is to {goal.direction} {goal.name!r}. Drop --{direction}.")
+
+
+def _aims(settings: "Settings") -> str:
+    return " and ".join(f"{goal.direction} {goal.name!r}" for goal in settings.goals) or settings.direction
 
 
 def _warn_of_what_no_longer_counts(before: "Ledger | None", after: "Ledger") -> None:
@@ -93,66 +104,47 @@ def _warn_of_what_no_longer_counts(before: "Ledger | None", after: "Ledger") -> 
 
 def ask(
     store: Store,
-    count: Annotated[int, typer.Option("-n", metavar="N", min=1, help="How many trials.")] = 1,
-    output: Annotated[str | None, typer.Option("-o", "--output", metavar="FILE", help="Write the sheet here.")] = None,
+    count: Annotated[int, typer.Option("-n", metavar="N", min=1, help="How many points.")] = 1,
+    output: Annotated[
+        str | None, typer.Option("-o", "--output", metavar="FILE", help="Write the sheet here: .xlsx, or else CSV.")
+    ] = None,
+    replicates: Annotated[
+        int, typer.Option(metavar="N", min=1, help="List each point N times. Each is a trial, and costs budget.")
+    ] = 1,
     pending: Annotated[bool, typer.Option("--pending", help="List the pending trials, and ask for none.")] = False,
     decimal_comma: Annotated[
         bool, typer.Option("--decimal-comma", help="Write 12,5 and semicolons, for a spreadsheet that expects them.")
     ] = False,
 ) -> None:
-    """Get the next trials as a CSV sheet to fill in."""
-    from lipray.cli.sheet_layout import blank_sheet
+    """Get the next trials as a sheet to fill in: a workbook, or CSV."""
+    from lipray.cli.asking import ask_trials, refuse_to_lose
+    from lipray.cli.sheet_layout import Form, blank_sheet
     from lipray.cli.telling import FIT_BY_HAND
     from lipray.study.study import ledger_of
     from lipray.tables import format_table, write_table
+    from lipray.tables.workbooks import file_and_sheet, names_a_workbook
 
+    if pending and replicates > 1:
+        raise ValueError("--pending asks for no trial, so it takes no --replicates. Drop one of them.")
     output = None if output == "-" else output
+    is_workbook = bool(output and names_a_workbook(file_and_sheet(output)[0]))
     with _open(store) as study:
-        settings = ledger_of(study).settings
-        if settings.residuals:
+        ledger = ledger_of(study)
+        if ledger.settings.residuals:
             warn(FIT_BY_HAND)
         if output:
-            _refuse_to_lose(output, ledger_of(study))
+            refuse_to_lose(output, ledger)
         with study.batch():  # a sheet that cannot be written leaves no trial pending
-            trials = study.pending if pending else study.ask_many(count)
-            sheet = blank_sheet(trials, settings.space, settings.rules.metrics)
-            if output:
-                write_table(output, *sheet, decimal_comma=decimal_comma)
+            trials = study.pending if pending else ask_trials(study, count, replicates)
+            cells, layout = blank_sheet(trials, Form.of(ledger.settings), {}, with_notes=is_workbook)
+            place = output and write_table(output, *cells, decimal_comma=decimal_comma, layout=layout)
         if not output:
-            print_document(format_table(*sheet, decimal_comma=decimal_comma))
-        summary = f"{counted(len(trials), 'trial')}{f' written to {output}' if output else ''}."
-        if len(trials) < count and not pending:
+            print_document(format_table(*cells, decimal_comma=decimal_comma))
+        summary = f"{counted(len(trials), 'trial')}{f' written to {place}' if place else ''}."
+        if len(trials) < count * replicates and not pending:
             waiting = "No more until pending trials are told or cancelled; `lipray ask --pending` lists them."
             summary += f" {waiting if study.pending else study.result().message}"
         note(f"{summary} {_standing(ledger_of(study))}")
-
-
-def _refuse_to_lose(output: str, ledger: "Ledger") -> None:
-    """A file may be overwritten only if it is a sheet of this study whose results are all in the store."""
-    from lipray.cli.sheets import Sheet
-    from lipray.cli.telling import outcome_of
-
-    path = Path(output)
-    if not path.is_file() or not path.stat().st_size:
-        return
-    told = [ledger.as_returned(trial.id) for trial in ledger.trials]
-    of_priors = [outcome_of(trial) for trial in told if trial.prior]
-    untold = []
-    try:
-        with warnings.catch_warnings(action="ignore"):  # `tell` has given them
-            sheet = Sheet.read(output, ledger.settings.space, ledger.settings.rules.metrics)
-            for row in sheet.table.rows:
-                trial_id = sheet.id(row)
-                asked = told[trial_id] if trial_id is not None and 0 <= trial_id < len(told) else None
-                stored = [outcome_of(asked)] if asked and asked.status.means.costs_budget else of_priors
-                if (entry := sheet.entry(row, asked and asked.x)) and outcome_of(entry.measurement) not in stored:
-                    untold.append(row)
-    except ValueError:
-        raise ValueError(f"{output} exists, and is no readable sheet of this study. Name another file.") from None
-    if untold:
-        raise ValueError(
-            f"{sheet.table.where(untold[0])} has a result that the store lacks. Tell it first, or name another file."
-        )
 
 
 def tell(
@@ -176,7 +168,9 @@ def tell(
     """Record results, from a sheet or one at a time.
 
     A value is a number, `failed`, `infeasible` or `pruned`. Rows without one stay pending.
+    Several goals are given by name, or as values in their order.
     """
+    from lipray.cli.sheet_layout import Form
     from lipray.cli.sheets import Sheet
     from lipray.cli.telling import Telling, typed_sheet
     from lipray.study.study import ledger_of
@@ -190,11 +184,12 @@ def tell(
         with study.batch():
             try:
                 if len(words) == 1:
-                    sheet = Sheet.read(words[0], settings.space, settings.rules.metrics)
+                    sheets = Sheet.read_all(words[0], Form.of(settings), needs_id=True)
                 else:
-                    sheet = typed_sheet(words, ledger_of(study))
-                telling = Telling(study, sheet, replace=replace, as_asked=as_asked)
-                telling.record()
+                    sheets = [typed_sheet(words, ledger_of(study))]
+                telling = Telling(study, replace=replace, as_asked=as_asked)
+                for sheet in sheets:
+                    telling.record(sheet)
             except ValueError as error:
                 raise ValueError(f"{error} Nothing was stored.") from None
         for message in telling.warnings:

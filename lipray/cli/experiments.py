@@ -1,7 +1,7 @@
 """The experiments that `lipray bound` judges: a store's trials, or a table whose columns imply a space."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lipray.bounds.estimate import least_results
@@ -11,17 +11,19 @@ from lipray.cli import search
 from lipray.cli.console import counted
 from lipray.cli.implied_space import cells_of, implied_parameter, parameter_columns, with_implied_conditions
 from lipray.cli.priors import is_database
-from lipray.cli.sheet_layout import RECORDS, record_columns
+from lipray.cli.sheet_layout import RECORDS, expectation_columns, record_columns
 from lipray.cli.specs import named, parse_parameter
 from lipray.errors import warn
 from lipray.models.numerics import own_arithmetic
 from lipray.results.result import Result, summary_of
 from lipray.results.status import Status
 from lipray.results.trial import Trial, plain_point
+from lipray.study.ledger import Ledger
 from lipray.study.settings import Settings, checked_settings
 from lipray.study.store import store_path
 from lipray.study.study import read_ledger
 from lipray.tables import Row, Table, read_table
+from lipray.tables.cells import as_cell
 
 
 @dataclass(frozen=True)
@@ -78,13 +80,29 @@ def read_experiments(path: str, maximize: bool | None, options: TableOptions) ->
     if not is_database(store_path(path)):
         return _from_table(path, "maximize" if maximize else "minimize", options)
     ledger = read_ledger(path)
+    settings = ledger.settings
+    result = ledger.result()
+    if settings.several_goals:
+        settings, result = _of_one_goal(path, ledger, options.target)
     is_restated = options.params or options.ignored or options.when or options.defaults
-    if is_restated or options.target not in (None, "value") or maximize not in (None, ledger.settings.sign < 0):
+    is_other_target = options.target not in (None, "value", settings.value_name)
+    if is_restated or is_other_target or maximize not in (None, settings.sign < 0):
         raise ValueError(
-            f"{path} is a store, which has its own parameters, values and direction ({ledger.settings.direction}). "
+            f"{path} is a store, which has its own parameters, values and direction ({settings.direction}). "
             "Drop those options, or judge the table that `lipray show --csv` prints."
         )
-    return Experiments(path, ledger.settings, ledger.result())
+    return Experiments(path, settings, result)
+
+
+def _of_one_goal(path: str, ledger: Ledger, name: str | None) -> tuple[Settings, Result]:
+    """A study with several goals, as if only this one had been sought."""
+    goal = next((goal for goal in ledger.settings.goals if goal.name == name), None)
+    if goal is None:
+        names = ", ".join(ledger.settings.goal_names)
+        raise ValueError(f"{path} has several goals, and a bound is on one. Name it with --target: {names}.")
+    settings = replace(ledger.settings, goals=(goal,), direction=goal.direction, patience=None)
+    trials = [replace(trial, value=trial.values.get(goal.name)) for trial in ledger.trials]
+    return settings, Result(settings, trials, {}, None)
 
 
 def _from_table(path: str, direction: str, options: TableOptions) -> Experiments:
@@ -100,7 +118,7 @@ def _from_table(path: str, direction: str, options: TableOptions) -> Experiments
     if clash := dropped & given.keys():
         raise ValueError(f"Column {table.columns[min(clash)]!r} cannot be a parameter and the target, or ignored, too.")
     records = _records(table)
-    dropped |= set(records.values()) - given.keys()
+    dropped |= {*records.values(), *expectation_columns(table.columns)} - given.keys()
     rows = _rows_with_a_value(table, result_column, records.get("status"))
     columns = parameter_columns(table, rows, [k for k in range(len(table.columns)) if k not in dropped], given)
     cells = {name: cells_of(table, rows, k, given.get(k)) for name, k in columns.items()}
@@ -124,7 +142,7 @@ def _from_table(path: str, direction: str, options: TableOptions) -> Experiments
 def _records(table: Table) -> dict[str, int]:
     """The columns that lipray adds to its own tables, if this is one of those or a part of one."""
     own = table.find(["id", "status", "value"])
-    if len(own) < 3:
+    if len(own) < 3 and not ("id" in own and "status" in own and record_columns(table.columns)):
         return {}
     records = record_columns(table.columns) or {name: k for k, name in enumerate(table.columns) if name in RECORDS}
     return {"id": own["id"], "status": own["status"]} | records
@@ -134,7 +152,8 @@ def _rows_with_a_value(table: Table, column: int, status: int | None) -> list[Ro
     kept: list[Row] = []
     skipped: list[Row] = []
     for row in table.rows:
-        value = table.number(row, column) if status is None or table.text(row, status) == Status.OK else None
+        is_done = status is None or table.text(row, status) == Status.OK
+        value = table.number(row, column) if is_done and not as_cell(row.cells[column]).empty_input else None
         (skipped if value is None or math.isnan(value) else kept).append(row)
     if not kept:
         raise ValueError(f"{table.source} has too few rows: none has a value in {table.columns[column]!r}.")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lipray.cli.console import counted
+from lipray.cli.sheet_layout import Form
 from lipray.cli.sheets import Entry, Sheet
 from lipray.errors import warn
 from lipray.results.measurement import Measurement
@@ -23,7 +24,7 @@ def read_priors(
     entries: list[Any] = []
     for path in paths:
         is_store = is_database(store_path(path))
-        entries += read_ledger(path).trials if is_store else _from_table(path, space, needed_metrics)
+        entries += read_ledger(path).trials if is_store else _from_file(path, Form(space, goals, needed_metrics))
     return entries
 
 
@@ -35,25 +36,52 @@ def is_database(path: str | Path) -> bool:
     return False
 
 
-def _from_table(path: str, space: Space, needed_metrics: Sequence[str]) -> list[Prior]:
-    sheet = Sheet.read(path, space, needed_metrics)
+def _from_file(path: str, form: Form) -> list[Prior]:
+    priors: list[Prior] = []
+    blank = 0
+    for sheet in Sheet.read_all(path, form, needs_id=False):
+        found = _from_sheet(sheet)
+        blank += len(sheet.table.rows) - len(found)
+        priors += _not_among(found, priors, form.space)
+    if not priors:
+        needed = f"every goal ({', '.join(form.goals)})" if len(form.goals) > 1 else "a value"
+        raise ValueError(f"{path} has no row with {needed}, so there is nothing to start from.")
+    if blank:
+        warn(f"{path}: {counted(blank, 'row')} without a value left out.")
+    return priors
+
+
+def _from_sheet(sheet: Sheet) -> list[Prior]:
     priors = []
-    for entry in filter(None, map(sheet.entry, sheet.table.rows)):
+    begun = []
+    for row in sheet.table.rows:
+        if (entry := sheet.entry(row)) is None:
+            if cause := sheet.results.lacking(row):
+                begun.append(f"{sheet.table.where(row)} is no result: {cause}")
+            continue
         try:
             x = sheet.point(entry)
         except ValueError as error:
             raise ValueError(f"{entry.where}: {error}") from None
         priors.append(Prior(x, _with_label(sheet, entry), entry.where))
-    if not priors:
-        raise ValueError(f"{path} has no row with a value, so there is nothing to start from.")
-    if blank := len(sheet.table.rows) - len(priors):
-        warn(f"{path}: {counted(blank, 'row')} without a value left out.")
+    if begun:
+        warn(f"{begun[0]} ({counted(len(begun), 'such row')}).")
     return priors
+
+
+def _not_among(priors: list[Prior], earlier: list[Prior], space: Space) -> list[Prior]:
+    """A row that another sheet of the workbook has too is a copy, and no replicate."""
+
+    def key(prior: Prior) -> str:
+        return repr((space.to_list(prior.x), prior.measurement.value, prior.measurement.values))
+
+    seen = set(map(key, earlier))
+    return [prior for prior in priors if key(prior) not in seen]
 
 
 def _with_label(sheet: Sheet, entry: Entry) -> Measurement:
     """A row's own id, such as EXP-12, is kept as a metric. A plain number only counts the rows."""
-    label = "" if sheet.id_column is None else sheet.table.text(entry.row, sheet.id_column)
+    label = "" if sheet.id_column is None else str(sheet.table.text(entry.row, sheet.id_column))
     if not label or re.fullmatch(r"0|[1-9][0-9]*", label):
         return entry.measurement
     return entry.measurement._replace(metrics={"id": label} | (entry.measurement.metrics or {}))

@@ -1,30 +1,59 @@
-"""Trials as the rows of a table: the sheet that `ask` writes, and the export of `show --csv`."""
+"""Trials as the rows of a table: the sheet that `ask` writes, and the export of `show`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
+from lipray.cli.console import counted, note, print_document
 from lipray.results.plain import plain_data
+from lipray.results.result import Result
 from lipray.results.trial import Trial
+from lipray.space.parameters import Choice
 from lipray.space.space import Space
+from lipray.study.settings import Settings
+from lipray.tables import Layout, format_table, write_table
+from lipray.tables.text import folded
 
+VALUE = "value"
 RECORDS = ("status", "error", "seed", "worker", "started", "finished", "prior")  # in every export
 CURVE = "curve"  # in the export of a study whose trials reported
+FRONT = "front"  # in the export of a study with several goals
+_NOTES = "notes"
 
 Cells = tuple[list[str], list[list[Any]]]
+Expected = Mapping[str, Sequence[tuple[float | None, float | None]]]  # by goal: a mean and a spread for each trial
+
+
+class Form(NamedTuple):
+    """What a study's sheets hold.
+
+    Attributes:
+        goals: their names; none in a study whose one result is `value`.
+        metrics: those that constraints need.
+    """
+
+    space: Space
+    goals: Sequence[str]
+    metrics: Sequence[str]
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Form":
+        goals = settings.goal_names
+        return cls(settings.space, goals, [name for name in settings.rules.metrics if name not in goals])
 
 
 class Headings(NamedTuple):
     """The heading of each column, by the name of what it holds."""
 
+    results: dict[str, str]
     parameters: dict[str, str]
     metrics: dict[str, str]
     records: dict[str, str]
 
 
-def headings_for(space: Space, metrics: Iterable[str] = ()) -> Headings:
+def headings_for(form: Form) -> Headings:
     """A name that is taken gets a prefix."""
-    taken = {"id", "value"}
+    taken = {"id"}
 
     def free(prefix: str, name: str) -> str:
         while name in taken:
@@ -33,49 +62,98 @@ def headings_for(space: Space, metrics: Iterable[str] = ()) -> Headings:
         return name
 
     return Headings(
-        {name: free("param", name) for name in space.names},
-        {name: free("metric", name) for name in metrics},
-        {name: free("trial", name) for name in (*RECORDS, CURVE)},
+        {name: free("goal", name) for name in form.goals or [VALUE]},
+        {name: free("param", name) for name in form.space.names},
+        {name: free("metric", name) for name in form.metrics},
+        {name: free("trial", name) for name in (*RECORDS, CURVE, FRONT)},
     )
 
 
-def blank_sheet(trials: Sequence[Trial], space: Space, metrics: Sequence[str]) -> Cells:
-    """Trials to be run, with empty cells for the value and for the metrics that constraints need."""
-    headings = headings_for(space, metrics)
-    to_fill = ["value", *headings.metrics.values()]
-    rows = [[trial.id, *_settings(space, trial), *[None] * len(to_fill)] for trial in trials]
-    return ["id", *headings.parameters.values(), *to_fill], rows
+def _expectation_headings(result: str) -> list[str]:
+    return [f"expected {result}", f"spread of {result}"]
 
 
-def full_sheet(trials: Sequence[Trial], space: Space) -> Cells:
-    metrics = list(dict.fromkeys(name for trial in trials for name in trial.metrics))
+def expectation_columns(headings: Sequence[str]) -> set[int]:
+    """The columns that `ask --expected` wrote. They are no results, and no metrics."""
+    places = {folded(heading): column for column, heading in enumerate(headings)}
+    pairs = (_expectation_headings(heading.partition(" ")[2]) for heading in places)
+    return {places[heading] for pair in pairs if places.keys() >= set(pair) for heading in pair}
+
+
+def blank_sheet(trials: Sequence[Trial], form: Form, expected: Expected, *, with_notes: bool) -> tuple[Cells, Layout]:
+    """Trials to be run, with empty cells for the results and for the metrics that constraints need."""
+    headings = headings_for(form)
+    to_fill = dict.fromkeys(headings.results.values(), "A number, or failed. Leave it blank until you know.")
+    to_fill |= dict.fromkeys(headings.metrics.values(), "A constraint needs this.")
+    columns = ["id", *headings.parameters.values(), *to_fill]
+    rows = [[trial.id, *_settings(form.space, trial), *[None] * len(to_fill)] for trial in trials]
+    for name, figures in expected.items():
+        columns += _expectation_headings(headings.results[name])
+        for row, mean_and_spread in zip(rows, figures, strict=True):
+            row.extend(mean_and_spread)
+    notes = _NOTES if with_notes and _NOTES not in map(folded, columns) else None
+    if notes:
+        columns.append(notes)
+        rows = [[*row, None] for row in rows]
+    parameters = form.space.parameters.items()
+    choices = {headings.parameters[name]: p.options for name, p in parameters if isinstance(p, Choice)}
+    return (columns, rows), Layout(_title(trials), to_fill, choices, notes)
+
+
+def _title(trials: Sequence[Trial]) -> str:
+    if len(trials) == 1:
+        return f"Trial {trials[0].id}"
+    return f"Trials {trials[0].id}-{trials[-1].id}" if trials else "No trials"
+
+
+def export_trials(trials: Sequence[Trial], settings: Settings, output: str | None) -> None:
+    """Every trial as a row: in a workbook or a CSV file, or without `output` as CSV on standard output."""
+    cells = full_sheet(trials, settings)
+    if output is None or output == "-":
+        print_document(format_table(*cells))
+    else:
+        place = write_table(output, *cells, layout=Layout("All trials"))
+        note(f"{counted(len(trials), 'trial')} written to {place}.")
+
+
+def full_sheet(trials: Sequence[Trial], settings: Settings) -> Cells:
+    goals = settings.goal_names
+    metrics = list(dict.fromkeys(name for trial in trials for name in trial.metrics if name not in goals))
+    headings = headings_for(Form(settings.space, goals, metrics))
     records = [*RECORDS, CURVE] if any(trial.curve for trial in trials) else RECORDS
-    headings = headings_for(space, metrics)
-    columns = ["id", *headings.parameters.values(), "value", *headings.metrics.values()]
+    columns = ["id", *headings.parameters.values(), *headings.results.values(), *headings.metrics.values()]
     columns += [headings.records[name] for name in records]
     rows = []
     for trial in trials:
-        row = [trial.id, *_settings(space, trial), trial.value]
+        row = [trial.id, *_settings(settings.space, trial), *_results(trial, goals)]
         row += [trial.metrics.get(name) for name in metrics]
         rows.append(row + [_record(trial, name) for name in records])
+    if settings.several_goals:
+        front = {trial.id for trial in Result(settings, list(trials), {}, None).front}
+        columns.append(headings.records[FRONT])
+        rows = [[*row, trial.id in front] for row, trial in zip(rows, trials, strict=True)]
     return columns, rows
 
 
 def record_columns(headings: Sequence[str]) -> dict[str, int]:
     """The columns of lipray's own records, if these are the headings of an export."""
     places = {heading: column for column, heading in enumerate(headings)}
-    found = {name: places.get(f"trial.{name}", places.get(name, -1)) for name in (*RECORDS, CURVE)}
+    found = {name: places.get(f"trial.{name}", places.get(name, -1)) for name in (*RECORDS, CURVE, FRONT)}
     if min(found[name] for name in RECORDS) < 0:
         return {}
-    if found[CURVE] < found[RECORDS[-1]]:  # there is none, or that is a metric
-        del found[CURVE]
-    return found
+    # One of the optional ones that stands before the others is a metric.
+    return {name: column for name, column in found.items() if name in RECORDS or column > found[RECORDS[-1]]}
 
 
 def _settings(space: Space, trial: Trial) -> list[Any]:
     """An empty cell is an inactive parameter, so the choice None is spelt out."""
     active = {name: "None" if value is None else value for name, value in space.named(trial.x).items()}
     return [active.get(name) for name in space.names]
+
+
+def _results(trial: Trial, goals: Iterable[str]) -> list[Any]:
+    """A trial that failed in one goal has the others as metrics."""
+    return [trial.values.get(name, trial.metrics.get(name)) for name in goals] or [trial.value]
 
 
 def _record(trial: Trial, name: str) -> Any:

@@ -2,24 +2,20 @@
 
 import difflib
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from lipray.cli.sheet_cells import PUNCTUATION, MetricColumn, choice_in, shows
-from lipray.cli.sheet_layout import headings_for, record_columns
-from lipray.errors import warn
+from lipray.cli.sheet_cells import MetricColumn, choice_in, shows
+from lipray.cli.sheet_layout import VALUE, Form, expectation_columns, headings_for, record_columns
+from lipray.cli.sheet_results import ResultColumns
+from lipray.errors import suggestion, warn
 from lipray.results.measurement import Measurement
 from lipray.results.status import Status
 from lipray.space.parameters import Choice
-from lipray.space.space import Space
-from lipray.tables import Row, Table, read_table
+from lipray.tables import Row, Table, read_tables
+from lipray.tables.cells import as_cell
 from lipray.tables.numbers import is_missing, readings
 from lipray.tables.text import folded
-
-# The words that may stand in place of a value.
-_ENDINGS = {status.value: status for status in Status if status.means.finished and not status.means.evidence}
-_ENDINGS |= dict.fromkeys(("nan", "inf", "-inf"), Status.FAILED)
 
 
 @dataclass(frozen=True)
@@ -44,28 +40,55 @@ class Sheet:
         absent: the parameters that have no column.
     """
 
-    def __init__(self, table: Table, space: Space, needed_metrics: Sequence[str]) -> None:
+    def __init__(self, table: Table, form: Form) -> None:
         self.table = table
-        self._space = space
-        headings = headings_for(space, needed_metrics)
-        found = table.find(["id", "value", *headings.parameters.values(), *headings.metrics.values()])
-        if "value" not in found:
-            raise ValueError(f"{table.lacks('value')} The column with the results must be named value.")
+        self._space = space = form.space
+        self._goals = form.goals
+        headings = headings_for(form)
+        found = table.find(["id", *headings.results.values(), *headings.parameters.values(), *headings.metrics.values()])
+        self._records = record_columns(table.columns)
+        known = {*found.values(), *self._records.values(), *expectation_columns(table.columns)}
+        results = {name: self._result_column(heading, found, known) for name, heading in headings.results.items()}
+        self.results = ResultColumns(table, results)
         self.id_column = found.get("id")
-        self._value = found["value"]
         self._parameters = {name: found[h] for name, h in headings.parameters.items() if h in found}
         self._needed = {name: found.get(heading) for name, heading in headings.metrics.items()}
         self.absent = [name for name in space.names if name not in self._parameters]
-        self._records = record_columns(table.columns)
-        others = _other_columns(table, {*found.values(), *self._records.values()})
+        others = _other_columns(table, known | set(results.values()))
         self._refuse_misspelt(others)
-        self._metrics = {h.removeprefix("metric."): (k, MetricColumn(table, k)) for h, k in others.items()}
+        self._metrics = {heading.removeprefix("metric."): MetricColumn(table, k) for heading, k in others.items()}
         self._found_inactive: set[str] = set()
 
     @classmethod
-    def read(cls, path: str, space: Space, needed_metrics: Sequence[str]) -> "Sheet":
-        choices = [str(option) for p in space.parameters.values() if isinstance(p, Choice) for option in p.options]
-        return cls(read_table(path, ["id", "value", *space.names, *needed_metrics], choices), space, needed_metrics)
+    def read_all(cls, path: str, form: Form, *, needs_id: bool) -> list["Sheet"]:
+        """The table in a file, or each sheet of a workbook that has the study's results and parameters."""
+        headings = headings_for(form)
+        parameters = form.space.parameters
+        choices = [str(option) for p in parameters.values() if isinstance(p, Choice) for option in p.options]
+        always = [headings.parameters[name] for name, p in parameters.items() if not p.has_default and not p.when]
+        marks = [*headings.results.values(), *always, *(["id"] if needs_id else [])]
+        tables = read_tables(path, ["id", *headings.results.values(), *parameters, *form.metrics], choices, marks)
+        # An export beside the sheets that were filled in is only an older view of them.
+        typed = [table for table in tables if not record_columns(table.columns)]
+        return [cls(table, form) for table in (typed if needs_id and typed else tables)]
+
+    def _result_column(self, heading: str, found: dict[str, int], known: set[int]) -> int:
+        table = self.table
+        if heading in found:
+            return found[heading]
+        # One goal is the value, whatever it is called.
+        as_value = table.find([VALUE]).get(VALUE) if len(self._goals) == 1 else None
+        if as_value is not None and as_value not in known:
+            return as_value
+        spare = [name for column, name in enumerate(table.columns) if name and column not in known]
+        hint = suggestion(heading, spare) if spare else "Add one."
+        if self._goals:
+            raise ValueError(f"{table.source} has no column for the goal {heading!r}. {hint}")
+        example = f"""as in --goal '{spare[-1] if spare else "yield"}=maximize'"""
+        raise ValueError(
+            f"{table.source} has no column 'value'. The column with the results must be named value, unless the study "
+            f"is started with a goal of another name, {example}."
+        )
 
     def _refuse_misspelt(self, others: dict[str, int]) -> None:
         spare = {folded(heading): heading for heading in others}
@@ -89,16 +112,23 @@ class Sheet:
 
     def entry(self, row: Row, asked: Any = None) -> Entry | None:
         """A row's result, or None if it has none yet. `asked` is the point that the row was written with."""
-        status, value = self._outcome(row)
+        status, numbers = self.results.read(row)
+        # As from a store, an export's other trials without a value say nothing for certain of their points.
+        if status is Status.PENDING and self._record(row, "status") == Status.INFEASIBLE:
+            status = Status.INFEASIBLE
         if not status.means.finished:
             return None
         before = {} if asked is None else self._space.named(asked)
         settings = {name: self._setting(row, name, before) for name in self._parameters if self._is_set(row, name)}
-        error = None
+        return Entry(row, self.table.where(row), settings, self._measurement(row, status, numbers))
+
+    def _measurement(self, row: Row, status: Status, numbers: dict[str, float]) -> Measurement:
+        metrics = self._metrics_of(row, status)
         if not status.means.evidence:
             error = self._record(row, "error") or f"It was told as {status.means.words}."
-        measurement = Measurement(status, value, self._metrics_of(row, status), error)
-        return Entry(row, self.table.where(row), settings, measurement)
+            return Measurement(status, None, metrics | numbers, error)  # the other goals were paid for
+        value = next(iter(numbers.values())) if len(numbers) == 1 else None
+        return Measurement(status, value, metrics, values=numbers if self._goals else None)
 
     def point(self, entry: Entry, asked: Any = None) -> Any:
         """Where a row was run. A parameter with no column is as it was `asked`. It may lie outside the bounds."""
@@ -125,25 +155,11 @@ class Sheet:
         return None
 
     def has_metrics(self, row: Row) -> bool:
-        columns = [*self._needed.values(), *(column for column, _ in self._metrics.values())]
-        return any(column is not None and self.table.text(row, column) for column in columns)
+        has_needed = any(column is not None and self._is_given(row, column) for column in self._needed.values())
+        return has_needed or any(metric.has(row) for metric in self._metrics.values())
 
-    def _outcome(self, row: Row) -> tuple[Status, float | None]:
-        text = self.table.text(row, self._value)
-        if not text:
-            # As from a store, an export's other trials without a value say nothing for certain of their points.
-            is_infeasible = self._record(row, "status") == Status.INFEASIBLE
-            return (Status.INFEASIBLE if is_infeasible else Status.PENDING), None
-        if status := _ENDINGS.get(folded(text).strip(PUNCTUATION)):
-            return status, None
-        remedy = f"Leave it blank while there is no result, or write {Status.FAILED} or {Status.INFEASIBLE}."
-        try:
-            value = self.table.number(row, self._value)
-        except ValueError as error:
-            raise ValueError(str(error) if readings(text) else f"{error} {remedy}") from None
-        if value is None or math.isnan(value):
-            raise ValueError(f"{self.table.where(row, self._value)}: {text!r} is not a number. {remedy}")
-        return Status.OK, value
+    def _is_given(self, row: Row, column: int) -> bool:
+        return self.table.is_filled(row, column) and not as_cell(row.cells[column]).empty_input
 
     def _is_set(self, row: Row, name: str) -> bool:
         """Whether a parameter's cell holds a value. An empty one does where a choice is empty text."""
@@ -171,9 +187,9 @@ class Sheet:
         return number
 
     def _metrics_of(self, row: Row, status: Status) -> dict[str, Any]:
-        metrics = {name: reader.read(row) for name, (k, reader) in self._metrics.items() if self.table.text(row, k)}
+        metrics = {name: metric.read(row) for name, metric in self._metrics.items() if metric.has(row)}
         for name, column in self._needed.items():
-            if column is not None and self.table.text(row, column):
+            if column is not None and self._is_given(row, column):
                 is_judged = status.means.evidence
                 metrics[name] = self._number(row, column) if is_judged else MetricColumn(self.table, column).read(row)
         return metrics
@@ -185,7 +201,7 @@ class Sheet:
             return word == "true"
         number = self.table.number(row, column)
         if number is None or math.isnan(number):
-            raise ValueError(f"{self.table.where(row, column)}: a constraint needs a number here.")
+            raise ValueError(f"{self.table.where(row, column)}: a constraint needs a number here, not {word!r}.")
         return number
 
     def _record(self, row: Row, name: str) -> str:

@@ -15,6 +15,7 @@ from lipray.space.space import Space
 from lipray.study.store import store_path
 from lipray.study.study import read_ledger
 from lipray.tables import Row, Table, read_table
+from lipray.tables.workbooks import file_and_sheet
 
 
 def names_a_file(entry: Any) -> bool:
@@ -22,7 +23,10 @@ def names_a_file(entry: Any) -> bool:
 
 
 def starting_points(entry: Any, space: Space) -> list[Any]:
-    """A store gives its best point, and a table all its rows. `FILE:5` gives the best or the first five."""
+    """A store gives its best point, and a table all its rows. `FILE:5` gives the best or the first five.
+
+    With several goals, the best are those of the front.
+    """
     if not names_a_file(entry):
         return [parse_point(entry, space)]
     path, count = _file_and_count(entry)
@@ -30,7 +34,7 @@ def starting_points(entry: Any, space: Space) -> list[Any]:
         raise ValueError(f"x0 {entry!r} asks for no point. Write {path}:5 for five.")
     if is_database(store_path(path)):
         return _best_points(path, count or 1, space)
-    if not os.path.exists(path):
+    if not os.path.exists(file_and_sheet(path)[0]):
         raise ValueError(f"x0 {entry!r} is no file, and no point such as x=1,y=2.")
     table = read_table(path, space.names)
     if not table.rows:
@@ -67,11 +71,13 @@ def _point_in_row(table: Table, row: Row, columns: Mapping[str, int], space: Spa
 def _best_points(path: str, count: int, space: Space) -> list[Any]:
     ledger = read_ledger(path)
     earlier = ledger.settings
-    good = [trial for trial in ledger.trials if trial.status.means.evidence and trial.value is not None]
-    best = ledger.result().best_trial
+    result = ledger.result()
+    best = result.best_trial
     if best is None:
         raise ValueError(f"{path} has no good trial, so there is no point to start from.")
-    ranked = [best, *sorted(good, key=lambda trial: earlier.sign * (trial.value or 0.0))]
+    good = [trial for trial in ledger.trials if trial.status.means.evidence]
+    others = result.front if earlier.several_goals else sorted(good, key=lambda t: earlier.sign * (t.value or 0.0))
+    ranked = [best, *others]
     distinct = {earlier.space.describe(trial.x): earlier.space.named(trial.x) for trial in ranked}
     return _those_that_fit(distinct.values(), count, space, path)
 

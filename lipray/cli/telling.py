@@ -1,10 +1,14 @@
 """Records the results that a person hands in, so that telling the same ones again changes nothing."""
 
+import shlex
 from collections import Counter
+from itertools import takewhile
 from typing import Any
 
 from lipray.cli.console import counted
-from lipray.cli.sheet_cells import is_same_cell
+from lipray.cli.sheet_cells import is_same_cell, is_same_number
+from lipray.cli.sheet_layout import Form, headings_for
+from lipray.cli.sheet_results import is_same_outcome
 from lipray.cli.sheets import Entry, Sheet
 from lipray.cli.specs import named
 from lipray.results.measurement import Measurement
@@ -23,12 +27,42 @@ _LISTED_IDS = 20
 
 
 def typed_sheet(words: list[str], ledger: Ledger) -> Sheet:
-    """`ID VALUE NAME=VALUE ...` as a sheet of one row."""
-    cells = [("id", words[0]), ("value", words[1]), *(named(word, "temp=41.5") for word in words[2:])]
-    if not words[0].strip() or not words[1].strip():
+    """`ID VALUE NAME=VALUE ...` as a sheet of one row. Goals are given by name, or as values in their order."""
+    form = Form.of(ledger.settings)
+    results = list(headings_for(form).results.values())
+    values = list(takewhile(lambda word: "=" not in word, words[1 : 1 + len(results)]))
+    if not all(word.strip() for word in (words[0], *values)):
         raise ValueError("The id and the value cannot be empty.")
-    table = _TypedTable("The command line", [name for name, _ in cells], [Row(1, [text for _, text in cells])], ",")
-    return Sheet(table, ledger.settings.space, ledger.settings.rules.metrics)
+    cells = [("id", words[0]), *zip(results, values, strict=False)]
+    cells += [_named_cell(word, results) for word in words[1 + len(values) :]]
+    if len(results) > 1:
+        cells += _goals_left_out(cells, results, ledger)
+    sheet = Sheet(_typed_table(cells), form)
+    row = sheet.table.rows[0]
+    if sheet.results.read(row)[0] is Status.PENDING:
+        cause = sheet.results.lacking(row) or "it has no value"
+        example = " ".join(shlex.quote(f"{name}=1.5") for name in results)
+        raise ValueError(f"This is no whole result: {cause}. Write them after the id, as in {example}.")
+    return sheet
+
+
+def _named_cell(word: str, results: list[str]) -> tuple[str, str]:
+    name, _, text = word.rpartition("=")  # a goal's name may hold an equals sign
+    return (name, text) if name in results else named(word, "temp=41.5")
+
+
+def _goals_left_out(cells: list[tuple[str, str]], results: list[str], ledger: Ledger) -> list[tuple[str, str]]:
+    """With their stored values, if the trial has any, so that one goal can be corrected alone."""
+    trial_id = cells[0][1].strip()
+    is_known = trial_id.isdecimal() and int(trial_id) < len(ledger.trials)
+    stored = ledger.trials[int(trial_id)].values if is_known else {}
+    given = _typed_table(cells).find([*results, *ledger.settings.space.names])
+    headings = zip(ledger.settings.goal_names, results, strict=True)
+    return [(h, f"{stored[name]:.17e}" if name in stored else "") for name, h in headings if h not in given]
+
+
+def _typed_table(cells: list[tuple[str, str]]) -> Table:
+    return _TypedTable("The command line", [name for name, _ in cells], [Row(1, [text for _, text in cells])], ",")
 
 
 class _TypedTable(Table):
@@ -36,15 +70,8 @@ class _TypedTable(Table):
         return "" if column is None else self.columns[column]
 
 
-def outcome_of(told: Trial | Measurement) -> float | Status | None:
-    """What a sheet's value cell says of a result. Every kind of failure reads alike."""
-    if told.status.means.evidence:
-        return told.value
-    return Status.FAILED if told.status.means.failure else told.status
-
-
 class Telling:
-    """One sheet on its way into a study. Use it inside `study.batch()`, so that a bad row undoes the others.
+    """The sheets of one file on their way into a study. Use it inside `study.batch()`, so that a bad row undoes the others.
 
     Attributes:
         counts: how many rows were "recorded", "corrected", "added", "already known" or "blank".
@@ -52,22 +79,22 @@ class Telling:
         warnings: rows that will not count as their writer may expect.
     """
 
-    def __init__(self, study: Study, sheet: Sheet, *, replace: bool, as_asked: bool) -> None:
+    def __init__(self, study: Study, *, replace: bool, as_asked: bool) -> None:
         self._study = study
-        self._sheet = sheet
         self._replace = replace
         self._as_asked = as_asked
         self._ledger = ledger_of(study)
         self._space = self._ledger.settings.space
         self._rules = self._ledger.settings.rules
-        self._own = [self._ledger.as_returned(trial.id) for trial in self._ledger.trials if trial.prior]
         self._told: dict[int, Entry] = {}
         self.counts: Counter[str] = Counter()
         self.remarks: list[str] = []
         self.warnings: list[str] = []
 
-    def record(self) -> None:
-        sheet = self._sheet
+    def record(self, sheet: Sheet) -> None:
+        self._sheet = sheet
+        # A row that the copy of a sheet repeats is no further experiment.
+        self._own = [self._ledger.as_returned(trial.id) for trial in self._ledger.trials if trial.prior]
         if sheet.id_column is None:
             raise ValueError(
                 f"{sheet.table.source} has no column 'id'. Keep the one that `lipray ask` wrote. "
@@ -75,18 +102,25 @@ class Telling:
             )
         trials = self._ledger.trials[:]
         unstored = []
+        begun = []
         for row in sheet.table.rows:
             trial_id = sheet.id(row)
             old = trials[trial_id] if trial_id is not None and 0 <= trial_id < len(trials) else None
             if (entry := sheet.entry(row, old and old.x)) is None:
                 self.counts["blank"] += 1
-                if sheet.has_metrics(row) and not (old and old.status.means.finished):
+                if old and old.status.means.finished:
+                    continue
+                if cause := sheet.results.lacking(row):
+                    begun.append(f"{sheet.table.where(row)} is not stored yet: {cause}")
+                elif sheet.has_metrics(row):
                     unstored.append(row)
                 continue
             try:
                 self.counts[self._record(entry, trial_id, old)] += 1
             except ValueError as error:
                 raise ValueError(_placed(entry, str(error))) from None
+        if begun:
+            self.warnings.append(f"{begun[0]} ({counted(len(begun), 'such row')}). Fill that in, and tell it again.")
         if unstored:
             self.warnings.append(
                 f"{sheet.table.where(unstored[0])}: the notes and metrics of {counted(len(unstored), 'row')} "
@@ -102,7 +136,7 @@ class Telling:
         if old is None or not old.status.means.costs_budget:
             return self._add(entry, old)
         first = self._told.setdefault(old.id, entry)
-        if outcome_of(first.measurement) != outcome_of(entry.measurement) or first.settings != entry.settings:
+        if not is_same_outcome(first.measurement, entry.measurement) or first.settings != entry.settings:
             raise ValueError(f"Trial {old.id} has another result at {first.where}. For a repeat, leave the id blank.")
         return self._tell(entry, self._ledger.as_returned(old.id))
 
@@ -115,10 +149,12 @@ class Telling:
             for name, metric in given.items()
             if name not in old.metrics or not is_same_cell(old.metrics[name], metric)
         }
-        is_same = outcome_of(entry.measurement) == outcome_of(old)
+        is_same = is_same_outcome(entry.measurement, old)
         if is_same and not changes and not news:
             return "already known"
-        measurement = entry.measurement._replace(metrics=old.metrics | news)
+        values = entry.measurement.values or {}
+        metrics = {name: metric for name, metric in (old.metrics | news).items() if name not in values}
+        measurement = entry.measurement._replace(metrics=metrics)
         if is_same:
             measurement = measurement._replace(status=old.status, error=old.error)
         self._require_metrics(entry, measurement)
@@ -155,7 +191,7 @@ class Telling:
     def _add(self, entry: Entry, cancelled: Trial | None) -> str:
         x = self._sheet.point(entry, cancelled and cancelled.x)
         for trial in self._own:
-            if not self._changes(x, trial.x) and outcome_of(entry.measurement) == outcome_of(trial):
+            if not self._changes(x, trial.x) and is_same_outcome(entry.measurement, trial):
                 self._own.remove(trial)
                 return self._tell(entry, trial) if self._may_complete(entry, trial) else "already known"
         self._require_metrics(entry, entry.measurement)
@@ -200,7 +236,7 @@ class Telling:
         return {
             name: value
             for name, value in self._space.named(x).items()
-            if name not in old or (value, isinstance(value, bool)) != (old[name], isinstance(old[name], bool))
+            if name not in old or not _is_same_setting(value, old[name])
         }
 
     def _in_words(self, changes: dict[str, Any], before: Any) -> str:
@@ -209,6 +245,10 @@ class Telling:
             f"{name}={value!r} (not {old[name]!r})" if name in old else f"{name}={value!r}"
             for name, value in changes.items()
         )
+
+
+def _is_same_setting(one: Any, other: Any) -> bool:
+    return is_same_number(one, other) and isinstance(one, bool) == isinstance(other, bool)
 
 
 def _placed(entry: Entry, message: str) -> str:

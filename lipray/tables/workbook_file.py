@@ -78,7 +78,7 @@ class WorkbookFile:
             number += 1
             suffix = f" ({number})"
             free = title[: _LONGEST_TITLE - len(suffix)] + suffix
-        return book.create_sheet(free)
+        return book.create_sheet(free, 0)  # scripts read the first one
 
     def _is_untouched(self, title: str) -> bool:
         written = {entry.name: entry.value for entry in self._book.custom_doc_props}
