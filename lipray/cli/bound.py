@@ -11,7 +11,9 @@ if TYPE_CHECKING:
 
 def bound(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A table of experiments, or a store.")],
-    target: Annotated[str | None, typer.Option(metavar="COLUMN", help="The table's column of results, or one of a store's goals.")] = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The table's column of results, or one of a store's goals.")
+    ] = None,
     maximize: Annotated[
         bool | None, typer.Option("--maximize/--minimize", help="Which way is better (minimize by default).")
     ] = None,

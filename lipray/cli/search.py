@@ -172,9 +172,7 @@ def keywords(given: Mapping[str, Any], space: Space, stored: Settings | None = N
         rules = Rules(space, found.get("constraints", stored.constraints if stored else []))
         goals = list(dict(found.get("goals", stored.goals if stored else ())))
         metrics = [name for name in rules.metrics if name not in goals]
-        found["prior"] = (
-            read_priors(found["prior"], space, metrics, goals) if goals else read_priors(found["prior"], space, metrics)
-        )
+        found["prior"] = read_priors(found["prior"], space, metrics, goals)
     return found
 
 

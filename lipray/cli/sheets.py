@@ -45,7 +45,9 @@ class Sheet:
         self._space = space = form.space
         self._goals = form.goals
         headings = headings_for(form)
-        found = table.find(["id", *headings.results.values(), *headings.parameters.values(), *headings.metrics.values()])
+        found = table.find(
+            ["id", *headings.results.values(), *headings.parameters.values(), *headings.metrics.values()]
+        )
         self._records = record_columns(table.columns)
         known = {*found.values(), *self._records.values(), *expectation_columns(table.columns)}
         results = {name: self._result_column(heading, found, known) for name, heading in headings.results.items()}

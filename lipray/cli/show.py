@@ -30,7 +30,7 @@ def show(
         raise ValueError("Choose one of --json and --csv.")
     if as_csv:
         ledger = read_ledger(store)
-        print_document(format_table(*full_sheet(ledger.trials, ledger.settings.space)))
+        print_document(format_table(*full_sheet(ledger.trials, ledger.settings)))
     else:
         print(described(load(store), as_json))
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from lipray.cli.console import counted
 from lipray.cli.sheet_cells import is_same_cell, is_same_number
-from lipray.cli.sheet_layout import Form, headings_for
+from lipray.cli.sheet_layout import VALUE, Form, headings_for
 from lipray.cli.sheet_results import is_same_outcome
 from lipray.cli.sheets import Entry, Sheet
 from lipray.cli.specs import named
 from lipray.results.measurement import Measurement
 from lipray.results.status import Status
-from lipray.results.trial import Trial
+from lipray.results.trial import Trial, has_result
 from lipray.study.ledger import Ledger
 from lipray.study.study import Study, ledger_of
 from lipray.tables import Row, Table
@@ -35,8 +35,7 @@ def typed_sheet(words: list[str], ledger: Ledger) -> Sheet:
         raise ValueError("The id and the value cannot be empty.")
     cells = [("id", words[0]), *zip(results, values, strict=False)]
     cells += [_named_cell(word, results) for word in words[1 + len(values) :]]
-    if len(results) > 1:
-        cells += _goals_left_out(cells, results, ledger)
+    cells += _results_left_out(cells, headings_for(form).results, ledger)
     sheet = Sheet(_typed_table(cells), form)
     row = sheet.table.rows[0]
     if sheet.results.read(row)[0] is Status.PENDING:
@@ -51,14 +50,15 @@ def _named_cell(word: str, results: list[str]) -> tuple[str, str]:
     return (name, text) if name in results else named(word, "temp=41.5")
 
 
-def _goals_left_out(cells: list[tuple[str, str]], results: list[str], ledger: Ledger) -> list[tuple[str, str]]:
+def _results_left_out(cells: list[tuple[str, str]], headings: dict[str, str], ledger: Ledger) -> list[tuple[str, str]]:
     """With their stored values, if the trial has any, so that one goal can be corrected alone."""
     trial_id = cells[0][1].strip()
     is_known = trial_id.isdecimal() and int(trial_id) < len(ledger.trials)
-    stored = ledger.trials[int(trial_id)].values if is_known else {}
-    given = _typed_table(cells).find([*results, *ledger.settings.space.names])
-    headings = zip(ledger.settings.goal_names, results, strict=True)
-    return [(h, f"{stored[name]:.17e}" if name in stored else "") for name, h in headings if h not in given]
+    trial = ledger.trials[int(trial_id)] if is_known else None
+    stored: dict[str, Any] = (trial.values or {VALUE: trial.value}) if trial and has_result(trial) else {}
+    texts = {name: f"{number:.17e}" for name, number in stored.items()}  # with an exponent, no dot can group digits
+    given = _typed_table(cells).find([*headings.values(), *ledger.settings.space.names])
+    return [(heading, texts.get(name, "")) for name, heading in headings.items() if heading not in given]
 
 
 def _typed_table(cells: list[tuple[str, str]]) -> Table:
@@ -71,7 +71,7 @@ class _TypedTable(Table):
 
 
 class Telling:
-    """The sheets of one file on their way into a study. Use it inside `study.batch()`, so that a bad row undoes the others.
+    """A file on its way into a study. Use it inside `study.batch()`, so that a bad row undoes the others.
 
     Attributes:
         counts: how many rows were "recorded", "corrected", "added", "already known" or "blank".

@@ -231,6 +231,11 @@ class Epoch:
             return self._again(last_resort)
         return pick
 
+    def replicate(self, trial_id: int) -> Pick:
+        """A trial's point again, to be run in full. It is the user's choice, and not the method's."""
+        x = self._trials[trial_id].x
+        return Pick(x, self._space.encode(x))
+
     def _again(self, plan: Plan) -> Pick:
         assert plan.repeats is not None
         x = self._trials[plan.repeats].x

@@ -84,7 +84,7 @@ class Waited(Event):
 
 @dataclass(frozen=True)
 class Asked(Event):
-    """`rule` is there if it can stop the trial."""
+    """`rule` is there if it can stop the trial, and `replicates` if the user asked for that trial's point again."""
 
     kind = "ask"
     trial: int
@@ -92,10 +92,11 @@ class Asked(Event):
     seed: int
     started: float
     rule: StopRule | None = None
+    replicates: int | None = None
 
     @property
     def format(self) -> int:
-        return 2 if self.rule else 1
+        return 2 if self.rule or self.replicates is not None else 1
 
     def body(self) -> Body:
         return super().body() | ({"rule": self.rule._asdict()} if self.rule else {})

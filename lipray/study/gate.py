@@ -106,6 +106,10 @@ class Gate:
             raise Waiting(f"No new point until a pending trial is told, failed or cancelled. Pending: {ids}.")
         return None
 
+    def ask_replicate(self, trial_id: int) -> Trial:
+        """Another trial at this one's point. The caller sees to it that the budget has room."""
+        return self.ledger.trials[self._searcher.replicate(trial_id)]
+
     def is_over(self) -> bool:
         """Whether the budget is spent or a stop is met, found without asking for a point."""
         return self.ledger.trials_left <= 0 or self._searcher.is_over()
@@ -158,13 +162,12 @@ class Gate:
         """Make a finished trial pending again."""
         self._journal.log(events.Retried(trial_id))
 
-    def log_ask(self, pick: Pick) -> int:
+    def log_ask(self, pick: Pick, replicates: int | None = None) -> int:
         """For the searcher, like the three that follow. It gives the new trial's id."""
         trial_id = len(self.ledger.trials)
         seed = (zlib.crc32(b"%d" % self.settings.seed) + trial_id * _SEED_STRIDE) % 2**31
-        self._journal.log(
-            events.Asked(trial_id, self.settings.space.to_list(pick.x), seed, time.time(), pick.plan.rule)
-        )
+        row = self.settings.space.to_list(pick.x)
+        self._journal.log(events.Asked(trial_id, row, seed, time.time(), pick.plan.rule, replicates))
         return trial_id
 
     def log_wait(self) -> None:

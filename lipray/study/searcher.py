@@ -85,6 +85,18 @@ class Searcher:
 
         return self._guarded(pick_and_log)
 
+    def replicate(self, original: int) -> int:
+        """Have the gate log another trial at the point of `original`, and give its id."""
+
+        def pick_and_log(epoch: Epoch) -> int:
+            pick = epoch.replicate(original)
+            trial_id = self._gate.log_ask(pick, replicates=original)
+            epoch.asked(trial_id, pick)
+            self._steps_done += 1
+            return trial_id
+
+        return self._guarded(pick_and_log)
+
     def conclude(self, *, drain: bool) -> Epoch | None:
         """Log what a running method has learned. `drain` releases what ordered mode holds back."""
         if not self.live_epoch:
@@ -176,6 +188,9 @@ class Searcher:
             self._steps_done += 1
             if isinstance(step, events.Told | events.PriorAdded | events.Cancelled):
                 epoch.finished(step.trial)
+                continue
+            if isinstance(step, events.Asked) and step.replicates is not None:
+                epoch.asked(step.trial, epoch.replicate(step.replicates))
                 continue
             if deadline and time.monotonic() > deadline:
                 raise _NoReplay

@@ -225,6 +225,12 @@ def ledger_of(study: Study) -> Ledger:
     return study._gate.ledger  # noqa: SLF001
 
 
+def ask_replicate(study: Study, trial: Trial) -> Trial:
+    """For `lipray ask --replicates`: another trial at this one's point."""
+    with study._writing() as gate:  # noqa: SLF001
+        return detached(gate.ask_replicate(trial.id))
+
+
 def _is_told_already(old: Trial, new: Measurement) -> bool:
     same_residuals = np.array_equal(old.residuals, new.residuals)  # type: ignore[arg-type]
     return same_residuals and (old.status, quantities(old)) == (new.status, quantities(new))
