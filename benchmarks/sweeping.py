@@ -1,6 +1,8 @@
-"""How the scripts here run their cells: on Ray, kept in out/bench, and with no crash passed over."""
+"""How the scripts here run their cells: on Ray, kept in out/bench, and with no crash passed over; and their ratios."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
 
 from lipray_bench import Run
 from lipray_bench.cells import Cell
@@ -21,3 +23,15 @@ def swept(
     problems: str | Iterable[str], solvers: str | Iterable[str], seeds: Iterable[int], budget: int, tag: str = ""
 ) -> list[Run]:
     return finished(plan(problems, solvers, seeds, budget), tag)
+
+
+def ratio(ours: Sequence[Run], theirs: Sequence[Run], figure: Callable[[Run], float]) -> str:
+    """Of the two means, with its standard error by the delta method on the seeds' pairs."""
+    seeds = sorted({run.seed for run in ours})
+    top, bottom = (
+        np.array([np.mean([figure(run) for run in runs if run.seed == seed]) for seed in seeds])
+        for runs in (ours, theirs)
+    )
+    share = top.mean() / bottom.mean()
+    error = np.std(top - share * bottom, ddof=1) / np.sqrt(len(seeds)) / bottom.mean()
+    return f"{share:.2f} ± {error:.2f}"

@@ -6,8 +6,7 @@ python benchmarks/tuning.py DATA [SUITE ...]
 import argparse
 from collections.abc import Callable, Sequence
 
-import numpy as np
-from sweeping import FOLDER
+from sweeping import FOLDER, ratio
 
 from lipray_bench import Run, sweep
 from lipray_bench.measures import scaled_regret
@@ -25,17 +24,6 @@ SUITES = {
     "yahpo" + NOISE: (100, [TPE]),
     "learners": (60, [TPE, "random"]),
 }
-
-
-def ratio(ours: Sequence[Run], theirs: Sequence[Run], figure: Callable[[Run], float]) -> str:
-    """Of the two means, with its standard error by the delta method on the seeds' pairs."""
-    top, bottom = (
-        np.array([np.mean([figure(run) for run in runs if run.seed == seed]) for seed in SEEDS])
-        for runs in (ours, theirs)
-    )
-    share = top.mean() / bottom.mean()
-    error = np.std(top - share * bottom, ddof=1) / np.sqrt(len(SEEDS)) / bottom.mean()
-    return f"{share:.2f} ± {error:.2f}"
 
 
 def print_table(title: str, runs: Sequence[Run], figure: Callable[[Run], float]) -> None:
