@@ -33,7 +33,7 @@ SCORED_SEQUENCES = 16
 TEXTS = ("WikiText-2", "Python")
 RESAMPLES = 10_000
 THREADS = str(os.cpu_count())
-RUNNING = ["--ctx-size", str(CONTEXT), "--threads", THREADS, "--no-warmup"]
+RUNNING = ["--ctx-size", str(CONTEXT), "--threads", THREADS]
 
 
 @dataclass(frozen=True)

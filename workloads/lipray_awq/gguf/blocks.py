@@ -38,8 +38,8 @@ class BlockType:
         return len(self.multiples) > 1
 
 
-# Each list is in order of size. Q4_0 and Q4_1 are left out: IQ4_NL, or a mix of it with Q5_0, loses less in their bytes.
 _Q8_0 = BlockType("Q8_0", range(-127, 128))
+# In order of size. Q4_0 and Q4_1 are left out: in their bytes IQ4_NL, or a mix of it with Q5_0, loses less.
 WIDE_TYPES = (
     BlockType("Q2_K", range(4), 16, range(16), has_offset=True),
     BlockType("Q3_K", range(-4, 4), 16, range(-32, 32)),

@@ -1,4 +1,4 @@
-"""The bytes of each block type, as ggml lays them out. The gguf package reads them all, but cannot write given codes."""
+"""The bytes of each block type, as ggml lays them out. The gguf package reads them, but cannot write given codes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
