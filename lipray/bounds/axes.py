@@ -26,8 +26,7 @@ def cut(domain: Domain, axis: int, lows: Array, highs: Array) -> tuple[Array, Ar
 
 def forbidden(domain: Domain, lows: Array, highs: Array) -> NDArray[np.bool_]:
     """For each box, whether interval arithmetic proves that all of it breaks a constraint on parameters."""
-    least = domain.space.numbers(lows)
-    most = domain.space.numbers(highs)
+    least, most = domain.space.number_ranges(lows, highs)
     named = {name for constraint in domain.constraints for name in constraint.names}
     values = {}
     for k, (name, parameter) in enumerate(domain.space.parameters.items()):
@@ -40,6 +39,8 @@ def forbidden(domain: Domain, lows: Array, highs: Array) -> NDArray[np.bool_]:
         with np.errstate(all="ignore"):
             for constraint in domain.constraints:
                 broken |= surely_broken(constraint.formula, values, domain.space.parameters)
+        for polytope in domain.polytopes:
+            broken |= polytope.misses(least, most)
     return broken
 
 

@@ -18,7 +18,10 @@ from lipray.space.space import Space
 __all__ = ["lipray_method"]
 
 _EVALUATIONS_PER_PARAMETER = 100
-_NO_EQUALITY = "lipray cannot keep to an equality. Solve it for one variable, or allow a band around it."
+_NO_EQUALITY = (
+    "lipray keeps to an equality only as a LinearConstraint. Write it as one, solve it for one variable, or allow a "
+    "band around it."
+)
 
 
 def lipray_method(
@@ -112,7 +115,7 @@ def _box(bounds: Any, count: int) -> np.ndarray:
 
 def _sides(term: str, low: float, high: float) -> list[str]:
     if low == high:
-        raise ValueError(_NO_EQUALITY)
+        return [f"{term} == {float(low)!r}"]
     return [f"{term} {sign} {float(end)!r}" for sign, end in ((">=", low), ("<=", high)) if math.isfinite(end)]
 
 
@@ -151,6 +154,8 @@ class _Measured:
             values = np.ravel(constraint.fun(start.copy()))
             _, *columns = np.broadcast_arrays(values, constraint.lb, constraint.ub, constraint.keep_feasible)
             for entry, (low, high, keep_feasible) in enumerate(zip(*columns, strict=True)):
+                if low == high:
+                    raise ValueError(_NO_EQUALITY)
                 name = f"constraint{k}[{entry}]"
                 self.texts += _sides(name, low, high)
                 if keep_feasible:

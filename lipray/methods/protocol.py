@@ -3,9 +3,9 @@
 A method minimises on the unit cube, with no clock, thread or file, and draws only from the generator that it is
 given. The same calls must give the same answers, because a run is resumed by replaying them.
 
-The study guards every method alike. It snaps a proposal to the levels. It answers at once, for free, one that
-breaks a constraint on parameters or that repeats a finished point. When a method is out of new points, it fills in
-random ones.
+The study guards every method alike. It snaps a proposal to the levels, and scales it until it obeys the linear
+equalities. It answers at once, for free, one that breaks another constraint on parameters or that repeats a finished
+point. When a method is out of new points, it fills in random ones.
 """
 
 from dataclasses import dataclass

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _MOST_TRIALS = 150  # the nearest ones, unless it takes more to have three for e
 _TRIALS_PER_AXIS = 15
 _APART = 1e-7  # of a range; the differences between closer trials are mostly rounding
 _MOST_REPEATS = 3  # of the trials that are closer than that
+_NO_AXIS = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,7 @@ def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space) -> Fit |
         return None
     residuals = np.array(answer.residuals, float)
     values = space.named(answer.x)
+    space = space.with_room_at(answer.x)  # so that a parameter on a bound has an axis to be held by
     ranges = [
         _Range(name, axis, parameter, values[name])
         for axis, (name, parameter) in enumerate(zip(space.axis_names, space.axes, strict=True))
@@ -155,12 +157,31 @@ def _examined(
     steps = np.array([each.step for each in ranges])
     if unspanned.all() or unspanned[steps == 0].any():
         nowhere = np.zeros(len(ranges), bool)
-        return nowhere, ranges, Spread(np.zeros((len(ranges), len(ranges))), nowhere, ~nowhere, len(ranges), 0.0)
+        moved = ranges + _dependent(space, answer, ranges)[0]
+        none = np.zeros(len(moved), bool)
+        return nowhere, moved, Spread(np.zeros((len(moved), len(moved))), none, ~none, len(ranges), 0.0)
     jacobian = jacobian_at_origin(offsets, residuals)
     scatter = math.sqrt(residuals[0] @ residuals[0] / max(residuals.shape[1] - len(ranges), 1))
     at_bound = pressed_to_a_bound(jacobian, np.array([each.place for each in ranges], float))
     free = _not_held(jacobian, ~at_bound & ~unspanned, steps, scatter)
-    return at_bound, list(compress(ranges, free)), spread_of(jacobian, free, scatter)
+    moved = list(compress(ranges, free))
+    dependent, sums = _dependent(space, answer, moved)
+    return at_bound, moved + dependent, spread_of(jacobian, free, scatter, sums)
+
+
+def _dependent(space: Space, answer: Trial, free: list[_Range]) -> tuple[list[_Range], Array]:
+    """The parameters that equalities move along with the free ones, and by how much in the cube: a row for each."""
+    values = space.named(answer.x)
+    found = []
+    rows = []
+    for system in space.systems:
+        for name, slopes in zip(system.dependent, system.slopes, strict=True):
+            by_name = dict(zip(system.free, slopes, strict=True))
+            row = np.array([by_name.get(each.name, 0.0) * each.units_per_cube for each in free])
+            if row.any():
+                found.append(_Range(name, _NO_AXIS, cast(Float | Int, system.ranges[name]), values[name]))
+                rows.append(row / found[-1].units_per_cube)
+    return found, np.reshape(rows, (len(rows), len(free)))
 
 
 def _unspanned(offsets: Array) -> Mask:
@@ -173,6 +194,7 @@ def _nearest_trials(trials: Sequence[Trial], answer: Trial, space: Space, axes: 
     """The offsets along `axes` and the residuals of the answer and the trials nearest to it, with the same choices."""
     origin = space.encode(answer.x)
     others = [trial for trial in trials if trial.value is not None and trial.id != answer.id and space.holds(trial.x)]
+    others = [trial for trial in others if not space.missed_equality(trial.x, exactly=True)]
     others = [trial for trial in others if space.is_box or trial.x.keys() == answer.x.keys()]
     offsets = np.array([space.encode(trial.x) - origin for trial in others]).reshape(len(others), len(origin))
     comparable = np.count_nonzero(np.delete(offsets, np.array(axes, int), axis=1), axis=1) == 0

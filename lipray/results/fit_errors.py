@@ -45,12 +45,17 @@ class Spread(NamedTuple):
     shortfall: float
 
 
-def spread_of(jacobian: Jacobian, free: Mask, scatter: float) -> Spread:
-    """For the `free` axes, with the others held. `scatter` is the standard deviation of a residual."""
+def spread_of(jacobian: Jacobian, free: Mask, scatter: float, sums: Array | None = None) -> Spread:
+    """For the `free` axes, with the others held, and then for `sums`: rows of weights on the free axes.
+
+    `scatter` is the standard deviation of a residual.
+    """
     slopes = jacobian.slopes[free]
+    sums = np.empty((0, len(slopes))) if sums is None else sums
     steepest = np.linalg.norm(slopes, axis=1).max(initial=0.0)
     if not steepest:
-        return Spread(np.zeros((len(slopes),) * 2), np.ones(len(slopes), bool), np.zeros(len(slopes), bool), 0, 0.0)
+        count = len(slopes) + len(sums)
+        return Spread(np.zeros((count, count)), np.ones(count, bool), np.zeros(count, bool), 0, 0.0)
     moves, ratios = jacobian.along(free).signal_to_noise()
     # Each column is to move the residuals by 1, or by less. Errors in the slopes add 1 to a squared ratio.
     moves = moves / np.sqrt(np.maximum(ratios, _SEEN) ** 2 - 1)
@@ -60,12 +65,13 @@ def spread_of(jacobian: Jacobian, free: Mask, scatter: float) -> Spread:
     flat |= (ratios < _CERTAIN) & (judged > 1)
     flat |= (extents * scatter > _ENDLESS) | (extents * steepest * _SINGULAR > 1)
     unseen = (ratios < _SEEN) & ~flat
+    moves = np.vstack([moves, sums @ moves])
     seen = moves[:, ~flat & ~unseen]
     variances = (seen**2).sum(axis=1)
     unseen_variances = (moves[:, unseen] ** 2).sum(axis=1)
     undetermined = (moves[:, flat] ** 2).sum(axis=1) > _UNDETERMINED_SHARE * (variances + unseen_variances)
     unmeasured = ~undetermined & (unseen_variances > _UNMEASURED_SHARE * variances)
-    shortfall = float(((jacobian.residuals @ slopes.T @ seen) ** 2).sum())
+    shortfall = float(((jacobian.residuals @ slopes.T @ seen[: len(slopes)]) ** 2).sum())
     if shortfall < (_SINGULAR * steepest) ** 2:
         shortfall = 0.0  # an exact fit, but for rounding
     return Spread(seen @ seen.T, undetermined, unmeasured, int((~flat).sum()), shortfall)

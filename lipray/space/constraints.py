@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping
+from functools import cached_property
 
 from lipray.errors import suggestion
 from lipray.space.expressions import Call, Comparison, Formula, Junction, names_in, parse, walk
 from lipray.space.formulas import Measure, check_formula
+from lipray.space.linear import Linear, linear_form
 from lipray.space.parameters import Parameter
 
 
@@ -15,6 +17,21 @@ class Constraint(Measure):
     def __init__(self, text: str, formula: Formula, parameters: Mapping[str, Parameter]) -> None:
         super().__init__(formula, parameters, holds_if_inactive=True)
         self.text = text
+        self._parameters = parameters
+
+    @cached_property
+    def equality(self) -> Linear | None:
+        """Its sum and total, if it is a linear equality on parameters."""
+        return self._linear("==")
+
+    @cached_property
+    def ceiling(self) -> Linear | None:
+        """The same, if it says that a sum of parameters stays below a total."""
+        return self._linear("<=", "<")
+
+    def _linear(self, *relations: str) -> Linear | None:
+        is_such = isinstance(self.formula, Comparison) and self.formula.relation in relations
+        return linear_form(self.formula, self._parameters) if is_such else None
 
     @property
     def is_plain(self) -> bool:
@@ -35,8 +52,10 @@ def parse_constraint(text: str, parameters: Mapping[str, Parameter]) -> list[Con
     for name in sorted(names_in(formula) - parameters.keys()):
         if re.fullmatch(r"x\[\d+\]", name):
             raise ValueError(f"{subject}: there is no {name}. {suggestion('', parameters)}")
-    check_formula(formula, parameters, subject)
-    return [Constraint(text, part, parameters) for part in _conjuncts(formula)]
+    parts = _conjuncts(formula)
+    for part in parts:
+        check_formula(part, parameters, subject, is_solved=linear_form(part, parameters) is not None)
+    return [Constraint(text, part, parameters) for part in parts]
 
 
 def _conjuncts(formula: Formula) -> list[Formula]:

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from lipray.space import room
 from lipray.space.constraints import Constraint
 from lipray.space.parameters import Array, Choice
+from lipray.space.polytope import Polytope
 from lipray.space.space import Space
+from lipray.space.tilting import TiltedSampler
 
 _REJECTION_ROUNDS = 8
 _ANCHORS = 32
@@ -30,6 +32,8 @@ class Domain:
         constrained: whether there are constraints on the parameters.
         conditional: whether some parameters have a `when`.
         switches: true on the axes that a `when` names.
+        polytopes: what the linear equalities leave of the cube, where that is not all of it. Each equality takes one
+            parameter's axis away, and that parameter's bounds become constraints on the others.
     """
 
     def __init__(
@@ -37,18 +41,25 @@ class Domain:
     ) -> None:
         """Made by lipray, not by users. `allowed_points` are used if no other point that obeys can be found."""
         self.space = space
-        self.constraints = list(constraints)
+        solved = {constraint.formula for system in space.systems for constraint in system.constraints}
+        self.constraints = [constraint for constraint in constraints if constraint.formula not in solved]
+        polytopes = [Polytope(system, space) for system in space.systems if system.dependent]
+        self.polytopes = [polytope for polytope in polytopes if polytope.binds]
         self.dim = len(space.axes)
         self.widths = np.array([axis.width for axis in space.axes], float)
+        if space.is_for_proof:
+            for polytope in polytopes:
+                self.widths[polytope.axes] *= polytope.system.stretch
         self.levels = np.array([axis.levels for axis in space.axes], np.int64)
         self.categorical = np.array([isinstance(axis, Choice) and not axis.ordered for axis in space.axes], bool)
-        self.constrained = bool(constraints)
+        self.constrained = bool(self.constraints or self.polytopes)
         self.conditional = bool(space.conditions)
         self.switches = np.array([name in space.conditions.switches for name in space.axis_names], bool)
         self._stepped = [(k, axis) for k, axis in enumerate(space.axes) if axis.levels]
-        self._named = {name for constraint in constraints for name in constraint.names}
+        self._named = {name for constraint in self.constraints for name in constraint.names}
+        bound = self._named.union(*(p.system.free for p in polytopes if p.binds or self._named & {*p.system.names}))
         # A switch can wake a parameter that a constraint names, and so is bound by it too.
-        is_named = np.array([name in self._named for name in space.axis_names], bool)
+        is_named = np.array([name in bound for name in space.axis_names], bool)
         self.constrained_axes = np.flatnonzero(is_named | (self.switches & self.constrained))
         self._allowed_points = allowed_points
 
@@ -57,6 +68,8 @@ class Domain:
         """How many distinct points there are, constraints aside; infinite with a continuous axis."""
         counts = np.where(self.levels > 0, self.levels, math.inf)
         whole = math.prod(counts.tolist())
+        if not self.conditional and self.levels.all():
+            return math.prod(float(len(places)) for _, places in self._factors) if self._is_listed else whole
         if not self.conditional or whole == math.inf or math.prod(counts[self.switches].tolist()) > _MOST_LISTED:
             return whole
         branches = self.space.points(self.space.combinations(self.space.conditions.switches))
@@ -85,20 +98,51 @@ class Domain:
         rows = np.atleast_2d(np.clip(points, 0.0, 1.0))
         margins = np.empty((len(rows), len(self.constraints)))
         if self.constrained:
-            conditions = self.space.conditions
-            numbers = self.space.numbers(rows)
-            columns = conditions.columns(self._named, numbers, conditions.active(numbers) if conditions else None)
+            numbers, active = self._numbers(rows)
+            columns = self.space.conditions.columns(self._named, numbers, active)
             for k, constraint in enumerate(self.constraints):
                 margins[:, k] = constraint.margins(columns, lenient=lenient)
+            margins = np.hstack([margins, *(polytope.margins(numbers, active) for polytope in self.polytopes)])
         return margins if np.ndim(points) == 2 else margins[0]
 
     def allowed(self, points: Array, *, lenient: bool = False) -> NDArray[np.bool_]:
         """Whether each point obeys the constraints on parameters."""
-        return np.asarray((self.margins(points, lenient=lenient) <= 0).all(axis=-1))
+        allowed = np.asarray((self.margins(points, lenient=lenient) <= 0).all(axis=-1))
+        # Being between two steps has no margin, since no direction leads away from it.
+        for polytope in (polytope for polytope in self.polytopes if polytope.has_holes):
+            allowed &= polytope.is_on_steps(*self._numbers(np.atleast_2d(np.clip(points, 0, 1)))).reshape(allowed.shape)
+        return allowed
+
+    def _numbers(self, rows: Array) -> tuple[Array, NDArray[np.bool_] | None]:
+        numbers = self.space.numbers(rows)
+        return numbers, self.space.conditions.active(numbers) if self.conditional else None
+
+    @property
+    def centre(self) -> Array:
+        """An allowed point near the middle: of the cube, or of what the equalities leave, such as equal parts."""
+        centre = np.full(self.dim, 0.5)
+        for polytope, sampler in self._samplers:
+            centre[polytope.axes] = polytope.places(polytope.nearest(sampler.mean[None]))[0]
+        return self.repair(centre)
+
+    def balanced(self, points: Array, *, in_proportion: bool = False) -> Array:
+        """Snapped rows, moved until the dependent parameters fit. `Polytope.pulled_in` says how, and it may fail."""
+        rows = self.snap(points)
+        for polytope in self.polytopes:
+            rows = polytope.pulled_in(rows, in_proportion=in_proportion)
+        return self.snap(rows) if self.polytopes else rows
+
+    def mended(self, x: Any) -> Any:
+        """A user's point, or a near one if that misses an equality by their rounding."""
+        space = self.space
+        return space.decode(self.repair(space.encode(x))) if space.missed_equality(x, exactly=True) else x
 
     def repair(self, points: Array, inside: Array | None = None) -> Array:
-        """Snapped, allowed points: one that is not allowed moves toward the allowed point `inside` until it is."""
-        rows = np.atleast_2d(self.snap(points))
+        """Snapped, allowed points: one that is not allowed moves toward the allowed point `inside` until it is.
+
+        One that a dependent parameter cannot follow first goes to the nearest that it can.
+        """
+        rows = self.balanced(np.atleast_2d(points))
         if self.constrained and (broken := ~self.allowed(rows)).any():
             bad = rows[broken]
             if inside is None or not self.allowed(inside):
@@ -124,20 +168,53 @@ class Domain:
             return self.snap(rng.random((count, self.dim)))
         found = np.empty((0, self.dim))
         for _ in range(_REJECTION_ROUNDS):
-            tried = self.snap(rng.random((4 * count + 32, self.dim)))
+            tried = self.snap(self.drawn(4 * count + 32 if self.constraints else count - len(found), rng))
             found = np.vstack([found, tried[self.allowed(tried)]])
             if len(found) >= count:
                 return found[:count]
         starts = self._anchors[rng.integers(len(self._anchors), size=count - len(found))]
         return np.vstack([found, room.walk(self, starts, rng, sweeps=2)])
 
+    def drawn(self, count: int, rng: np.random.Generator) -> Array:
+        """Random points to snap, and to check or repair: uniform in the cube, or on what the equalities leave of it."""
+        points = rng.random((count, self.dim))
+        for polytope, sampler in self._samplers:
+            places = sampler.draw(count, rng)
+            points[: len(places), polytope.axes] = places
+        return points
+
+    @cached_property
+    def _samplers(self) -> list[tuple[Polytope, TiltedSampler]]:
+        limits = [c.ceiling for c in self.constraints if c.ceiling] if self.polytopes else []
+        return [(polytope, TiltedSampler(polytope, limits)) for polytope in self.polytopes]
+
+    @property
+    def _is_listed(self) -> bool:
+        """Whether the polytopes' points are few enough to be listed, which spares a look at all the cube's."""
+        are_few = self.polytopes and all(polytope.listed is not None for polytope in self.polytopes)
+        return bool(are_few) and self.levels.max() <= _MOST_LISTED
+
+    @cached_property
+    def _factors(self) -> list[tuple[Any, Array]]:
+        """Groups of axes, with the places that each can take together."""
+        factors: list[tuple[Any, Any]] = [(p.axes, p.listed) for p in self.polytopes] if self._is_listed else []
+        taken = {k for axes, _ in factors for k in axes}
+        for k, axis in enumerate(self.space.axes):
+            if k not in taken:
+                factors.append(([k], axis.places(axis.level_numbers(np.arange(axis.levels, dtype=float)))[:, None]))
+        return factors
+
     def grid(self) -> Array:
         """Every allowed point of a discrete domain."""
         if self.conditional:
             points = self.space.points(self.space.combinations(self.space.names))
         elif self.dim:
-            places = [axis.places(axis.level_numbers(np.arange(axis.levels, dtype=float))) for axis in self.space.axes]
-            points = np.stack(np.meshgrid(*places, indexing="ij"), -1).reshape(-1, self.dim)
+            points = np.zeros((1, self.dim))
+            for axes, places in self._factors:
+                count = len(points)
+                points = np.repeat(points, len(places), axis=0)
+                points[:, axes] = np.tile(places, (count, 1))
+            points = self.snap(points) if self.polytopes else points
         else:
             points = np.empty((1, 0))
         return points[self.allowed(points)]
@@ -153,7 +230,8 @@ class Domain:
         rng = np.random.default_rng(0)
         points = self.grid() if self.size <= _MOST_LISTED else self._search_for_room(rng)
         if not len(points):
-            texts = ", ".join(dict.fromkeys(repr(constraint.text) for constraint in self.constraints))
+            solved = [constraint for system in self.space.systems for constraint in system.constraints]
+            texts = ", ".join(dict.fromkeys(repr(constraint.text) for constraint in solved + self.constraints))
             raise ValueError(
                 f"No point within the bounds was found to obey {texts}. Loosen it, widen the bounds, or give a point "
                 "that obeys as x0."
@@ -161,8 +239,10 @@ class Domain:
         return room.walk(self, points[rng.integers(len(points), size=_ANCHORS)], rng, sweeps=10)
 
     def _search_for_room(self, rng: np.random.Generator) -> Array:
-        for search in (room.by_evolution, room.by_linear_steps):
-            if len(points := search(self, rng)):
-                return points
+        searches = [room.by_drawing, room.by_integer_programs] if self.polytopes else []
+        for search in (*searches, room.by_evolution, room.by_linear_steps):
+            points = search(self, rng)
+            if (allowed := self.allowed(points)).any():
+                return points[allowed]
         given = np.array([self.space.encode(x) for x in self._allowed_points]).reshape(-1, self.dim)
         return given[self.allowed(given, lenient=True)]

@@ -7,9 +7,10 @@ from typing import NoReturn
 
 FUNCTIONS = ("abs", "min", "max", "sqrt", "log", "exp")
 
+_NAME = r"[^\W\d][\w.]*(?:\[[0-9]+\])?"
 _TOKEN = re.compile(
-    r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-    |(?P<name>[^\W\d][\w.]*(?:\[[0-9]+\])?)|`(?P<quoted>[^`]+)`
+    rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    |(?P<name>{_NAME})|`(?P<quoted>[^`]+)`
     |(?P<text>'[^']*'|"[^"]*")|(?P<symbol>\*\*|<=|>=|==|!=|\S))""",
     re.VERBOSE,
 )
@@ -93,6 +94,22 @@ def walk(node: Node) -> Iterator[Node]:
 
 def names_in(node: Node) -> frozenset[str]:
     return frozenset(part.name for part in walk(node) if isinstance(part, Name))
+
+
+def spelled(term: Term) -> str:
+    """A term as a formula writes it."""
+
+    def operand(part: Term) -> str:
+        return f"({spelled(part)})" if isinstance(part, Chain) else spelled(part)
+
+    match term:
+        case Name(name):
+            return name if re.fullmatch(_NAME, name) else f"`{name}`"
+        case Chain(first, rest):
+            return operand(first) + "".join(f" {symbol} {operand(part)}" for symbol, part in rest)
+        case Call(function, arguments):
+            return f"{function}({', '.join(map(spelled, arguments))})"
+    return repr(term.value).removesuffix(".0")
 
 
 def parse(text: str, subject: str, parameters: Collection[str]) -> Formula:

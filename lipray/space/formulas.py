@@ -1,6 +1,7 @@
 """A formula, checked against a space's parameters, and how far rows of values are from obeying it."""
 
 from collections.abc import Callable, Mapping
+from difflib import get_close_matches
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple, NoReturn
 
@@ -9,7 +10,19 @@ from numpy.typing import NDArray
 
 from lipray.errors import is_number, suggestion
 from lipray.space.arithmetic import EXACT, FLOATS, INTERVALS, Interval, around, meant
-from lipray.space.expressions import Call, Chain, Comparison, Formula, Junction, Label, Name, Number, names_in, walk
+from lipray.space.expressions import (
+    Call,
+    Chain,
+    Comparison,
+    Formula,
+    Junction,
+    Label,
+    Name,
+    Number,
+    names_in,
+    spelled,
+    walk,
+)
 from lipray.space.parameters import Array, Choice, Parameter
 
 Mask = NDArray[np.bool_]
@@ -178,8 +191,13 @@ def surely_broken(formula: Formula, values: Mapping[str, Interval], parameters: 
     return low >= 0 if formula.relation == "<" else low > 0
 
 
-def check_formula(formula: Formula, parameters: Mapping[str, Parameter], subject: str) -> None:
-    """Refuse a comparison that could not mean what its author wanted. A name that is no parameter is a metric."""
+def check_formula(
+    formula: Formula, parameters: Mapping[str, Parameter], subject: str, *, is_solved: bool = False
+) -> None:
+    """Refuse a comparison that could not mean what its author wanted. A name that is no parameter is a metric.
+
+    An equality that `is_solved` for one of its parameters need not be hit by the search.
+    """
 
     def refuse(cause: str) -> NoReturn:
         raise ValueError(f"{subject}: {cause}")
@@ -190,6 +208,8 @@ def check_formula(formula: Formula, parameters: Mapping[str, Parameter], subject
             _check_choices(comparison.right, comparison.left, parameters, refuse)
         if not compares_labels(comparison, parameters):
             _check_numbers(comparison, parameters, refuse)
+            if comparison.relation == "==" and not is_solved:
+                _check_equality(comparison, parameters, refuse)
 
 
 def _check_choices(side: Any, other: Any, parameters: Mapping[str, Parameter], refuse: Callable[[str], Any]) -> None:
@@ -217,10 +237,20 @@ def _check_numbers(comparison: Comparison, parameters: Mapping[str, Parameter], 
         parameter = parameters.get(name)
         if _has_words(parameter):
             refuse(f"the choices of {name!r} are not all numbers. Compare it by ==, != or in (...).")
-        if comparison.relation == "==" and parameter is None:
-            refuse(f"a search cannot hit an equality on the metric {name!r}. Write it as abs({name} - 3) <= 0.01.")
-        if comparison.relation == "==" and parameter and not parameter.levels:
+
+
+def _check_equality(equality: Comparison, parameters: Mapping[str, Parameter], refuse: Callable[[str], Any]) -> None:
+    for name in sorted(names_in(equality), key=lambda name: (name in parameters, name)):
+        band = f"abs({spelled(Chain(equality.left, (('-', equality.right),)))}) <= 0.01"
+        if name not in parameters:
+            hint = suggestion(name, parameters) if get_close_matches(name, parameters) else ""
             refuse(
-                f"a search cannot hit an equality on the continuous parameter {name!r}. Give it a step, use an "
-                "inequality, or drop a parameter and compute it from the others."
+                f"a search cannot hit an equality on the metric {name!r}. Write it as {band}, with the "
+                f"tolerance that you need. {hint}".rstrip()
+            )
+        if not parameters[name].levels:
+            refuse(
+                f"a search can hit an equality on the continuous parameter {name!r} only if it is linear, as in "
+                f"a + 2*b == 100, and a constraint of its own. Write it as {band}, give the parameter a step, or drop "
+                "a parameter and compute it from the others."
             )

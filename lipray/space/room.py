@@ -20,6 +20,20 @@ _STEP_LENGTHS = 12
 _MOST_AXES_PER_SWEEP = 25
 
 
+def by_drawing(domain: "Domain", rng: np.random.Generator) -> Array:
+    """Points that obey the equalities, and perhaps the rest."""
+    return domain.snap(domain.drawn(_POPULATION, rng))
+
+
+def by_integer_programs(domain: "Domain", rng: np.random.Generator) -> Array:
+    """The same, for equalities that draws do not meet. Those that no point meets are refused."""
+    point = rng.random(domain.dim)
+    for polytope in domain.polytopes:
+        for places in polytope.places(polytope.some_point()):
+            point[polytope.axes] = places
+    return domain.snap(point[None])
+
+
 def by_evolution(domain: "Domain", rng: np.random.Generator) -> Array:
     """Allowed points by differential evolution on the total violation; none if it stalls above zero."""
     points = domain.snap(rng.random((_POPULATION, domain.dim)))

@@ -34,7 +34,12 @@ class Rules:
     def barred_by(self, x: Any) -> Constraint | None:
         """The first constraint on parameters that `x` breaks."""
         named = self._space.named(x) if self.on_parameters else {}
-        return next((c for c in self.on_parameters if c.margins(columns_at(c.names, named))[0] > 0), None)
+        return next((c for c in self.on_parameters if not self._obeys(c, named)), None)
+
+    def _obeys(self, constraint: Constraint, named: dict[str, Any]) -> bool:
+        if constraint.equality:
+            return constraint.equality.is_met(named, self._space.parameters)
+        return bool(constraint.margins(columns_at(constraint.names, named))[0] <= 0)
 
     def absent_metric(self, metrics: dict[str, Any]) -> str | None:
         """A message about a metric that a constraint names and `metrics` lacks."""

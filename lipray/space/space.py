@@ -1,6 +1,7 @@
 """A user's search space: named parameters or a box, and the way between its points and the unit cube."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 
 from lipray.errors import FromNewerRelease, suggestion
 from lipray.space.conditions import Conditions
+from lipray.space.constraints import Constraint, parse_constraint
+from lipray.space.elimination import System, solve
 from lipray.space.formulas import Mask
 from lipray.space.parameters import Array, Choice, Float, Int, Parameter
 
@@ -21,6 +24,11 @@ class Space:
     """Checked parameters. A box names its own `x[0]`, `x[1]`, ...; a fixed parameter has no axis in the cube.
 
     A point `x` lacks its inactive parameters. In the cube they rest at one place, so that equal points are equal there.
+
+    Attributes:
+        systems: the linear equalities, solved; see `under`. Their dependent parameters have no axis either.
+        axes: the parameter of each axis, with only as much of its range as the equalities leave.
+        varied_names: the parameters with an axis, and the dependent ones.
     """
 
     def __init__(self, given: SpaceLike) -> None:
@@ -35,10 +43,43 @@ class Space:
         if self.is_box and any(p.when is not None for p in self._all):
             raise ValueError("A box has every entry at every point. To use when=, name the parameters in a dict.")
         self.conditions = Conditions(self.parameters)
-        self.axis_names = [name for name, p in self.parameters.items() if p.levels != 1]
-        self.axes = [self.parameters[name] for name in self.axis_names]
-        self._columns = np.array([k for k, p in enumerate(self._all) if p.levels != 1], int)
-        self._fixed = np.array([0.0 if isinstance(p, Choice) else p.low for p in self._all], float)
+        self._lay_out([])
+        self.is_for_proof = False
+
+    def under(self, constraints: Sequence[str], *, for_proof: bool = False) -> "Space":
+        """The same parameters, with a cube of only the points that obey the linear equalities among `constraints`.
+
+        `for_proof` makes it hold no point that misses one by a person's rounding, since that is not where it seems.
+        """
+        parsed = [part for text in constraints if "==" in str(text) for part in parse_constraint(text, self.parameters)]
+        return self._solved(parsed, for_proof=for_proof)
+
+    def with_room_at(self, x: Any) -> "Space":
+        """The same, with other dependent parameters if need be: those that are farthest from their bounds at `x`."""
+        parsed = [constraint for system in self.systems for constraint in system.constraints]
+        return self._solved(parsed, for_proof=self.is_for_proof, room_at=self.named(x))
+
+    def _solved(self, constraints: list[Constraint], *, for_proof: bool, room_at: Any = None) -> "Space":
+        systems = solve(constraints, self.parameters, self.conditions.switches, room_at)
+        if not systems and not self.systems:
+            return self
+        other = copy(self)
+        other._lay_out(systems)  # noqa: SLF001  (a second constructor)
+        other.is_for_proof = for_proof
+        return other
+
+    def _lay_out(self, systems: list[System]) -> None:
+        self.systems = systems
+        for cached in ("_switches", "resting_point"):
+            vars(self).pop(cached, None)
+        ranges = self.parameters | {name: p for system in systems for name, p in system.ranges.items()}
+        dependent = {name for system in systems for name in system.dependent}
+        self.varied_names = [name for name, p in ranges.items() if p.levels != 1]
+        self._searched = {name: ranges[name] for name in self.varied_names if name not in dependent}
+        self.axis_names = list(self._searched)
+        self.axes = list(self._searched.values())
+        self._columns = np.array([k for k, name in enumerate(self.names) if name in self._searched], int)
+        self._fixed = np.array([0.0 if isinstance(p, Choice) else p.low for p in ranges.values()], float)
         # Plain ranges convert in one array operation, which matters with a thousand of them.
         plain = {k: p for k, p in enumerate(self.axes) if isinstance(p, Float) and not p.log and p.step is None}
         self._plain = np.array(list(plain), int)
@@ -53,7 +94,19 @@ class Space:
         numbers[:, self._columns[self._plain]] = np.where(unit >= 1, self._high, inside)
         for axis, parameter in self._others:
             numbers[:, self._columns[axis]] = parameter.numbers(points[:, axis])
+        for system in self.systems:
+            system.fill(numbers)
         return numbers
+
+    def number_ranges(self, lows: Array, highs: Array) -> tuple[Array, Array]:
+        """For boxes of the cube, the least and the most of each of `numbers`."""
+        least = self.numbers(lows)
+        most = self.numbers(highs)
+        for system in self.systems:
+            low, high = system.reach_between(least, most)
+            system.write(least, low - system.tolerances)
+            system.write(most, high + system.tolerances)
+        return least, most
 
     def points(self, rows: Array) -> Array:
         """The way back from `numbers`."""
@@ -61,11 +114,12 @@ class Space:
         points[:, self._plain] = (points[:, self._plain] - self._low) / (self._high - self._low)
         for axis, parameter in self._others:
             points[:, axis] = parameter.places(points[:, axis])
-        return points
+        # A user's rounding may take a value past the end of a range that the equalities have narrowed.
+        return np.clip(points, 0.0, 1.0) if self.systems else points
 
     def active_axes(self, points: Array) -> Mask:
         """For rows of the cube, whether each axis is active."""
-        rows = np.tile(self.conditions.resting, (len(points), 1))
+        rows = np.tile(self._fixed if self.systems else self.conditions.resting, (len(points), 1))
         for axis, column in self._switches:
             rows[:, column] = self.axes[axis].numbers(np.clip(points[:, axis], 0.0, 1.0))
         return self.conditions.active(rows)[:, self._columns]
@@ -84,7 +138,8 @@ class Space:
         """Rows of `numbers` with every distinct combination of the levels of these parameters."""
 
         def levels(name: str) -> Array:
-            parameter = self.parameters[name]
+            if (parameter := self._searched.get(name)) is None:
+                return self._fixed[[self.names.index(name)]]
             return parameter.level_numbers(np.arange(parameter.levels, dtype=float))
 
         return self.conditions.combinations(names, levels)
@@ -135,7 +190,15 @@ class Space:
     def holds(self, x: Any) -> bool:
         named = self.named(x)
         is_inside = all(self.parameters[name].holds(value) for name, value in named.items())
-        return is_inside and (len(named) == len(self.names) or not self.lacking(named))
+        is_whole = len(named) == len(self.names) or not self.lacking(named)
+        return is_inside and is_whole and not self.missed_equality(x, exactly=self.is_for_proof)
+
+    def missed_equality(self, x: Any, *, exactly: bool = False) -> Constraint | None:
+        """The first that `x` misses. Without `exactly`, that is by more than a person's rounding."""
+        for constraint in (constraint for system in self.systems for constraint in system.constraints):
+            if constraint.equality and not constraint.equality.is_met(self.named(x), self.parameters, exactly=exactly):
+                return constraint
+        return None
 
     def read(self, x: Any, what: str) -> Any:
         """A user's point in the objective's input type. It may lie outside the bounds."""

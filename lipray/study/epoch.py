@@ -98,7 +98,8 @@ class Epoch:
         return trial.status is not Status.CANCELLED and not lacks_a_metric and self._space.holds(trial.x)
 
     def _unused_starts(self, earlier: list[Trial]) -> list[Any]:
-        starts = dict.fromkeys(map(tuple, self._settings.x0))
+        mended = (self._settings.domain.mended(self._space.from_list(row)) for row in self._settings.x0)
+        starts = dict.fromkeys(tuple(self._space.to_list(x)) for x in mended)
         used = {tuple(self._space.to_list(trial.x)) for trial in earlier} if starts else set()
         return [self._space.from_list(row) for row in starts if row not in used][::-1]
 

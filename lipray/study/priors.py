@@ -1,6 +1,6 @@
 """Results that were known before a study began."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +10,8 @@ from lipray.results.result import Result
 from lipray.results.status import Status
 from lipray.results.trial import Trial, has_result, quantities
 from lipray.study.settings import Settings
+
+_SAVED_DIGITS = 12  # a spreadsheet keeps 15, so a table that was saved again differs in the last ones
 
 
 class Prior(NamedTuple):
@@ -42,7 +44,9 @@ def read_priors(prior: Any, settings: Settings, trials: list[Trial]) -> list[Pri
     entries = [known for k, entry in enumerate(given) if (known := _read_entry(entry, settings, f"prior[{k}]"))]
 
     def key(x: Any, result: Trial | Measurement) -> tuple[Any, ...]:
-        return (*settings.space.to_list(x), result.value, *sorted((result.values or {}).items()))
+        values = result.values or {}
+        entries = (*settings.space.to_list(x), result.value, *(values[name] for name in sorted(values)))
+        return tuple(map(_as_saved, entries))
 
     unmatched = Counter(key(trial.x, trial) for trial in trials if trial.status is not Status.PENDING)
     new = []
@@ -55,6 +59,10 @@ def read_priors(prior: Any, settings: Settings, trials: list[Trial]) -> list[Pri
     warn_of_unused(new, settings)
     _warn_of_barred(new, settings)
     return new
+
+
+def _as_saved(entry: Any) -> Any:
+    return float(f"{entry:.{_SAVED_DIGITS}g}") if isinstance(entry, float) else entry
 
 
 def _read_entry(entry: Any, settings: Settings, source: str) -> Prior | None:
@@ -108,9 +116,14 @@ def _warn_of_barred(priors: list[Prior], settings: Settings) -> None:
 
 
 def warn_of_unused(priors: list[Prior], settings: Settings) -> None:
-    if outside := [known for known in priors if not settings.space.holds(known.x)]:
-        example = f"{outside[0].source} ({settings.space.describe(outside[0].x)})"
-        warn(f"{len(outside)} known point(s) lie outside the bounds, such as {example}. They are kept, but not used.")
+    space = settings.space
+    unused = defaultdict[str, list[Prior]](list)
+    for known in (known for known in priors if not space.holds(known.x)):
+        missed = space.missed_equality(known.x, exactly=space.is_for_proof)
+        unused[f"miss {missed.text!r}" if missed else "lie outside the bounds"].append(known)
+    for cause, group in unused.items():
+        example = f"{group[0].source} ({space.describe(group[0].x)})"
+        warn(f"{len(group)} known point(s) {cause}, such as {example}. They are kept, but not used.")
     valued = [known.measurement for known in priors if known.measurement.status is Status.OK]
     if causes := [cause for measured in valued if (cause := settings.rules.absent_metric(quantities(measured)[1]))]:
         warn(f"{len(causes)} known point(s) are kept, but not used. {causes[0]}")

@@ -182,7 +182,7 @@ class Proposer:
         # Decoding and encoding may move a point by a rounding error, so a repeat is looked up as it stands first.
         earlier = self.seen.trial_at(point)
         if earlier is None:
-            snapped = domain.snap(point)
+            snapped = domain.balanced(point[None], in_proportion=True)[0]
             if domain.constrained and not domain.allowed(snapped):
                 self._search.tell(Outcome(snapped, None, tag=proposal.tag, evaluated=False))
                 return None

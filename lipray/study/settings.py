@@ -51,6 +51,10 @@ class Settings(SearchOptions):
     launch: Any = None
     folder: str | None = None
 
+    def __post_init__(self) -> None:
+        # Linear equalities take axes out of the cube, for methods, bounds and readers alike.
+        object.__setattr__(self, "space", self.space.under(self.constraints, for_proof=self.lipschitz is not None))
+
     @property
     def sign(self) -> float:
         """The factor that turns a user's value into one to minimise, and back."""

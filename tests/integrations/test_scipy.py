@@ -120,7 +120,7 @@ def test_with_no_good_value_there_is_no_success():
         ({"options": {"maxiter": 5}}, "maxfev"),
         ({"options": {"sede": 5}}, "sede"),
         ({"constraints": {"type": "eq", "fun": np.sum}}, "equality"),
-        ({"constraints": LinearConstraint([1, 1], 1, 1)}, "equality"),
+        ({"constraints": NonlinearConstraint(np.sum, 1, 1)}, "equality"),
         ({"constraints": [np.sum]}, "ineq"),
     ],
 )

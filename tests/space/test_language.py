@@ -68,7 +68,7 @@ def test_a_metric_may_be_compared_with_text():
         ("n == 'a'", "'n' is a number"),
         ("n + 'a' <= 1", "text can only be compared"),
         ("n = 1", "written with =="),
-        ("free == 0.5", "continuous parameter 'free'"),
+        ("free * free == 0.5", "continuous parameter 'free'"),
         ("cost == 3", r"abs\(cost - 3\) <= 0.01"),
         ("min(n) <= 1", "two or more"),
         ("(n <= 1) + 1 <= 2", "where a number should"),

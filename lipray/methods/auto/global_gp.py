@@ -94,7 +94,7 @@ class GlobalGP(Part):
         history = self._history
         self._context.turns.global_moved()
         if not len(history) and not len(pending) and not self._is_a_table:
-            return Proposal(self._domain.repair(np.full(self._domain.dim, 0.5)))
+            return Proposal(self._domain.centre)
         if history.best is not None and len(history) >= self._design_size:
             repeat = history.noisy and self._domain.size < np.inf
             for point in self._candidates(pending):

@@ -77,7 +77,7 @@ class Context:
             return self.history.points[self.history.best].copy()
         if len(pending):
             return pending[0].copy()  # asking for it again costs nothing
-        return self.problem.domain.repair(np.full(self.problem.domain.dim, 0.5))
+        return self.problem.domain.centre
 
     def recommended(self) -> Array | None:
         """Under noise, the choice of the first part that has one."""

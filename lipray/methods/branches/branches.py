@@ -55,7 +55,7 @@ class Branches:
         """A random allowed point for each label. A constraint may push it into another branch."""
         rows = [self._members[label][self._rng.integers(len(self._members[label]))] for label in labels]
         points = self._sample[rows]
-        return self._domain.repair(np.where(self._domain.switches, points, self._rng.random(points.shape)))
+        return self._domain.repair(np.where(self._domain.switches, points, self._domain.drawn(len(points), self._rng)))
 
     def _choose_conditions(self, most: int) -> None:
         self._axes: Rows = np.empty(0, np.intp)
@@ -81,7 +81,7 @@ class Branches:
         domain = self._domain
         kept = domain.switches & domain.active(points)
         kept[np.arange(len(points)), np.argmax(kept * self._rng.random(points.shape), axis=1)] = False
-        return domain.repair(np.where(kept, points, self._rng.random(points.shape)))
+        return domain.repair(np.where(kept, points, domain.drawn(len(points), self._rng)))
 
 
 def places_in_branch(losses: Array, labels: Labels) -> Rows:

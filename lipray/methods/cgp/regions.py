@@ -101,7 +101,7 @@ class RegionSearch:
             self._best_needs_region = False
             return best
         if not (self._active or self._retired):
-            return pending[0].copy() if len(pending) else self._domain.repair(np.full(self._domain.dim, 0.5))
+            return pending[0].copy() if len(pending) else self._domain.centre
         if not known.ready:
             return self._pruning.space_filling(pending).point
         points = self._domain.sample(_CANDIDATES, self._rng)

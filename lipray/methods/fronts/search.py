@@ -39,7 +39,7 @@ class FrontSearch(Part):
         history = self._history
         domain = self._domain
         if _CENTRE and not len(history) and not len(pending):
-            return Proposal(domain.repair(np.full(domain.dim, 0.5)))
+            return Proposal(domain.centre)
         if history.best is not None and len(history) >= self._design.size:
             for point in self._candidates(pending, leniency(self._problem, remaining)):
                 if history.is_new(point, pending):

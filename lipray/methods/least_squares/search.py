@@ -125,7 +125,7 @@ class LeastSquaresSearch:
                 self._running = [self._descent_from(self._archive.points[row].copy()), *others]
                 self._variant = self._variant if self._variant in others else None
         elif not self._begun:
-            start = pending[0].copy() if len(pending) else self._domain.repair(np.full(self._domain.dim, 0.5))
+            start = pending[0].copy() if len(pending) else self._domain.centre
             self._running.append(self._descent_from(start))
         self._begun = True
 

@@ -160,7 +160,7 @@ def _learn(search: BatchSearch, rng: np.random.Generator, learner: Learner, leas
 
     def seeded(marker: Array) -> tuple[np.random.Generator, Array]:
         own = np.random.default_rng(seed_from(marker))
-        return own, domain.repair(own.random(domain.dim))
+        return own, domain.repair(domain.drawn(1, own)[0])
 
     for marker in search.earlier[:_MARKERS_TRIED]:
         own, witness = seeded(marker)

@@ -51,6 +51,8 @@ class Partition:
 def inner_point(domain: Domain) -> Array:
     """The cube's centre, or a point well inside the constraints where they bar it. It is the same in every run."""
     centre = np.full(domain.dim, 0.5)
+    if domain.polytopes and not domain.constraints:
+        return domain.centre
     if domain.constrained and not (domain.margins(domain.snap(centre)) < 0).all():
         return domain.repair(domain.sample(64, np.random.default_rng(0)).mean(0))
     return centre
