@@ -66,10 +66,10 @@ def test_every_method_proposes_new_mixtures(method, step):
     space, constraints = mixture(4, Float(0, 100, step=step))
     proof = {"lipschitz": 1.1, "noise": 0} if method == "cgp" else {}
     result = lipray.minimize(
-        lambda x: abs(x["c1"] - 30), space, constraints=constraints, budget=36, method=method, seed=0, **proof
+        lambda x: abs(x["c1"] - 30), space, constraints=constraints, budget=44, method=method, seed=0, **proof
     )
     found = rows(result.trials)
-    assert len(np.unique(found, axis=0)) == 36 and found.min() >= 0
+    assert len(np.unique(found, axis=0)) == 44 and found.min() >= 0
     assert np.abs(found.sum(axis=1) - 100).max() < 1e-11
     if step:
         assert {sum(Fraction(repr(value)) for value in trial.x.values()) for trial in result.trials} == {100}
