@@ -16,9 +16,9 @@ class Accuracy:
     def __init__(self) -> None:
         self.images, self.labels = load_digits(return_X_y=True)
 
-    def __call__(self, parameters: dict) -> float:
+    def __call__(self, parameters: dict) -> dict:
         folds = StratifiedKFold(3, shuffle=True, random_state=0)
-        return cross_val_score(SVC(**parameters), self.images, self.labels, cv=folds).mean()
+        return {"accuracy": cross_val_score(SVC(**parameters), self.images, self.labels, cv=folds).mean()}
 
 
 SPACE = {
@@ -30,7 +30,18 @@ SPACE = {
 
 if __name__ == "__main__":
     store = Path(sys.argv[1] if len(sys.argv) > 1 else "out/demo.db")
-    result = lipray.maximize(Accuracy, SPACE, budget=60, workers=2, seed=0, ordered=True, store=store, progress=True)
+    result = lipray.optimize(
+        Accuracy,
+        SPACE,
+        goals={"accuracy": "maximize"},
+        best_possible=1,
+        budget=60,
+        workers=2,
+        seed=0,
+        ordered=True,
+        store=store,
+        progress=True,
+    )
     if not result.success:
         sys.exit(1)
     shown = (
@@ -38,5 +49,5 @@ if __name__ == "__main__":
     )
     print(f"best parameters:  {', '.join(shown)}")
     print(f"best accuracy:    {result.fun:.3f}")
-    print(f"default accuracy: {Accuracy()({}):.3f}")
+    print(f"default accuracy: {Accuracy()({})['accuracy']:.3f}")
     print(result.message)

@@ -1,4 +1,4 @@
-"""The answer and its gap in plain words, and the trials that came closest."""
+"""The answer, the forecast and the gap in plain words, and the trials that came closest."""
 
 import numpy as np
 
@@ -7,6 +7,8 @@ from lipray.report.markup import badge, counted, duration, folded, note, number,
 from lipray.report.run import Run
 from lipray.report.timeline import running_time, workers_at_once
 from lipray.results import wording
+from lipray.results.display import hypervolume_figure
+from lipray.results.forecast import outlook
 from lipray.space.parameters import Choice, Parameter
 
 # How much of each list the page shows.
@@ -24,20 +26,40 @@ _LEAST_SHARE = 0.01  # of the importance, for a parameter to matter
 def section(run: Run, importance: Importance) -> str:
     result = run.result
     summary = run.summary
-    if result.fun is None:
+    so_far = "so far" if result.stop_reason is None else "found"
+    name = text(run.name, 80)
+    if result.best_trial is None:
         headline = "There is no answer yet." if result.stop_reason is None else "The study found no answer."
-        lead = text(wording.no_answer_sentence(result.trials, run.settings), 600) if run.trials else ""
+        leads = [text(wording.no_answer_sentence(result.trials, run.settings), 600) if run.trials else ""]
+    elif run.several_goals:
+        headline, leads = _front_in_words(run, so_far)
     else:
-        so_far = "so far" if result.stop_reason is None else "found"
-        which = f"best point {so_far} has a mean value of" if run.noisy else f"best value {so_far} is"
+        which = f"best point {so_far} has a mean {name} of" if run.noisy else f"best {name} {so_far} is"
         headline = f"The {which} <b>{run.value(result.fun)}</b>."
-        lead = _gap_in_words(run)
+        leads = [text(wording.forecast_sentence(summary) or "", 600), _gap_in_words(run)]
+    lead = "".join(f'<p class="lead">{words}</p>' for words in leads if words)
     remarks = " ".join(filter(None, [wording.stop_sentence(summary), summary.noise_note]))
     return (
-        f'<h1>{headline}</h1><p class="lead">{lead}</p>{note(text(remarks, 900))}'
+        f"<h1>{headline}</h1>{lead}{note(text(remarks, 900))}"
         + "".join(_alert(alert) for alert in (summary.contradiction, summary.detail) if alert)
         + f'<div class="cards">{"".join(_cards(run))}</div>{_point(run, importance)}'
     )
+
+
+def _front_in_words(run: Run, so_far: str) -> tuple[str, list[str]]:
+    assert run.result.best_trial
+    trial = f"<b>trial {run.result.best_trial.id}</b>"
+    if len(run.front) == 1:
+        return f"Of the trials {so_far}, {trial} is the best in every goal.", ["These are its results and its point."]
+    goals = " and ".join(text(view.name, 40) for view in run.by_goal)
+    if len(run.by_goal) > 2:
+        goals = f"the {len(run.by_goal)} goals"
+    headline = f"The best trade-offs {so_far} are a front of <b>{len(run.front):,} trials</b>."
+    lead = (
+        f"Each of them weighs {goals} in another way, and no other trial beats it in every goal. "
+        f"The most balanced is {trial}, which comes nearest to being best in all. Its results and its point follow."
+    )
+    return headline, [lead]
 
 
 def _alert(message: str) -> str:
@@ -73,11 +95,21 @@ def _cards(run: Run) -> list[str]:
     result = run.result
     settings = run.settings
     cards = []
-    if best := result.best_trial:
+    if front := run.summary.front:
+        cards += [_of_one_goal(view) for view in run.by_goal]
+        cards.append(
+            _card("Front", counted(len(front), "trial"), f"hypervolume {hypervolume_figure(front.hypervolume)}")
+        )
+    elif best := result.best_trial:
         origin = "known beforehand" if best.prior else f"trial {best.id}"
         if (count := int(np.sum((run.points[run.good] == run.points[run.answer]).all(axis=1)))) > 1:
             origin += f", the mean of {count:,} values"
-        cards.append(_card(f"Value ({run.better} is better)", run.value(result.fun), origin))
+        name = text(run.name, 40) if settings.goals else "Value"
+        cards.append(_card(name, run.value(result.fun), f"{origin}<br>{run.better} is better"))
+    if forecast := wording.forecast_sentence(run.summary) and outlook(run.summary):
+        likely = wording.gain_figure(forecast.likely) if forecast.likely else "none"
+        detail = f"from {counted(forecast.n, 'more trial')}"
+        cards.append(_card("Likely gain", likely, detail, forecast.kind))
     if gap := result.gap:
         cards.append(_card("Gap", wording.gap_figure(gap), f"to a bound of {run.bound}", gap.kind))
     asked_for = settings.lipschitz is not None or settings.min_volume is not None
@@ -93,8 +125,14 @@ def _cards(run: Run) -> list[str]:
     if seconds := running_time(run):
         workers = workers_at_once(run)
         detail = f"on {counted(workers, 'worker')}" if workers else "from ask to tell"
-        cards.append(_card("Time", duration(seconds), detail))
+        cards.append(_card("Time", "{} <em>{}</em>".format(*duration(seconds).rsplit(" ", 1)), detail))
     return cards
+
+
+def _of_one_goal(view: Run) -> str:
+    low, high = (number(float(end), view.digits - 2) for end in (view.on_front.min(), view.on_front.max()))
+    detail = f"<br>front: {low} to {high}" if len(view.front) > 1 else ""
+    return _card(text(view.name, 40), view.value(view.fun), f"{view.better} is better{detail}")
 
 
 def _out_of(spent: int, limit: int | None) -> str:
@@ -111,8 +149,9 @@ def _point(run: Run, importance: Importance) -> str:
         parameter = run.space.parameters[name]
         place = _place(parameter, value)
         slider = "" if place is None else f'<span class="slider"><i style="left:{place:.1%}"></i></span>'
-        searched = _range(parameter) + (f", when {text(parameter.when)}" if parameter.when else "")
-        rows.append([text(name), f'<b title="{text(repr(value))}">{text(number(value))}</b>', slider, searched])
+        rows.append(
+            [text(name), f'<b title="{text(repr(value))}">{text(number(value))}</b>', slider, searched_range(parameter)]
+        )
         matters = not importance.shares or importance.shares.get(name, 0) >= _LEAST_SHARE
         if place is not None and matters and not 1 < parameter.levels < 4 and min(place, 1 - place) <= _NEAR_EDGE:
             at_edge.append(name)
@@ -122,7 +161,8 @@ def _point(run: Run, importance: Importance) -> str:
         more = counted(len(rest), "more parameter") + (f", of {len(rows):,}" if len(rows) > _MOST_PARAMETERS else "")
         html += folded(more, table(head, rest))
     if at_edge:
-        html += note(f"The answer is at an end of the range of {_names(at_edge)}. A wider range may hold a better one.")
+        which = "This point" if run.several_goals else "The answer"
+        html += note(f"{which} is at an end of the range of {_names(at_edge)}. A wider range may hold a better one.")
     if inactive := [name for name in run.space.names if name not in active]:
         html += note(f"Inactive at this point: {_names(inactive)}.")
     return f'<div class="point">{html}</div>'
@@ -142,6 +182,10 @@ def _place(parameter: Parameter, value: float) -> float | None:
     return float(np.clip((here - low) / (high - low), 0, 1))
 
 
+def searched_range(parameter: Parameter) -> str:
+    return _range(parameter) + (f", when {text(parameter.when)}" if parameter.when else "")
+
+
 def _range(parameter: Parameter) -> str:
     if parameter.levels == 1:
         return "fixed"
@@ -155,7 +199,7 @@ def _range(parameter: Parameter) -> str:
 
 def best_trials_section(run: Run, importance: Importance) -> str:
     trials = [run.trials[row] for row in run.ranked[:_BEST_TRIALS]]
-    if len(trials) < 2:
+    if len(trials) < 2 or run.several_goals:
         return ""
     used = [name for name in run.varied if run.active[name][run.ranked[:_BEST_TRIALS]].any()]
     names = leading(run, importance, _PARAMETER_COLUMNS, among=used)
@@ -172,5 +216,6 @@ def best_trials_section(run: Run, importance: Importance) -> str:
     if len(used) > len(names):
         remarks.append(f"{len(names)} of the {len(used):,} parameters are shown.")
     remarks.append("<code>lipray show --csv</code> gives every trial in full.")
-    head = ["Trial", "Value", *(text(name, 40) for name in names), *(f"<em>{text(name, 40)}</em>" for name in metrics)]
+    head = ["Trial", text(run.name, 40) if run.settings.goals else "Value", *(text(name, 40) for name in names)]
+    head += [f"<em>{text(name, 40)}</em>" for name in metrics]
     return note(" ".join(remarks)) + table(head, rows)

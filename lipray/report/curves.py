@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 
-from lipray.report.drawing import MOST_SHAPES, Chart, range_without_outliers
+from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, range_without_outliers
 from lipray.report.looks import OF_ANSWER, Look, look_of
-from lipray.report.markup import counted, figure, note, number, percent
+from lipray.report.markup import counted, note, number, percent
 from lipray.report.run import Run
 from lipray.results.status import Status
 from lipray.results.trial import Trial
@@ -22,13 +23,23 @@ _FAR_OFF_THE_SCALE = 9  # in heights of the chart
 
 def section(run: Run) -> str:
     reporting = [trial for trial in run.result.trials if trial.curve]
-    curves = {trial: curve for trial in _chosen(run, reporting) if len(curve := _drawable(trial))}
-    if not curves:
+    if not (curves := _curves(run)):
         return ""
     words = _in_words(run, reporting)
     if len(reporting) > _MOST_CURVES:
         words += f" Of {len(reporting):,} curves, {len(curves):,} are drawn: the best, and others from the whole run."
-    return f'{note(words)}<div class="wide">{_chart(run, curves)}</div>'
+    return f'{note(words)}<div class="wide">{_chart(run, curves).html("The reports of each trial, by step")}</div>'
+
+
+def plot(run: Run) -> Figure:
+    curves = _curves(run)
+    if_empty = "No trial has reported a curve. An objective does so with lipray.current_trial().report(value)."
+    return as_figure(lambda canvas: [_chart(run, curves, canvas)] if curves else [], if_empty)
+
+
+def _curves(run: Run) -> dict[Trial, Array]:
+    reporting = [trial for trial in run.result.trials if trial.curve]
+    return {trial: curve for trial in _chosen(run, reporting) if len(curve := _drawable(trial))}
 
 
 def _chosen(run: Run, reporting: list[Trial]) -> list[Trial]:
@@ -46,8 +57,9 @@ def _drawable(trial: Trial) -> Array:
     return curve[np.linspace(0, len(curve) - 1, min(len(curve), _MOST_POINTS)).astype(int)]
 
 
-def _chart(run: Run, curves: dict[Trial, Array]) -> str:
-    chart = Chart(1060, 380)
+def _chart(run: Run, curves: dict[Trial, Array], canvas: Figure | None = None) -> Chart:
+    chart = Chart(1060, 380, canvas)
+    chart.name("Each trial's reports", "" if run.several_goals else f"({run.better} is better)")
     ends = np.array([curve[-1] for curve in curves.values()])
     first = min(curve[0, 0] for curve in curves.values())
     last = ends[:, 0].max()
@@ -55,7 +67,7 @@ def _chart(run: Run, curves: dict[Trial, Array]) -> str:
     chart.axes.set_xlabel("step")
     starts = np.array([curve[0, 1] for curve in curves.values()])
     every_value = np.concatenate([starts, *(curve[1:, 1] for curve in curves.values())])
-    low, high, log = range_without_outliers(every_value, run.settings.sign)
+    low, high, log = range_without_outliers(every_value, run.sign)
     chart.limit("y", low, high, log=log)
 
     groups: dict[Look, list[Trial]] = {}
@@ -64,9 +76,8 @@ def _chart(run: Run, curves: dict[Trial, Array]) -> str:
         groups.setdefault(look, []).append(trial)
     for look, trials in groups.items():
         _draw(chart, run, look, {trial: curves[trial] for trial in trials})
-    keys = [(f"curve {look.name}-box", "finished" if look.name == "ok" else look.words) for look in reversed(groups)]
-    caption = f"Each trial's reports <em>({run.better} is better)</em>"
-    return figure(caption, chart.svg("The reports of each trial, by step"), keys)
+    chart.keys = dict(reversed(chart.keys.items()))
+    return chart
 
 
 def _draw(chart: Chart, run: Run, look: Look, curves: dict[Trial, Array]) -> None:
@@ -76,7 +87,10 @@ def _draw(chart: Chart, run: Run, look: Look, curves: dict[Trial, Array]) -> Non
     is_answer = look is OF_ANSWER
     style: dict[str, Any] = {"color": look.colour, "alpha": 1.0 if is_answer else 0.6, "zorder": 4 if is_answer else 2}
     is_large = sum(map(len, lines)) > 10 * MOST_SHAPES
-    chart.axes.add_collection(LineCollection(lines, linewidth=2.5 if is_answer else 1, rasterized=is_large, **style))
+    drawn = LineCollection(lines, linewidth=2.5 if is_answer else 1, rasterized=is_large, **style)
+    chart.axes.add_collection(drawn)
+    meaning = run.answer_words if is_answer else "finished" if look.name == "ok" else look.words
+    chart.key(f"curve {look.name}-box", meaning, drawn)
     steps = [line[-1, 0] for line in lines]
     heights = np.clip([line[-1, 1] for line in lines], low, high)
     chart.axes.scatter(steps, heights, s=45 if is_answer else 16, linewidth=0, clip_on=False, **style)

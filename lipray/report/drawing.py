@@ -4,7 +4,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -12,12 +12,14 @@ from xml.etree import ElementTree
 import matplotlib.style
 import numpy as np
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
 
-from lipray.report.looks import ANSWER, TRIAL, look_of
-from lipray.report.markup import printable
+from lipray.models.numerics import own_arithmetic
+from lipray.report.looks import ANSWER, FRONT, TRIAL, look_of
+from lipray.report.markup import figure, printable, text
 from lipray.report.run import Rows, Run
 from lipray.results.status import Status
 from lipray.space.parameters import Array, Choice, Parameter
@@ -32,6 +34,9 @@ LETTER = 7  # pixels
 _MOST_TIPS = 300
 _LONGEST_CHOICE = 14  # letters
 _EARLY_TRIALS = 16
+_LOG_SPAN = 300  # positive numbers that span this ratio, and crowd at the low end, go on a log scale
+_PLOT_WIDTH = 1100  # pixels, like the page's
+_TITLE_AND_LEGEND = 50
 _LARGEST = 1e300  # Matplotlib's own arithmetic overflows near the largest float
 
 _STYLE = {
@@ -79,16 +84,32 @@ def _marks_without_a_value(run: Run, shown: NDArray[np.bool_]) -> Iterator[_Mark
 
 
 class Chart:
-    """One pair of axes. Sizes are in pixels of the page."""
+    """One pair of axes: alone for the page, or on a `canvas` that it shares. Sizes are in pixels of the page.
 
-    def __init__(self, width: int, height: int, *, left: int = 66, bottom: int = 46) -> None:
-        self._width = width
-        self._height = height
-        self._figure = Figure((width / 72, height / 72), dpi=72)
+    Attributes:
+        keys: the legend: classes in the style sheet, each with its meaning.
+    """
+
+    def __init__(
+        self, width: int, height: int, canvas: Figure | None = None, *, left: int = 66, bottom: int = 46
+    ) -> None:
+        self.width = width
+        self.height = height
+        self._figure = canvas or Figure((width / 72, height / 72), dpi=72)
         self.axes = self._figure.add_axes(
             (left / width, bottom / height, 1 - (left + 18) / width, 1 - (bottom + 18) / height)
         )
+        self.keys: dict[tuple[str, str], Artist | None] = {}
+        self.title = ""
+        self.aside = ""
         self._tips: list[tuple[float, float, str]] = []
+
+    def name(self, title: str, aside: str = "") -> None:
+        self.title = label(title, 80)
+        self.aside = label(aside, 70)
+
+    def key(self, look: str, meaning: str, artist: Artist | None = None) -> None:
+        self.keys[look, meaning] = artist
 
     def limit(self, axis: str, low: float, high: float, *, log: bool = False) -> None:
         """Show from `low` to `high` on the axis "x" or "y", with a little room at both ends."""
@@ -103,7 +124,7 @@ class Chart:
         ticks.set_minor_locator(ticker.NullLocator())
         if not log or 1 < high / low < 4:
             ticks.set_major_locator(
-                ticker.MaxNLocator(5 if axis == "x" and self._width < 400 else 6, steps=[1, 2, 5, 10])
+                ticker.MaxNLocator(5 if axis == "x" and self.width < 400 else 6, steps=[1, 2, 5, 10])
             )
             ticks.set_major_formatter(ticker.ScalarFormatter())
         else:
@@ -130,55 +151,60 @@ class Chart:
     def _list_choices(self, axis: str, parameter: Choice) -> None:
         """Long labels get room at the cost of the plot, and slant if they do not fit side by side."""
         self.axes.set(**{f"{axis}lim": (-0.5, parameter.levels - 0.5)})
-        length = (self._width if axis == "x" else self._height) - 84
+        length = (self.width if axis == "x" else self.height) - 84
         shown = range(0, parameter.levels, -(-parameter.levels // (length // 19)))
         labels = [label(parameter.options[k], _LONGEST_CHOICE) for k in shown]
         needed = LETTER * max(map(len, labels))
         box = self.axes.get_position()
         if axis == "y":
             self.axes.set_yticks(shown, labels)
-            box.x0 = max(box.x0, (needed + 36) / self._width)
+            box.x0 = max(box.x0, (needed + 36) / self.width)
         elif needed < length / len(shown):
             self.axes.set_xticks(shown, labels)
         else:
             self.axes.set_xticks(shown, labels, rotation=40, ha="right", rotation_mode="anchor")
-            box.y0 = (0.64 * needed + 16) / self._height
+            box.y0 = (0.64 * needed + 16) / self.height
         self.axes.set_position(box)
 
-    def trials(self, run: Run, x: Array, y: Array, colours: Array | None = None) -> list[tuple[str, str]]:
-        """Mark each trial that has an `x`, and return the keys. One off the scale or without `y` goes on the edge."""
+    def trials(self, run: Run, x: Array, y: Array, colours: Array | None = None) -> None:
+        """Mark each trial that has an `x`. One off the scale or without `y` goes on the edge."""
         low, high = self.axes.get_ylim()
         placed = np.clip(np.nan_to_num(y, nan=low if run.maximizing else high), low, high)
         shown = np.isfinite(x)
         good = np.zeros(len(x), bool)
         good[run.good] = shown[run.good]
         on_scale = good & (y == placed)
-        colour = TRIAL if colours is None else colours[on_scale]
+        on_front = np.zeros(len(x), bool)
+        on_front[run.front] = on_scale[run.front]
+        colour = TRIAL if colours is None else colours[on_scale & ~on_front]
         kinds = [
             *_marks_without_a_value(run, shown),
             _Marks(good & (y > high), "above", "off the scale", {"color": TRIAL, "marker": "^", "linewidth": 0}),
             _Marks(good & (y < low), "below", "off the scale", {"color": TRIAL, "marker": "v", "linewidth": 0}),
-            _Marks(on_scale, "dot", "trial", {"color": colour, "linewidth": 0}),
+            _Marks(on_scale & ~on_front, "dot", "trial", {"color": colour, "linewidth": 0}),
+            _Marks(on_front, "front", "on the front", {"color": FRONT, "linewidth": 0, "alpha": 1}),
         ]
         count = int(shown.sum())
         size = float(np.clip(500 / np.sqrt(max(count, 1)), 3, 38))
         usual: dict[str, Any] = {"s": size, "linewidth": size / 28, "alpha": 0.75, "rasterized": count > MOST_SHAPES}
-        keys: list[tuple[str, str]] = []
-        for marks in kinds:
+        for layer, marks in reversed(list(enumerate(kinds))):
             if marks.rows.any():
-                self.axes.scatter(x[marks.rows], placed[marks.rows], clip_on=False, zorder=2, **usual | marks.style)
-                keys.insert(0, (marks.key, marks.meaning))
+                style = usual | marks.style | {"clip_on": False, "zorder": 2 + layer / len(kinds)}
+                self.key(marks.key, marks.meaning, self.axes.scatter(x[marks.rows], placed[marks.rows], **style))
         for row in _rows_with_tips(run, shown):
             self.tip(x[row], placed[row], run.tip(run.trials[row]))
-        return list(dict.fromkeys(keys))
 
-    def answer(self, x: float, y: float) -> tuple[str, str]:
+    def answer(self, run: Run, x: float, y: float) -> None:
         y = float(np.clip(y, *self.axes.get_ylim()))
-        self.axes.scatter([x], [y], s=75, marker="D", color=ANSWER, edgecolor=_PAPER, zorder=5, clip_on=False)
-        return "answer", "the answer"
+        mark = self.axes.scatter([x], [y], s=75, marker="D", color=ANSWER, edgecolor=_PAPER, zorder=5, clip_on=False)
+        self.key("answer", run.answer_words, mark)
 
     def tip(self, x: float, y: float, words: str) -> None:
         self._tips.append((x, y, words))
+
+    def html(self, description: str, *, with_legend: bool = True) -> str:
+        caption = text(self.title) + (f" <em>{text(self.aside)}</em>" if self.aside else "")
+        return figure(caption, self.svg(description), self.keys if with_legend else ())
 
     def svg(self, description: str) -> str:
         drawn = io.BytesIO()
@@ -190,9 +216,45 @@ class Chart:
         for x, y, words in self._tips:
             across, up = self.axes.transData.transform((x, y))
             if np.isfinite(across + up):
-                spot = ElementTree.SubElement(layer, "circle", cx=f"{across:.1f}", cy=f"{self._height - up:.1f}", r="6")
+                spot = ElementTree.SubElement(layer, "circle", cx=f"{across:.1f}", cy=f"{self.height - up:.1f}", r="6")
                 ElementTree.SubElement(spot, "title").text = printable(words, 300)
         return ElementTree.tostring(root, "unicode")
+
+
+def as_figure(draw: Callable[[Figure], Sequence[Chart]], if_empty: str, *, one_legend: bool = False) -> Figure:
+    """The charts that `draw` puts on a canvas, in rows as on the page, with their titles and legends."""
+    with own_arithmetic(), house_style():
+        canvas = Figure(layout="constrained", dpi=90)
+        if not (charts := draw(canvas)):
+            raise ValueError(if_empty)
+        columns = min(len(charts), max(_PLOT_WIDTH // charts[-1].width, 1))
+        wide = [chart for chart in charts if chart.width * columns > _PLOT_WIDTH]
+        narrow = [chart for chart in charts if chart not in wide]
+        rows = [[chart] for chart in wide] + [narrow[k : k + columns] for k in range(0, len(narrow), columns)]
+        heights = [row[0].height + _TITLE_AND_LEGEND for row in rows]
+        canvas.set_size_inches(max(sum(chart.width for chart in row) for row in rows) / 90, sum(heights) / 72)
+        grid = canvas.add_gridspec(len(rows), columns, height_ratios=heights)
+        for r, row in enumerate(rows):
+            for c, chart in enumerate(row):
+                chart.axes.set_subplotspec(grid[r, :] if chart in wide else grid[r, c])
+                chart.axes.set_in_layout(True)
+                chart.axes.set_title(f"{chart.title} {chart.aside}".strip(), loc="left", fontsize="medium")
+                if not one_legend:
+                    _add_legend(chart.axes, [chart], loc="best", fontsize="small", edgecolor=_GRID)
+        if one_legend:
+            _add_legend(canvas, charts, loc="outside lower left", ncols=4, frameon=False)
+        canvas.draw_without_rendering()  # ticks are made at the first drawing, and must be made in this style
+        return canvas
+
+
+def _add_legend(place: Any, charts: Sequence[Chart], **style: Any) -> None:
+    if artists := {meaning: artist for chart in charts for (_, meaning), artist in chart.keys.items() if artist}:
+        place.legend(list(artists.values()), list(artists), **style)
+
+
+def keys_of(charts: Sequence[Chart]) -> list[tuple[str, str]]:
+    """For one legend under several charts."""
+    return list(dict.fromkeys(key for chart in charts for key in chart.keys))
 
 
 def label(words: object, most: int) -> str:
@@ -207,12 +269,20 @@ def spread_out(run: Run, name: str) -> Array:
     return numbers + np.random.default_rng(run.space.names.index(name)).uniform(-0.22, 0.22, len(numbers))
 
 
+def spans_decades(numbers: Array) -> bool:
+    low = numbers.min()
+    high = numbers.max()
+    return bool(low > 0 and high > _LOG_SPAN * low and np.median(numbers) < high / 10)
+
+
 def value_range(run: Run) -> tuple[float, float, bool]:
     counted = np.isfinite(run.heights)
     if len(run.good):  # the values that break a constraint may then lie off the scale
         counted &= np.isnan(run.values)
         counted[run.good] = True
-    return range_without_outliers(run.heights[counted], run.settings.sign)
+    low, high, log = range_without_outliers(run.heights[counted], run.sign)
+    on_front = np.clip(run.values[run.front], -_LARGEST, _LARGEST)  # poor in this goal, maybe, but no outliers
+    return on_front.min(initial=low), on_front.max(initial=high), log
 
 
 def range_without_outliers(values: Array, sign: float) -> tuple[float, float, bool]:
@@ -233,7 +303,8 @@ def range_without_outliers(values: Array, sign: float) -> tuple[float, float, bo
 def _rows_with_tips(run: Run, shown: NDArray[np.bool_]) -> Rows:
     """The best come last, and so lie on top."""
     others = np.setdiff1d(np.flatnonzero(shown), run.good)[: _MOST_TIPS // 3]
-    best = run.ranked[shown[run.ranked]][: _MOST_TIPS - len(others)]
+    ranked = np.concatenate([run.front, run.ranked[~np.isin(run.ranked, run.front)]])
+    best = ranked[shown[ranked]][: _MOST_TIPS - len(others)]
     return np.concatenate([others, best[::-1]])
 
 

@@ -6,6 +6,7 @@ from collections import defaultdict
 from lipray.report.looks import look_of
 from lipray.report.markup import badge, counted, folded, note, text
 from lipray.report.run import Run
+from lipray.results.display import cause_of
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 
@@ -19,7 +20,7 @@ def section(run: Run) -> str:
     groups: dict[tuple[str, str], list[Trial]] = defaultdict(list)
     for trial in run.result.trials:
         if trial.status.means.failure or trial.status is Status.INFEASIBLE:
-            groups[trial.status, _FIGURE.sub(lambda found: found[1] or "#", _cause(trial))].append(trial)
+            groups[trial.status, _FIGURE.sub(lambda found: found[1] or "#", cause_of(trial))].append(trial)
     if not groups:
         return ""
     ordered = sorted(groups.values(), key=lambda trials: (not trials[0].status.means.failure, -len(trials)))
@@ -36,16 +37,6 @@ def section(run: Run) -> str:
     return f'{note(words)}<div class="causes">{"".join(_entry(run, trials) for trials in ordered[:_MOST_CAUSES])}</div>'
 
 
-def _cause(trial: Trial) -> str:
-    """The line that says what went wrong: the first, or in a traceback the one after the last frame."""
-    lines = [line for line in (trial.error or "").splitlines() if line.strip()] or ["No cause was recorded."]
-    frames = [k for k, line in enumerate(lines) if line.lstrip().startswith('File "')]
-    if not frames:
-        return lines[0][:500]
-    depth = lines[frames[-1]].index("File")
-    return next((line for line in lines[frames[-1] :] if line[:depth].strip()), lines[-1]).strip()[:500]
-
-
 def _entry(run: Run, trials: list[Trial]) -> str:
     first = trials[0]
     count = badge(look_of(first.status).name, f"{len(trials):,} {first.status.means.words}")
@@ -53,4 +44,4 @@ def _entry(run: Run, trials: list[Trial]) -> str:
     if len(trials) > 1:
         ids = ", ".join(str(trial.id) for trial in trials[:_MOST_IDS])
         where += f" Trials: {ids}, …" if len(trials) > _MOST_IDS else f" Trials: {ids}"
-    return folded(f"{count} {text(_cause(first), 300)}", f"{note(where)}<pre>{text(first.error or '', 6000)}</pre>")
+    return folded(f"{count} {text(cause_of(first), 300)}", f"{note(where)}<pre>{text(first.error or '', 6000)}</pre>")

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
 
-from lipray.report.drawing import MOST_SHAPES, Chart, label
+from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, label, spans_decades
 from lipray.report.looks import ANSWER, BEST, BOUND, MUTED, TRIAL
 from lipray.report.markup import counted, figure, note, table, text
 from lipray.report.run import Run
@@ -18,67 +20,78 @@ _MOST_ROWS = 100
 _MOST_CORRELATED = 14  # a wider matrix does not fit on the page
 _MOST_MARKS = 4000
 _MOST_ERROR_BARS = 200
-_LOG_SPAN = 300  # positive numbers that span this ratio, and crowd at the low end, go on a log scale
 
 
 def section(run: Run) -> str:
-    fit = run.result.fit
-    if fit is None or run.result.best_trial is None:
+    if (fit := run.result.fit) is None:
         return ""
-    curves = fitted_curves(run.settings.launch, run.result.best_trial)
-    charts = _against_the_data(curves) if curves else _residuals_alone(fit.residuals)
-    return charts + _errors(fit) + _correlations(fit)
-
-
-def _against_the_data(curves: list[FittedCurve]) -> str:
-    words = "The answer against the measured data. Residuals that follow a curve show what the model lacks."
+    curves = _fitted_curves(run)
+    words = (
+        f"The answer's {counted(len(fit.residuals), 'residual')}. If they follow a curve, the model lacks something."
+    )
+    if curves:
+        words = "The answer against the measured data. Residuals that follow a curve show what the model lacks."
     if len(curves) > _MOST_CURVES:
         words += f" Of {len(curves):,} curves, these are the {_MOST_CURVES} that fit worst."
+    charts = "".join(chart.html(f"{chart.title} {chart.aside}") for chart in _charts(fit, curves, None))
+    return f'{note(words)}<div class="{"pair" if curves else "wide"}">{charts}</div>{_errors(fit)}{_correlations(fit)}'
+
+
+def plot(run: Run) -> Figure:
+    fit = run.result.fit
+    if_empty = "There is no fit to draw. It takes a study of residuals, as from least_squares, with a good trial."
+    return as_figure(lambda canvas: _charts(fit, _fitted_curves(run), canvas) if fit else [], if_empty)
+
+
+def _fitted_curves(run: Run) -> list[FittedCurve]:
+    assert run.result.best_trial
+    return fitted_curves(run.settings.launch, run.result.best_trial) or []
+
+
+def _charts(fit: Fit, curves: list[FittedCurve], canvas: Figure | None) -> list[Chart]:
+    if not curves:
+        return [_residuals_alone(fit.residuals, canvas)]
+    if len(curves) > _MOST_CURVES:
         curves = sorted(curves, key=lambda curve: -float(np.mean(curve.residuals**2)))[:_MOST_CURVES]
-    return note(words) + "".join(f'<div class="pair">{_curve(c)}{_its_residuals(c)}</div>' for c in curves)
+    return [draw(curve, canvas) for curve in curves for draw in (_curve, _its_residuals)]
 
 
-def _curve(curve: FittedCurve) -> str:
-    chart = _chart_along(curve.x, curve.on, 530)
+def _curve(curve: FittedCurve, canvas: Figure | None) -> Chart:
+    chart = _chart_along(curve.x, curve.on, 530, canvas)
+    chart.name(curve.name)
     both = np.concatenate([curve.measured, curve.fitted])
     both = both[np.isfinite(both)]
-    chart.limit("y", both.min(), both.max(), log=bool(both.min() > 0) and (curve.log or _spans_decades(both)))
+    chart.limit("y", both.min(), both.max(), log=bool(both.min() > 0) and (curve.log or spans_decades(both)))
     rows = _thinned(curve.x, curve.residuals)
     x = curve.x[rows]
     if curve.sigma is not None and len(rows) <= _MOST_ERROR_BARS:
         chart.axes.errorbar(x, curve.measured[rows], curve.sigma[rows], linestyle="none", color=TRIAL, linewidth=1)
-    _dots(chart, x, curve.measured[rows])
-    chart.axes.plot(x, curve.fitted[rows], color=ANSWER, linewidth=1.8, zorder=3, rasterized=len(x) > MOST_SHAPES)
-    keys = [("dot", "measured"), ("curve answer-box", "fitted")]
-    return figure(text(curve.name, 80), chart.svg(f"The measured and the fitted {curve.name}"), keys)
-
-
-def _its_residuals(curve: FittedCurve) -> str:
-    chart = _chart_along(curve.x, curve.on, 530)
-    _draw_residuals(chart, curve.x, curve.residuals)
-    unit = "fitted less measured" if curve.sigma is None else "fitted less measured, over sigma"
-    return figure(f"Residuals <em>({unit})</em>", chart.svg(f"The residuals of {curve.name}"))
-
-
-def _residuals_alone(residuals: Array) -> str:
-    positions = np.arange(len(residuals), dtype=float)
-    chart = _chart_along(positions, "position in the array", 1060)
-    _draw_residuals(chart, positions, residuals)
-    words = f"The answer's {counted(len(residuals), 'residual')}. If they follow a curve, the model lacks something."
-    return f'{note(words)}<div class="wide">{figure("Residuals", chart.svg("The residuals of the answer"))}</div>'
-
-
-def _chart_along(x: Array, name: str, width: int) -> Chart:
-    chart = Chart(width, 270)
-    chart.limit("x", x.min(), x.max(), log=_spans_decades(x))
-    chart.axes.set_xlabel(label(name, 50))
+    chart.key("dot", "measured", _dots(chart, x, curve.measured[rows]))
+    style: dict[str, Any] = {"color": ANSWER, "linewidth": 1.8, "zorder": 3, "rasterized": len(x) > MOST_SHAPES}
+    chart.key("curve answer-box", "fitted", *chart.axes.plot(x, curve.fitted[rows], **style))
     return chart
 
 
-def _spans_decades(numbers: Array) -> bool:
-    low = numbers.min()
-    high = numbers.max()
-    return bool(low > 0 and high > _LOG_SPAN * low and np.median(numbers) < high / 10)
+def _its_residuals(curve: FittedCurve, canvas: Figure | None) -> Chart:
+    chart = _chart_along(curve.x, curve.on, 530, canvas)
+    chart.name("Residuals", "(fitted less measured)" if curve.sigma is None else "(fitted less measured, over sigma)")
+    _draw_residuals(chart, curve.x, curve.residuals)
+    return chart
+
+
+def _residuals_alone(residuals: Array, canvas: Figure | None) -> Chart:
+    positions = np.arange(len(residuals), dtype=float)
+    chart = _chart_along(positions, "position in the array", 1060, canvas)
+    chart.name("Residuals")
+    _draw_residuals(chart, positions, residuals)
+    return chart
+
+
+def _chart_along(x: Array, name: str, width: int, canvas: Figure | None) -> Chart:
+    chart = Chart(width, 270, canvas)
+    chart.limit("x", x.min(), x.max(), log=spans_decades(x))
+    chart.axes.set_xlabel(label(name, 50))
+    return chart
 
 
 def _draw_residuals(chart: Chart, x: Array, residuals: Array) -> None:
@@ -89,9 +102,9 @@ def _draw_residuals(chart: Chart, x: Array, residuals: Array) -> None:
     _dots(chart, x[rows], residuals[rows])
 
 
-def _dots(chart: Chart, x: Array, y: Array) -> None:
+def _dots(chart: Chart, x: Array, y: Array) -> Artist:
     style: dict[str, Any] = {"s": np.clip(200 / np.sqrt(len(x)), 3, 26), "rasterized": len(x) > MOST_SHAPES}
-    chart.axes.scatter(x, y, color=TRIAL, linewidth=0, alpha=0.85, zorder=2, **style)
+    return chart.axes.scatter(x, y, color=TRIAL, linewidth=0, alpha=0.85, zorder=2, **style)
 
 
 def _thinned(x: Array, residuals: Array) -> Any:

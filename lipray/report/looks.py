@@ -13,6 +13,9 @@ INFEASIBLE = "#a07bd0"
 MUTED = "#8b95a3"
 PENDING = "#d4b23c"
 ANSWER = "#12a36b"
+FRONT = "#e0701e"
+# Of compared runs. The first five are from Okabe and Ito's palette for colour-blind readers.
+OF_RUNS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7b61c9", "#9a9a1e")
 RULED_OUT = "#8b95a347"
 
 

@@ -86,6 +86,6 @@ def figure(caption: str, svg: str, keys: Iterable[tuple[str, str]] = ()) -> str:
 
 
 def legend(keys: Iterable[tuple[str, str]]) -> str:
-    """Each key is a class in the style sheet, and its meaning."""
-    entries = "".join(f'<span><i class="{look}"></i>{meaning}</span>' for look, meaning in keys)
+    """Each key is a class in the style sheet, and its meaning as plain text."""
+    entries = "".join(f'<span><i class="{look}"></i>{text(meaning)}</span>' for look, meaning in keys)
     return entries and f'<div class="legend">{entries}</div>'

@@ -4,20 +4,32 @@ from lipray.report.markup import number, text
 from lipray.report.run import Run
 from lipray.study.options import SEARCH_OPTIONS, SearchOptions
 
-_SHOWN_APART = ("method", "constraints", "x0")
+_SHOWN_APART = ("method", "constraints", "x0", "goals")
 
 
 def section(run: Run) -> str:
+    rows = settings_of(run).items()
+    return f"<dl>{''.join(f'<dt>{name}</dt><dd>{text(value, 4000)}</dd>' for name, value in rows)}</dl>"
+
+
+def settings_of(run: Run) -> dict[str, str]:
+    """As plain text. Options that have their defaults are left out."""
     settings = run.settings
     method = settings.method["name"]
     chosen = ", ".join(f"{name}={value}" for name, value in settings.method["settings"].items() if value is not None)
-    rows = {"method": f"{method} ({chosen})" if chosen else method, "direction": settings.direction}
+    rows = {"method": f"{method} ({chosen})" if chosen else method}
+    if settings.goals:
+        rows["goals"] = "\n".join(f"{goal.direction} {goal.name}" for goal in settings.goals)
+    else:
+        rows["direction"] = settings.direction
     defaults = SearchOptions()
     for name in SEARCH_OPTIONS:
         if name not in _SHOWN_APART and (value := getattr(settings, name)) != getattr(defaults, name):
             rows[name] = number(value, 15)
+    if settings.several_goals:
+        rows.pop("prune", None)  # no choice of the user's
     if settings.noise:
         rows["confidence"] = number(settings.confidence)
     if settings.constraints:
         rows["constraints"] = "\n".join(settings.constraints)
-    return f"<dl>{''.join(f'<dt>{name}</dt><dd>{text(value, 4000)}</dd>' for name, value in rows.items())}</dl>"
+    return rows

@@ -38,13 +38,15 @@ def map_section(run: Run, importance: Importance) -> str:
         chart.axes.set(**{f"{axis}label": label(name, 60)})
     shaded = _shade(chart, run) if whole else []
     ranks = np.zeros(len(run.trials))
-    ranks[run.good] = rankdata(run.settings.sign * run.values[run.good], "min") - 1
+    ranks[run.good] = rankdata(run.sign * run.values[run.good], "min") - 1
     x, y = (spread_out(run, name) for name in names)
     x = np.where(run.active[names[1]], x, np.nan)
-    keys = chart.trials(run, x, y, _BEST_TO_WORST(ranks / max(len(run.good) - 1, 1)))
-    keys = [("ranks", "trials, from best to worst") if look == "dot" else (look, meaning) for look, meaning in keys]
+    chart.trials(run, x, y, None if run.several_goals else _BEST_TO_WORST(ranks / max(len(run.good) - 1, 1)))
     if run.answer is not None:
-        keys.append(chart.answer(x[run.answer], y[run.answer]))
+        chart.answer(run, x[run.answer], y[run.answer])
+    keys = list(chart.keys)
+    if not run.several_goals:
+        keys = [("ranks", "trials, from best to worst") if key[0] == "dot" else key for key in keys]
     keys += shaded + _outline_regions(chart, run, names)
     words = "".join(f"<p>{sentence}</p>" for sentence in _map_in_words(run, names, shaded))
     return f'<div class="map">{chart.svg("Where the trials lie")}<div>{words}{legend(keys)}</div></div>'
@@ -68,6 +70,8 @@ def _map_in_words(run: Run, names: list[str], shaded: list[tuple[str, str]]) -> 
     words = [f"{which}, by {first} and {second}."]
     if (count := len(run.space.axes)) > 2:
         words.append(f"These are two of {count:,} parameters, so trials that are close here may differ in others.")
+    elif run.several_goals:
+        words.append("The front's points show which settings the best trade-offs take.")
     elif not _is_certified(run):
         remedy = "" if any(isinstance(axis, Choice) or axis.when for axis in run.space.axes) else _REMEDY
         words.append(f"No place is ruled out, because nothing is proved. {remedy}")
@@ -148,7 +152,7 @@ def _reach(parameter: Parameter, value: object, radius: float) -> Array:
 def _listed_regions(run: Run) -> list[tuple[int, Region]]:
     """The best regions, with their numbers."""
     numbered = list(enumerate(run.result.regions or [], 1))
-    numbered.sort(key=lambda pair: np.inf if pair[1].best is None else run.settings.sign * pair[1].best)
+    numbered.sort(key=lambda pair: np.inf if pair[1].best is None else run.sign * pair[1].best)
     return numbered[:_MOST_REGIONS]
 
 

@@ -1,16 +1,19 @@
-"""The best value and the bound on the optimum, as they stood after each trial."""
+"""The best value and the bound on the optimum, or else the front, as they stood after each trial."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from lipray.bounds.gap import Gap
-from lipray.report.drawing import Chart, value_range
-from lipray.report.looks import BEST, BOUND
-from lipray.report.markup import counted, figure, note
+from lipray.report.drawing import Chart, as_figure, keys_of, value_range
+from lipray.report.front import Growth, growth
+from lipray.report.looks import BEST, BOUND, FRONT, MUTED
+from lipray.report.markup import counted, legend, note, text
 from lipray.report.run import Run
 from lipray.results.answer import Leaderboard
+from lipray.results.display import hypervolume_figure
 from lipray.results.status import Status
 from lipray.results.wording import gap_text
 from lipray.space.parameters import Array
@@ -30,42 +33,109 @@ def gap_history(run: Run) -> list[Checkpoint]:
     # A constant that the data went on to contradict never proved anything, not even at the start.
     void = run.summary.contradiction is not None
     board = Leaderboard(replace(run.settings, lipschitz=None) if void else run.settings)
-    stops = set(np.linspace(0, len(run.good) - 1, _CHECKPOINTS + 1).astype(int)[:-1].tolist()) - {len(run.good) - 1}
+    positions = set(np.linspace(0, len(run.good) - 1, _CHECKPOINTS + 1).astype(int)[:-1].tolist()) - {len(run.good) - 1}
+    stops = set(run.good[sorted(positions)].tolist())
     gaps = {}
-    for k, row in enumerate(run.good[: max(stops, default=-1) + 1]):
+    for row in range(max(stops, default=-1) + 1):
         board.add(run.trials[row], run.points[row])
-        if k in stops:
+        if row in stops:
             gaps[int(run.steps[row])] = board.gap(board.answer(), thorough=board.settings.lipschitz is None)
     gaps[run.result.nfev] = run.result.gap
     return [Checkpoint(*entry) for entry in gaps.items()]
 
 
 def section(run: Run) -> str:
-    if not len(run.good) or (len(run.good) < 2 and not run.counts[Status.PRUNED]):
+    if not _has_progress(run):
         return ""
+    if run.several_goals:
+        return _of_several_goals(run)
     history = gap_history(run)
-    known = [(step, gap) for step, gap in history if gap]
-    sign = run.settings.sign
-    best = sign * np.minimum.accumulate(sign * run.values[run.good])
-    left = _room_left(run, history, best)
-    values = _values(run, history, best, 545 if left else 1060)
-    words = [_last_gain(run, best)]
-    if known:
+    charts = _charts(run, history, None)
+    words = [_last_gain(run, _best_so_far(run))]
+    if known := [gap for _, gap in history if gap]:
         words.append(
             "The optimum cannot lie beyond the bound, given the constants."
-            if known[-1][1].kind == "certified"
+            if known[-1].kind == "certified"
             else "The bound is an estimate: it moves both ways as results arrive, and the optimum may lie beyond it."
         )
-    if run.outside:
-        words.append(f"Left out: {counted(run.outside, 'result')} outside the present bounds.")
-    return note(" ".join(words)) + f'<div class="{"pair" if left else "wide"}">{values}{left}</div>'
+    descriptions = ["The value of each trial, and the best so far", "The gap after each trial"]
+    panels = "".join(map(Chart.html, charts, descriptions))
+    return note(" ".join(words) + _left_out(run)) + f'<div class="{"pair" if charts[1:] else "wide"}">{panels}</div>'
+
+
+def plot(run: Run) -> Figure:
+    def draw(canvas: Figure) -> list[Chart]:
+        if not _has_progress(run):
+            return []
+        if run.summary.front:
+            return _charts_of_goals(run, growth(run, run.summary.front.opening), canvas)
+        return _charts(run, gap_history(run), canvas)
+
+    return as_figure(draw, "It takes two good results to draw the progress.", one_legend=True)
+
+
+def _has_progress(run: Run) -> bool:
+    return len(run.good) > 1 or bool(len(run.good) and run.counts[Status.PRUNED])
+
+
+def _left_out(run: Run) -> str:
+    return f" Left out: {counted(run.outside, 'result')} outside the present bounds." if run.outside else ""
+
+
+def _best_so_far(run: Run) -> Array:
+    return run.sign * np.minimum.accumulate(run.sign * run.values[run.good])
+
+
+def _charts(run: Run, history: list[Checkpoint], canvas: Figure | None) -> list[Chart]:
+    gaps = np.array([gap.value if gap and gap.value > 0 else np.nan for _, gap in history])
+    best = _best_so_far(run)
+    gained = np.abs(best - best[-1])
+    gained[(gained == 0) | ~np.isfinite(gained) | run.noisy] = np.nan
+    if not np.isfinite(gaps).any() and len(np.unique(gained[np.isfinite(gained)])) < 3:
+        return [_values(Chart(1060, _HEIGHT, canvas), run, history)]
+    values = _values(Chart(545, _HEIGHT, canvas), run, history)
+    return [values, _room_left(Chart(545, _HEIGHT, canvas), run, history, gaps, gained)]
+
+
+def _of_several_goals(run: Run) -> str:
+    assert run.summary.front
+    whole, *goals = _charts_of_goals(run, growth(run, run.summary.front.opening), None)
+    words = (
+        "The hypervolume says how much of the goals' space the front beats, so it grows as the front moves forward or "
+        "fills in. Each goal is scaled to its range in the first ten results. A flat end means that more trials have "
+        "stopped paying."
+    )
+    panels = "".join(chart.html(chart.title, with_legend=False) for chart in goals)
+    return (
+        f'{note(words + _left_out(run))}<div class="wide">{whole.html("The hypervolume after each trial")}</div>'
+        f'<div class="{"panels" if _is_in_threes(run) else "pair"}">{panels}</div>{legend(keys_of(goals))}'
+    )
+
+
+def _is_in_threes(run: Run) -> bool:
+    return len(run.by_goal) not in (2, 4)
+
+
+def _charts_of_goals(run: Run, history: list[Growth], canvas: Figure | None) -> list[Chart]:
+    chart = Chart(1060, 240, canvas)
+    chart.name("Hypervolume of the front", "(higher is better)")
+    steps = [*(run.steps[stage.row] for stage in history), run.result.nfev]
+    volumes = [stage.hypervolume for stage in (*history, history[-1])]
+    chart.count_trials(run)
+    chart.limit("y", min(volumes[len(volumes) // 10 :]), max(volumes))  # the first steps would flatten the rest
+    chart.axes.step(steps, volumes, where="post", color=FRONT, linewidth=2)
+    for step, stage in zip(steps, history, strict=False):
+        figures = f"{hypervolume_figure(stage.hypervolume)}, with {stage.size:,} on the front"
+        chart.tip(step, stage.hypervolume, f"After {counted(step, 'trial')}: {figures}")
+    width = 345 if _is_in_threes(run) else 545
+    return [chart, *(_values(Chart(width, 250, canvas), view, []) for view in run.by_goal)]
 
 
 def _last_gain(run: Run, best: Array) -> str:
     step = int(run.steps[run.good[np.argmax(best == best[-1])]])
     if step == 0:
         return "No trial has improved on what was known beforehand."
-    return f"The best value came after {step:,} of {counted(run.result.nfev, 'trial')}."
+    return f"The best {text(run.name, 80)} came after {step:,} of {counted(run.result.nfev, 'trial')}."
 
 
 def _look(history: list[Checkpoint]) -> tuple[str, dict]:
@@ -75,57 +145,51 @@ def _look(history: list[Checkpoint]) -> tuple[str, dict]:
     return kind, {"color": BOUND, "linewidth": 2, "linestyle": dashes, "marker": ".", "zorder": 3}
 
 
-def _values(run: Run, history: list[Checkpoint], best: Array, width: int) -> str:
+def _values(chart: Chart, run: Run, history: list[Checkpoint]) -> Chart:
+    name = run.name if run.settings.goals else "Value"
+    chart.name(name if run.several_goals else f"{name} of each trial", f"({run.better} is better)")
     low, high, log = value_range(run)
-    bounds = np.array([gap.bound if gap else np.nan for _, gap in history])
+    bounds = np.array([gap.bound if gap else np.nan for _, gap in history] or [np.nan])
     # A bound that is far out would squeeze the values into a line. The chart of the gap still shows it.
     near = bounds > low / 100 if log else np.abs(bounds - np.clip(bounds, low, high)) <= _BOUND_ROOM * (high - low)
     if near[-1]:
         shown = bounds[near][near.sum() // 3 :]
         low, high = shown.min(initial=low), shown.max(initial=high)
-    chart = Chart(width, _HEIGHT)
     chart.count_trials(run)
     chart.limit("y", low, high, log=log)
-    keys = chart.trials(run, run.steps, run.heights)
+    assert run.answer is not None and run.fun is not None
+    chart.answer(run, run.steps[run.answer], run.fun)
+    chart.trials(run, run.steps, run.heights)
     edges = chart.axes.get_ylim()
+    best = _best_so_far(run)
     steps = np.append(run.steps[run.good], run.result.nfev)
-    line = np.append(best, best[-1])
-    chart.axes.step(steps, np.clip(line, *edges), where="post", color=BEST, linewidth=2, zorder=4)
-    keys.append(("line", "best so far"))
+    line = np.clip(np.append(best, best[-1]), *edges)
+    chart.key("line", "best so far", *chart.axes.step(steps, line, where="post", color=BEST, linewidth=2, zorder=4))
     kind, look = _look(history)
     if np.isfinite(bounds[-1]) and not near[-1]:
-        keys.append(("none", f"({kind} bound: {run.bound}, off the scale)"))
+        chart.key("none", f"({kind} bound: {run.bound}, off the scale)")
     elif ((edges[0] <= bounds) & (bounds <= edges[1])).any():
         reach = edges[1] - edges[0]
         drawn = (
             np.where(bounds > 0, bounds, np.nan) if log else np.clip(bounds, edges[0] - 9 * reach, edges[1] + 9 * reach)
         )
-        chart.axes.plot([step for step, _ in history], drawn, **look)
-        keys.append((kind, f"{kind} bound"))
-    assert run.answer is not None and run.result.fun is not None
-    keys.insert(0, chart.answer(run.steps[run.answer], run.result.fun))
-    caption = f"The value of each trial <em>({run.better} is better)</em>"
-    return figure(caption, chart.svg("The value of each trial, and the best so far"), keys)
+        chart.key(kind, f"{kind} bound", *chart.axes.plot([step for step, _ in history], drawn, **look))
+    return chart
 
 
-def _room_left(run: Run, history: list[Checkpoint], best: Array) -> str:
+def _room_left(chart: Chart, run: Run, history: list[Checkpoint], gaps: Array, gained: Array) -> Chart:
     """The gap on a log scale, beside what the run went on to gain."""
-    gaps = np.array([gap.value if gap and gap.value > 0 else np.nan for _, gap in history])
-    gained = np.abs(best - best[-1])
-    gained[(gained == 0) | ~np.isfinite(gained) | run.noisy] = np.nan
-    if not np.isfinite(gaps).any() and len(np.unique(gained[np.isfinite(gained)])) < 3:
-        return ""
-    chart = Chart(545, _HEIGHT)
+    chart.name("How much was left to gain", "(log scale)")
     both = np.append(gaps, gained)
     chart.count_trials(run)
     chart.limit("y", np.nanmin(both), np.nanmax(both), log=True)
     kind, look = _look(history)
-    chart.axes.plot([step for step, _ in history], gaps, **look)
-    keys = [(kind, f"{kind} gap")] if np.isfinite(gaps).any() else []
+    if np.isfinite(gaps).any():
+        chart.key(kind, f"{kind} gap", *chart.axes.plot([step for step, _ in history], gaps, **look))
     for step, gap in history:
         if gap and gap.value > 0:
             chart.tip(step, gap.value, f"After {counted(step, 'trial')}: {gap_text(gap)}")
     if np.isfinite(gained).any():
-        chart.axes.step(run.steps[run.good], gained, where="post", color=BEST, linewidth=2)
-        keys.append(("line", "what later trials did gain"))
-    return figure("How much was left to gain <em>(log scale)</em>", chart.svg("The gap after each trial"), keys)
+        (line,) = chart.axes.step(run.steps[run.good], gained, where="post", color=MUTED, linewidth=2)
+        chart.key("curve stopped-box", "what later trials did gain", line)
+    return chart

@@ -1,5 +1,6 @@
 """A result laid out as the sections need it."""
 
+import copy
 import math
 from collections import Counter
 from functools import cached_property
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from lipray.report.markup import number, printable
 from lipray.results import wording
+from lipray.results.goals import Goal
 from lipray.results.result import Result, summary_of
 from lipray.results.status import Status
 from lipray.results.trial import Trial
@@ -24,7 +26,9 @@ class Run:
 
     Attributes:
         steps: the trials paid for up to and with each row. Those known at the start are at 0.
-        values: in the user's sign; NaN where there is none.
+        name, sign, values: of one goal: the only one, or else the first. `by_goal` has the others. The values are in
+            the user's sign, and NaN where there is none.
+        front, on_front: with several goals, the rows of the front in its order, and their means in this goal.
         good: the rows that can be the answer.
         answer: the row of the answer.
         outside: how many finished trials lie outside the bounds.
@@ -41,12 +45,41 @@ class Run:
         self.trials = [trial for trial, held in zip(finished, inside, strict=True) if held]
         self.outside = len(finished) - len(self.trials)
         self.steps = np.cumsum([not trial.prior for trial in finished], dtype=int)[inside]
-        self.values = np.array([trial.value for trial in self.trials], float)
         self.statuses = np.array([trial.status for trial in self.trials], str)
         self.good: Rows = np.flatnonzero([trial.status.means.evidence for trial in self.trials])
         self.answer = next((row for row, trial in enumerate(self.trials) if trial is result.best_trial), None)
-        self.maximizing = self.settings.direction == "maximize"
+        self.several_goals = self.settings.several_goals
+        self.answer_words = "the most balanced" if self.several_goals else "the answer"
+        row_of = {trial.id: row for row, trial in enumerate(self.trials)}
+        front = self.summary.front
+        self.front: Rows = np.array([row_of[trial.id] for trial in front.trials] if front else [], np.intp)
+        self._look_at(self.settings.goals[0] if self.several_goals else None)
+
+    def _look_at(self, goal: Goal | None) -> None:
+        self.name = goal.name if goal else self.settings.value_name
+        self.sign = goal.sign if goal else self.settings.sign
+        self.maximizing = self.sign < 0
         self.better = "higher" if self.maximizing else "lower"
+        values = [trial.values.get(goal.name) if goal else trial.value for trial in self.trials]
+        self.values = np.array(values, float)
+        self.fun = self.result.fun
+        self.on_front = np.empty(0)
+        if goal and (front := self.summary.front):
+            self.on_front = front.means[:, self.settings.goals.index(goal)]
+            self.fun = float(self.on_front[self.front == self.answer][0])
+        for of_one_goal in ("heights", "ranked", "digits"):
+            vars(self).pop(of_one_goal, None)
+
+    @cached_property
+    def by_goal(self) -> list["Run"]:
+        """The same rows, with the values of each goal in turn."""
+        if not self.several_goals:
+            return [self]
+        views = [copy.copy(self) for _ in self.settings.goals]
+        for view, goal in zip(views, self.settings.goals, strict=True):
+            view._look_at(goal)  # noqa: SLF001  (a copy of this very object)
+            view.by_goal = views
+        return views
 
     @cached_property
     def heights(self) -> Array:
@@ -54,7 +87,7 @@ class Run:
         heights = self.values.copy()
         for row in np.flatnonzero(np.isnan(heights)):
             trial = self.trials[row]
-            if trial.curve and trial.status is Status.PRUNED:
+            if trial.curve and trial.status is Status.PRUNED and not self.several_goals:
                 heights[row] = trial.curve[-1][1]
         return heights
 
@@ -87,7 +120,7 @@ class Run:
     @cached_property
     def ranked(self) -> Rows:
         """The good rows, best first."""
-        return self.good[np.argsort(self.settings.sign * self.values[self.good], kind="stable")]
+        return self.good[np.argsort(self.sign * self.values[self.good], kind="stable")]
 
     @cached_property
     def digits(self) -> int:
@@ -121,9 +154,11 @@ class Run:
     def tip(self, trial: Trial) -> str:
         """What a mark says when the pointer rests on it."""
         outcome = [] if trial.value is None else [self.value(trial.value)]
+        if self.several_goals:
+            outcome = [f"{printable(name, 24)} = {number(value, 4)}" for name, value in trial.values.items()]
         if not trial.status.means.evidence:
             outcome.append(trial.status.means.words)
-        if trial.value is None and trial.curve:
+        if trial.value is None and not trial.values and trial.curve:
             step, report = trial.curve[-1]
             outcome.append(f"{number(report, 4)} at step {number(step)}")
         return f"{'Known point' if trial.prior else 'Trial'} {trial.id}: {', '.join(outcome)}\n{self.point(trial.x)}"

@@ -80,7 +80,7 @@ def section(run: Run) -> str:
     for look in sorted(dict.fromkeys(looks), key=lambda look: look is OF_ANSWER):  # the answer lies on top
         boxes = list(corners.transpose(2, 0, 1)[[other == look for other in looks]])
         axes.add_collection(PolyCollection(boxes, color=look.colour, linewidth=0, rasterized=len(looks) > MOST_SHAPES))
-        keys.append((f"box {look.name}-box", look.words))
+        keys.append((f"box {look.name}-box", run.answer_words if look is OF_ANSWER else look.words))
     for cut in spans.cuts[:MOST_SHAPES]:
         axes.axvline(cut / seconds, color=MUTED, linestyle=":")
     if len(looks) <= MOST_SHAPES:

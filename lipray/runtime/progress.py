@@ -1,4 +1,4 @@
-"""The live line on standard error: evaluations done, the best value, the gap, failures, reports and the time left."""
+"""The live line on standard error: trials done, the best value or the front, the gap, the time left, the forecast."""
 
 import sys
 import time
@@ -6,8 +6,10 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any, NamedTuple, Self
 
+from lipray.results.display import hypervolume_figure
+from lipray.results.result import summary_of
 from lipray.results.status import Status
-from lipray.results.wording import gap_text
+from lipray.results.wording import forecast_sentence, forecast_text, gap_text, no_gap_sentence
 from lipray.study.gate import Gate
 
 _REFRESH_SECONDS = 0.25
@@ -15,6 +17,7 @@ _PLAIN_SECONDS = 10.0  # between lines, where they cannot be redrawn
 _PAUSE_OVER_WORK = 10  # so the display takes at most a tenth of the driver's time
 _BAR_WIDTH = 20
 _CURVES_SHOWN = 2
+_LONGEST_NAME = 24
 
 
 class _Counts(NamedTuple):
@@ -69,12 +72,36 @@ class ProgressDisplay:
             return
         counts = self._counts()
         elapsed = now - self._began
-        line = "  ".join([*self._figures(counts, final), *self._timing(counts, elapsed, final), *self._curves()])
+        parts = [*self._figures(counts, final), *self._timing(counts, elapsed, final)]
+        if not final:
+            parts += self._curves() or self._forecast()
+        line = "  ".join(parts)
+        verdict = self._verdict() if final else ""
         pause = _REFRESH_SECONDS if self._live else _PLAIN_SECONDS
         self._due = now + max(pause, _PAUSE_OVER_WORK * (time.monotonic() - now))
         with suppress(OSError, ValueError):  # a closed terminal must not end the run
+            if verdict:
+                self._print_above(verdict)
             self._draw(line, max(self._share_spent(counts), elapsed / (self._time_limit or float("inf"))), final)
         self._last_line = line
+
+    def _print_above(self, words: str) -> None:
+        if self._bar:
+            self._bar.console.print(words, markup=False, highlight=False, emoji=False)
+        else:
+            print(f"\r{words:<{len(self._last_line)}}" if self._live else words, file=sys.stderr, flush=True)
+
+    def _verdict(self) -> str:
+        """Whether to go on, in plain words."""
+        if self._gate.settings.launch and self._live:  # the shell's own summary follows on this screen, and says it
+            return ""
+        summary = summary_of(self._gate.result())
+        no_gap = no_gap_sentence(summary) if summary.answer and not summary.gap else None
+        return " ".join(filter(None, [forecast_sentence(summary), no_gap]))
+
+    def _forecast(self) -> list[str]:
+        forecast = self._gate.forecast(final=False)
+        return [f"{forecast_text(forecast)} ({forecast.kind})"] if forecast else []
 
     def _draw(self, line: str, share: float, final: bool) -> None:
         if self._bar:
@@ -109,7 +136,10 @@ class ProgressDisplay:
         elif counts.steps:
             parts.append(f"{counts.steps} steps")
         if best is not None:
-            parts.append(f"best {best:.6g}")
+            name = "".join(filter(str.isprintable, settings.value_name))[:_LONGEST_NAME]
+            parts.append(f"best {name} {best:.6g}" if settings.goals else f"best {best:.6g}")
+        if front := self._gate.front():
+            parts += [f"front {len(front)}", f"hypervolume {hypervolume_figure(front.hypervolume)}"]
         if gap is not None:
             parts.append(f"gap {gap_text(gap)}")
         if counts.pruned:

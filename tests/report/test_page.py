@@ -49,7 +49,7 @@ def test_an_estimate_is_never_called_proved(constants, tmp_path):
     assert "an estimate from the results, not a proof" in words(page)
     assert ("contradict lipschitz=0.95" in words(page)) == ("noise" in constants)
     assert "No place is ruled out" in words(page, "map")
-    assert not re.search("certified|is proved if|at most|cannot lie", page.partition("</style>")[2])
+    assert not re.search("certified|is proved if|better by <b>at most|cannot lie", page.partition("</style>")[2])
     assert {gap.kind for _, gap in gap_history(Run(result)) if gap} == {"estimated"}
 
 
@@ -200,7 +200,7 @@ def test_a_study_that_is_still_going(tmp_path, capsys):
         assert "0 of 9 4 pending" in report()
         study.tell(first, 2.5)
         study.cancel(second)
-        assert "The best value so far is 2.5. How much better the optimum may be is not known" in report()
+        assert re.match("The best value so far is 2.5. There is no forecast: .+ may be is not known: ", report())
         assert "1 of 9 2 pending, 1 ok, 1 cancelled" in report()
 
 
