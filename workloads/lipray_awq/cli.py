@@ -1,7 +1,6 @@
 """The command line of `lipray quantize`. It imports torch only once the options have been checked."""
 
 import json
-import re
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -9,13 +8,13 @@ from typing import Annotated
 
 import typer
 
+from lipray_awq.progress import is_out_of_memory
 from lipray_awq.settings import METHODS, Settings
+from lipray_awq.sizes import read_size
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 _SOURCE = "a text, JSON or JSON Lines file, or a data set as NAME[:CONFIG[:SPLIT]]"
-# As torch on a GPU and on a CPU, Python, Ray and lipray put it.
-_OUT_OF_MEMORY = re.compile(r"out of memory|allocate memory|not enough memory|MemoryError|low on memory", re.IGNORECASE)
 _MEMORY_ADVICE = (
     "To need less memory, give fewer --workers or a larger --gpus-per-worker. Or, in a new folder, "
     "lower --search-tokens, --calibration-tokens or --seq-len."
@@ -34,8 +33,10 @@ def quantize(
             "--eval", metavar="SOURCE", help="Text to report on. It repeats. By default, unused calibration text."
         ),
     ] = None,
-    bits: Annotated[int, typer.Option(help="3 or 4.")] = Settings.bits,
-    group_size: Annotated[int, typer.Option(help="Inputs that share a step and a zero.")] = Settings.group_size,
+    bits: Annotated[int | None, typer.Option(help="Every layer's width, 2 to 8; by default 4.")] = None,
+    group_size: Annotated[
+        int | None, typer.Option(help="Inputs that share a step and a zero; by default 128, or chosen by --size.")
+    ] = None,
     rounding: Annotated[str, typer.Option(help="gptq, or nearest as in the paper.")] = Settings.rounding,
     damping: Annotated[float, typer.Option(help="GPTQ's; more fits the calibration text less.")] = Settings.damping,
     autoawq: Annotated[bool, typer.Option("--autoawq", help="Also write AutoAWQ's format, to OUT/autoawq.")] = False,
@@ -48,7 +49,7 @@ def quantize(
     method: Annotated[str, typer.Option(help=f"{', '.join(METHODS)}.")] = Settings.method,
     loss: Annotated[str, typer.Option(help="perplexity, kl, or mixed: cross-entropy and KL.")] = Settings.loss,
     budget: Annotated[
-        int | None, typer.Option(help="Evaluations; by default 5 a dimension. 0 skips the search.")
+        int | None, typer.Option(help="Evaluations; by default 5 a dimension, or none with --size. 0 skips the search.")
     ] = None,
     time_limit: Annotated[float | None, typer.Option(help="Seconds of search in this call.")] = None,
     seed: Annotated[int, typer.Option(help="For drawing the text, and for the method.")] = Settings.seed,
@@ -63,9 +64,31 @@ def quantize(
         bool, typer.Option("--trust-remote-code", help="Let the model's own code run.")
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of the table.")] = False,
+    size: Annotated[
+        str | None, typer.Option(help="The most that the weights may take, such as 100MB. It replaces --bits.")
+    ] = None,
+    embedding_bits: Annotated[
+        int | None, typer.Option(help="The embedding's and the head's width; by default 16, or chosen by --size.")
+    ] = None,
+    file_format: Annotated[
+        str, typer.Option("--format", help="compressed-tensors, or gguf for llama.cpp.")
+    ] = Settings.format,
+    tuning: Annotated[
+        bool | None, typer.Option("--tuning/--no-tuning", help="Tune the scales and norms; by default after GPTQ.")
+    ] = None,
 ) -> None:
-    """Quantise a language model: AWQ, then a joint search of its exponents, then GPTQ."""
-    options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
+    """Quantise a language model, to a size or to a width."""
+    given = {name: value for name, value in locals().items() if value is not None}
+    options = {name: value for name, value in given.items() if name in Settings.__dataclass_fields__}
+    if size is not None:
+        if bits is not None:
+            raise ValueError("--size chooses each layer's width. Give --size or --bits, not both.")
+        options["size"] = read_size(size)
+    if group_size is not None:
+        if file_format == "gguf":
+            raise ValueError("GGUF's types have group sizes of their own. Leave out --group-size.")
+        options["group_sizes"] = (group_size,)
+    options["format"] = file_format
     options |= {"out": out.expanduser(), "calibration": tuple(calibration), "eval": tuple(eval_sources or ())}
     settings = Settings(**options)
     from lipray_awq import job, summary
@@ -87,7 +110,7 @@ def main(argv: list[str]) -> int:
     except (ValueError, OSError, RuntimeError, MemoryError) as error:
         message = str(error) or type(error).__name__
         print(f"lipray: {message}", file=sys.stderr)
-        if _OUT_OF_MEMORY.search(message):
+        if is_out_of_memory(error):
             print(_MEMORY_ADVICE, file=sys.stderr)
         return 2 if isinstance(error, ValueError) else 1
     return 0

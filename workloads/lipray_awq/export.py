@@ -2,7 +2,6 @@
 
 import os
 import shutil
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,52 +10,52 @@ from torch import Tensor
 
 from lipray_awq.durable import sync
 from lipray_awq.families import family_of
-from lipray_awq.folding import Tensors, assign
+from lipray_awq.folding import assign
+from lipray_awq.formats import Quantized, Saved, Tensors
 from lipray_awq.network import Checkpoint
-from lipray_awq.rounding import Quantizer, Rounded
+from lipray_awq.rounding import Quantizer, Rounded, SymmetricQuantizer
 
 _AUTOAWQ_ORDER = [0, 2, 4, 6, 1, 3, 5, 7]  # of the eight outputs in a word, as autoawq's GEMM format has them
-
-
-@dataclass(frozen=True)
-class Saved:
-    """A written model: its format, how many layers are quantised, and the size of its weights' files."""
-
-    format: str
-    layers: int
-    bytes: int
 
 
 def save(
     checkpoint: Checkpoint, tokenizer: Any, quantizer: Quantizer, blocks: list[Tensors], folder: Path, autoawq: bool
 ) -> Saved:
-    """Write the model with these blocks. It has a config.json only once the rest of it is in place."""
+    """`write`, for blocks whose layers all have one grid."""
+    return write(checkpoint, tokenizer, Quantized(blocks), folder, autoawq=autoawq, default=quantizer)
+
+
+def write(
+    checkpoint: Checkpoint,
+    tokenizer: Any,
+    quantized: Quantized,
+    folder: Path,
+    *,
+    autoawq: bool,
+    default: Quantizer | None = None,
+) -> Saved:
+    """Write the model with these tensors. It has a config.json only once the rest of it is in place."""
     model = checkpoint.load()
     family = family_of(model.config)
     if autoawq:
         model = model.half()
-    count = 0
-    for block, tensors in zip(model.get_submodule(family.blocks), blocks, strict=True):
-        assign(block, {name: value for name, value in tensors.items() if isinstance(value, Tensor) or not family.packs})
-        for name, value in tensors.items():
-            if not isinstance(value, Rounded):
-                continue
-            count += 1
-            if family.packs:
-                layer = block.get_submodule(name.removesuffix(".weight"))
-                del layer.weight
-                for key, packed in (_autoawq(value) if autoawq else _packed(value, quantizer.bits)).items():
-                    layer.register_buffer(key, packed.contiguous())
+    tensors = {
+        f"{family.blocks}.{block}.{name}": value
+        for block, changed in enumerate(quantized.blocks)
+        for name, value in changed.items()
+    }
+    count = sum(isinstance(value, Rounded) for value in tensors.values())
     if not count:
         raise RuntimeError(f"No layer of {checkpoint.name} was quantised, so nothing was saved.")
+    tensors |= quantized.outer
+    assign(model, {name: value for name, value in tensors.items() if isinstance(value, Tensor) or not family.packs})
+    if family.packs:
+        rounded = {name.removesuffix(".weight"): value for name, value in tensors.items() if isinstance(value, Rounded)}
+        grids = {path: quantized.grids.get(path, default) for path in rounded}
+        model.config.quantization_config = _pack(model, rounded, grids, autoawq)
     for name, tensor in model.state_dict().items():
         if not tensor.isfinite().all():
             raise RuntimeError(f"{name} is not finite in {tensor.dtype}, so nothing was saved.")
-    if family.packs:
-        dense = [
-            name for name, layer in model.named_modules() if type(layer) is torch.nn.Linear and hasattr(layer, "weight")
-        ]
-        model.config.quantization_config = (_autoawq_config if autoawq else _packed_config)(quantizer, dense)
 
     staging = folder / ".saving"
     shutil.rmtree(staging, ignore_errors=True)
@@ -67,6 +66,27 @@ def save(
     if autoawq:
         return Saved("autoawq", count, size)
     return Saved("compressed-tensors" if family.packs else "dense", count, size)
+
+
+def _pack(model: Any, rounded: dict[str, Rounded], grids: dict[str, Any], autoawq: bool) -> dict[str, Any]:
+    """Put the rounded matrices, by path, in place of the model's weights. Returns the config that describes them."""
+    targets: dict[Quantizer, list[str]] = {}
+    for path, value in rounded.items():
+        grid = grids[path]
+        weight = model.get_submodule(path).weight
+        # A tied head holds the embedding's weight.
+        for name, layer in [(name, m) for name, m in model.named_modules() if getattr(m, "weight", None) is weight]:
+            targets.setdefault(grid, []).append(name)
+            if isinstance(grid, SymmetricQuantizer):
+                weight.data = _signed(value.codes, grid.bits)
+                layer.register_buffer("weight_scale", value.step.clone())
+                continue
+            del layer.weight
+            for key, packed in (_autoawq(value) if autoawq else _packed(value, grid.bits)).items():
+                layer.register_buffer(key, packed.contiguous())
+    covered = {name for names in targets.values() for name in names}
+    dense = [name for name, layer in model.named_modules() if type(layer) is torch.nn.Linear and name not in covered]
+    return _autoawq_config(next(iter(targets)), dense) if autoawq else _packed_config(targets, dense)
 
 
 def _publish(staging: Path, folder: Path) -> None:
@@ -85,32 +105,44 @@ def _publish(staging: Path, folder: Path) -> None:
     sync(folder)
 
 
+def _signed(codes: Tensor, bits: int) -> Tensor:
+    """compressed-tensors counts its levels from −2ᵇ⁻¹."""
+    return (codes.short() - 2 ** (bits - 1)).to(torch.int8)
+
+
 def _packed(rounded: Rounded, bits: int) -> dict[str, Tensor]:
     from compressed_tensors.compressors.pack_quantized.helpers import pack_to_int32
 
-    # compressed-tensors counts its levels from −2ᵇ⁻¹.
-    codes, zero = (tensor.to(torch.int8) - 2 ** (bits - 1) for tensor in (rounded.codes, rounded.zero))
     return {
-        "weight_packed": pack_to_int32(codes, bits),
-        "weight_zero_point": pack_to_int32(zero, bits, packed_dim=0),
+        "weight_packed": pack_to_int32(_signed(rounded.codes, bits), bits),
+        "weight_zero_point": pack_to_int32(_signed(rounded.zero, bits), bits, packed_dim=0),
         "weight_scale": rounded.step,
-        "weight_shape": torch.tensor(codes.shape),
+        "weight_shape": torch.tensor(rounded.codes.shape),
     }
 
 
-def _packed_config(quantizer: Quantizer, dense: list[str]) -> dict[str, Any]:
-    weights = {
-        "num_bits": quantizer.bits,
-        "group_size": quantizer.group_size,
-        "type": "int",
-        "strategy": "group",
-        "symmetric": False,
-    }
+def _packed_config(targets: dict[Quantizer, list[str]], dense: list[str]) -> dict[str, Any]:
+    groups = {}
+    for grid, names in targets.items():
+        symmetric = isinstance(grid, SymmetricQuantizer)
+        weights = {
+            "num_bits": grid.bits,
+            "group_size": grid.group_size,
+            "type": "int",
+            "strategy": "group",
+            "symmetric": symmetric,
+        }
+        groups[f"group_{len(groups)}"] = {
+            "targets": names if len(targets) > 1 else ["Linear"],
+            "weights": weights,
+            "format": "naive-quantized" if symmetric else "pack-quantized",
+        }
+    mixed = any(isinstance(grid, SymmetricQuantizer) for grid in targets)
     return {
         "quant_method": "compressed-tensors",
-        "format": "pack-quantized",
+        "format": "mixed-precision" if mixed else "pack-quantized",
         "quantization_status": "compressed",
-        "config_groups": {"group_0": {"targets": ["Linear"], "weights": weights, "format": "pack-quantized"}},
+        "config_groups": groups,
         "ignore": dense,
     }
 

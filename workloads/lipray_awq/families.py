@@ -37,6 +37,10 @@ class Family:
         """The search's, in each block."""
         return sum(group.source is not None and not group.follows for group in self.groups)
 
+    def paths(self, block: int, group: Group) -> list[str]:
+        """Those of a group's layers, in the whole model."""
+        return [f"{self.blocks}.{block}.{layer}" for layer in group.layers]
+
 
 def _llama(config: Any) -> Family:
     heads = config.num_attention_heads

@@ -1,37 +1,41 @@
 """Turning a block's rounded groups into the tensors of an ordinary model, by moving each 1/scale into its source."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 from transformers.pytorch_utils import Conv1D
 
-from lipray_awq.network import Network, matrix
-from lipray_awq.rounding import Rounded
-
-# A block's changed parameters, by their names in it.
-Tensors = dict[str, Rounded | Tensor]
+from lipray_awq.formats import Tensors
+from lipray_awq.grids import Matrix
+from lipray_awq.network import Network
 
 
-def fold(network: Network, block: int, rounded: list[tuple[Rounded, Tensor | None]]) -> Tensors:
+def fold(network: Network, block: int, rounded: list[tuple[Matrix, Tensor | None]], dtype: torch.dtype) -> Tensors:
     """From each group's rounded weights and scales, the block's tensors, on the CPU and in the stored type."""
     tensors: Tensors = {}
+    rows = {}
     for group, (stacked, _) in zip(network.family.groups, rounded, strict=True):
-        rows = [len(matrix(layer)) for layer in network.layers(block, group)]
-        parts = (tensor.split(rows) for tensor in (stacked.codes, stacked.step, stacked.zero))
-        for name, *part in zip(group.layers, *parts, strict=True):
-            tensors[f"{name}.weight"] = Rounded(*part)
+        counts = network.rows(block, group)
+        for name, count, layer in zip(group.layers, counts, stacked.split(counts), strict=True):
+            tensors[f"{name}.weight"] = layer
+            rows[f"{name}.weight"] = count
     for group, (_, scales) in zip(network.family.groups, rounded, strict=True):
         if group.source is None or scales is None:
             continue
         for name in (f"{group.source}.weight", f"{group.source}.bias"):
             value = tensors.get(name, network.stored(block, name))
-            if isinstance(value, Rounded):
-                # Scaling a row changes its steps and none of its codes, so the groups do not depend on each other.
-                tensors[name] = replace(value, step=_divide_last(value.step, scales[:, None]))
-            elif value is not None:
+            if isinstance(value, Tensor):
                 tensors[name] = _divide_last(value, scales)
-    return {name: _for_storage(value, network.stored_type) for name, value in tensors.items()}
+            elif value is not None:
+                # Scaling a row changes none of its codes, so the groups do not depend on each other.
+                tensors[name] = value.rescaled(_divide_last(scales.new_ones(rows[name]), scales)[:, None])
+    return for_storage(tensors, dtype)
+
+
+def for_storage(tensors: Tensors, dtype: torch.dtype) -> Tensors:
+    return {
+        name: value.to("cpu", dtype) if isinstance(value, Tensor) else value.stored(dtype)
+        for name, value in tensors.items()
+    }
 
 
 def load_block(network: Network, block: int, tensors: Tensors) -> Tensors:
@@ -40,11 +44,18 @@ def load_block(network: Network, block: int, tensors: Tensors) -> Tensors:
     return tensors
 
 
+def load_outer(network: Network, tensors: Tensors) -> Tensors:
+    """Likewise, for the parameters outside the blocks."""
+    for name, value in tensors.items():
+        network.install_outer(name, value if isinstance(value, Tensor) else value.dense())
+    return tensors
+
+
 def assign(block: torch.nn.Module, tensors: Tensors) -> None:
     """Give a block's parameters these values, dense, on their own device and in their own type."""
     for name, value in tensors.items():
         parameter = block.get_parameter(name)
-        if isinstance(value, Rounded):
+        if not isinstance(value, Tensor):
             value = value.dense()
             if isinstance(block.get_submodule(name.rpartition(".")[0]), Conv1D):
                 value = value.T.contiguous()
@@ -53,9 +64,3 @@ def assign(block: torch.nn.Module, tensors: Tensors) -> None:
 
 def _divide_last(tensor: Tensor, scales: Tensor) -> Tensor:
     return torch.cat([tensor[: -len(scales)], tensor[-len(scales) :] / scales])
-
-
-def _for_storage(value: Rounded | Tensor, dtype: torch.dtype) -> Rounded | Tensor:
-    if isinstance(value, Rounded):
-        return Rounded(value.codes.cpu().clone(), value.step.to("cpu", dtype, copy=True), value.zero.cpu().clone())
-    return value.to("cpu", dtype)

@@ -85,7 +85,7 @@ class Format(Protocol):
         """At least the bytes of all that belongs to no part: the header, norms, biases, a vocabulary."""
 
     def choices(self, part: Part) -> list[Choice]:
-        """Those that the format's engine loads. Among grids of one width, `--bits` takes the first."""
+        """Those that the format's engine loads. Layers need a grid. Of one width, `--bits` takes the first."""
 
     def engines(self, grids: dict[str, Grid]) -> str:
         """A sentence on which programs load a model with these grids, given as in `Quantized`."""

@@ -9,6 +9,13 @@ _COLUMNS = 64  # updated in one product; it changes only the speed
 _LEAST_DAMPING = 1e-20  # for a layer whose inputs are all zero
 
 
+def damped(hessian: Tensor, damping: float) -> Tensor:
+    """With this share of its mean diagonal added to the diagonal."""
+    result = hessian.clone()
+    result.diagonal().add_(damping * hessian.diagonal().mean() + _LEAST_DAMPING)
+    return result
+
+
 class Compensation:
     """GPTQ for the layers that read one input x. `hessian` is the mean of xxᵀ.
 
@@ -19,8 +26,7 @@ class Compensation:
     def __init__(self, hessian: Tensor, damping: float) -> None:
         size = hessian.diagonal()
         self._order = size.argsort(descending=True, stable=True)
-        self._damped = hessian.clone()
-        self._damped.diagonal().add_(damping * size.mean() + _LEAST_DAMPING)
+        self._damped = damped(hessian, damping)
         self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(self._damped[self._order][:, self._order]))
         spread = torch.linalg.cholesky(self._inverse, upper=True)
         self._spread = spread / spread.diagonal()[:, None]
@@ -49,3 +55,9 @@ class Compensation:
                 column.sub_(nearest)
             columns[end:].addmm_(self._spread[start:end, end:].T, columns[start:end], alpha=-1)
         return levels.matrix(rounded[self._order.argsort()].T.contiguous())
+
+
+def compensated(grid: Grid, weights: Tensor, hessian: Tensor, drift: Tensor, damping: float) -> Matrix:
+    """GPTQ that aims at the unquantised model's output."""
+    gptq = Compensation(hessian, damping)
+    return gptq.round(gptq.aim(weights, drift), grid)

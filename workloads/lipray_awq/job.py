@@ -1,191 +1,309 @@
-"""The whole job: baselines, the search, GPTQ and the checkpoint. A stage that is stored is not run again."""
+"""The whole job: baselines, widths, the search, GPTQ, tuning and saving. A stage that is stored is not run again."""
 
-import hashlib
 import json
 import math
-import shutil
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import replace
 from itertools import islice
-from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import torch
 
-from lipray_awq import export, stages
+from lipray_awq import stages, tuning
+from lipray_awq.allocation import Menu, Plan
 from lipray_awq.durable import write_whole
-from lipray_awq.folding import Tensors
+from lipray_awq.formats import Format, Quantized, open_format
+from lipray_awq.grids import Grid
 from lipray_awq.objective import Axes
 from lipray_awq.placement import StageRunner, stage_runner
 from lipray_awq.preflight import Subject, examine
-from lipray_awq.progress import progress, say
+from lipray_awq.probes import Candidate, measure_harm
+from lipray_awq.progress import is_out_of_memory, progress, say
 from lipray_awq.rounding import Quantizer
+from lipray_awq.saving import Saver
 from lipray_awq.scaling import Profile
-from lipray_awq.search import check_method, search
+from lipray_awq.search import check_method, search, search_budget
 from lipray_awq.settings import Settings
 from lipray_awq.stages import Recipe
 from lipray_awq.summary import Losses, model_card, scores
 from lipray_awq.text import Texts, load_texts
 from lipray_awq.workspace import Workspace, open_workspace, refuse_if_foreign
 
-_IDENTITY = ("bits", "group_size", "dtype", "seed", "seq_len", "calibration_tokens", "search_tokens", "eval_tokens")
+_IDENTITY = ("dtype", "seed", "seq_len", "calibration_tokens", "search_tokens", "eval_tokens")
+# Where layers differ, AWQ's grid runs before their widths are known. Its choice matters little after GPTQ.
+_GRID_BITS = 4
+_GRID_GROUP = 64
+_GRID_SHARE = 0.25  # of --search-tokens
 
 
 def quantize(settings: Settings) -> dict[str, Any]:
     """Run the job, or what is left of it, and return what `--json` prints."""
     refuse_if_foreign(settings.out)
     subject = examine(settings)
+    file_format = open_format(subject, settings)
+    menu = Menu(subject.parts, file_format, settings)
+    if settings.rounds_embedding and (settings.out / "autoawq").exists():
+        raise ValueError(f"{settings.out} has an AutoAWQ copy, which cannot take --embedding-bits. Give a new folder.")
     check_method(settings, subject.blocks * subject.family.dimensions)
     texts = load_texts(settings, subject.tokenizer)
     if max(int(tokens.max()) for tokens in texts.sets) >= subject.vocabulary:
         raise ValueError(f"The tokenizer of {settings.model} gives ids past the model's {subject.vocabulary:,} words.")
     for warning in subject.warnings:
         say(f"Warning: {warning}")
-    identity = {f"--{name.replace('_', '-')}": getattr(settings, name) for name in _IDENTITY}
+    if settings.rounding == "gptq" and search_budget(settings, subject.family.dimensions):
+        say("The search of exponents is unlikely to pay once GPTQ runs. --budget 0 skips it, and is much quicker.")
+    identity = _identity(settings)
     identity |= {"the model's fingerprint": subject.fingerprint, "the text's fingerprint": texts.digest()}
     with stage_runner(settings) as runner, open_workspace(settings.out, identity) as workspace:
-        return _Job(settings, subject, texts, workspace, runner).run()
+        return _Job(settings, subject, file_format, menu, texts, workspace, runner).run()
+
+
+def _identity(settings: Settings) -> dict[str, Any]:
+    """The options that every stored result depends on. The size is not among them."""
+    if settings.is_uniform:
+        grids = {"--bits": settings.bits, "--group-size": settings.group_size}
+    else:
+        grids = {"--format": settings.format, "--group-size": " or ".join(map(str, settings.group_sizes))}
+    return grids | {f"--{name.replace('_', '-')}": getattr(settings, name) for name in _IDENTITY}
 
 
 class _Job:
     def __init__(
-        self, settings: Settings, subject: Subject, texts: Texts, workspace: Workspace, runner: StageRunner
+        self,
+        settings: Settings,
+        subject: Subject,
+        file_format: Format,
+        menu: Menu,
+        texts: Texts,
+        workspace: Workspace,
+        runner: StageRunner,
     ) -> None:
         self._runner = runner
         self._settings = settings
         self._subject = subject
+        self._format = file_format
+        self._menu = menu
         self._texts = texts
         self._workspace = workspace
+        self._saver = Saver(settings, subject, file_format, workspace)
+        self._plan = menu.smallest()  # the only one, unless there is a size
         self._quantizer = Quantizer(settings.bits, settings.group_size)
+        if not settings.is_uniform:
+            inputs = (inputs for part in menu.parts if part.kind == "layers" for _, inputs in part.shapes.values())
+            self._quantizer = Quantizer(_GRID_BITS, math.gcd(_GRID_GROUP, *inputs))
         self._profiles: dict[str, Profile] = {}
         self._recipes: dict[str, Recipe] = {}
         self._losses: dict[str, Losses] = {}
-        # The best stage so far on the check text, and its tensors if this run has built them.
-        self._kept = "rtn"
-        self._blocks: list[Tensors] | None = None
+        # The best rounding so far on the check text, and its model if this run has built it.
+        self._best = ""
+        self._model: Quantized | None = None
+        self._tuned: Quantized | None = None
 
     def run(self) -> dict[str, Any]:
         settings = self._settings
         texts = self._texts
-        searched = texts.calibration[: settings.search_sequences]
         tokens = {
             "calibration": texts.calibration.numel(),
-            "search": searched.numel(),
+            "search": texts.calibration[: settings.search_sequences].numel(),
             "check": texts.check.numel(),
             "held_out": next(iter(texts.held_out.values())).numel(),
         }
         say("Tokens: " + ", ".join(f"{count:,} {name.replace('_', '-')}" for name, count in tokens.items()) + ".")
-        self._measure("unquantized", Recipe("none"))
-        self._measure("rtn", Recipe("nearest"))
+        tunes = self._tunes()
         if self._workspace.get("grid") is None:
-            self._try_saving()
+            self._saver.try_saving(self._grids())
+        self._measure("unquantized", Recipe("none"))
+        if settings.is_uniform:
+            self._measure("rtn", self._recipe("nearest"))
         self._calibrate()
+        if settings.size:
+            self._plan = self._allocate(settings.size)
+        engines = self._format.engines(self._grids())
+        say(engines)
+
         axes = Axes(self._subject.family, self._profiles)
         awq = axes.exponents(axes.start)
-        self._measure("awq", Recipe("nearest", awq))
-
-        self._runner.close()
-        torch.cuda.empty_cache()
-        arguments = self._subject.checkpoint, self._quantizer, self._profiles, searched
-        found, evaluations = search(settings, axes, arguments, self._workspace.folder)
-        self._measure("search", Recipe("nearest", found))
-        if settings.rounding == "gptq":
-            self._measure("gptq", Recipe("gptq", awq, settings.damping))
-            if fmean(self._losses["search"].check) < fmean(self._losses["awq"].check):
-                self._measure("search+gptq", Recipe("gptq", found, settings.damping))
-
-        saved = self._save()
+        found, evaluations = self._round(axes)
+        tuned = self._tune() if tunes else None
+        key = self._recipes[self._best].key()
+        if tuned and tuned["kl_after"] < tuned["kl_before"]:
+            kept = "tuned"
+            saved = self._saver.save(f"{key} tuned", lambda: self._tuned or self._run_tuning()[0])
+        else:
+            kept = self._best
+            saved = self._saver.save(key, self._best_model)
         summary = {
             "model": settings.model,
-            "bits": settings.bits,
-            "group_size": settings.group_size,
+            "size": settings.size,
+            "bits": None if settings.size else settings.bits,
+            "group_size": settings.group_size if settings.is_uniform else None,
             "method": settings.method,
             "dimensions": len(axes.names),
             "evaluations": evaluations,
             "tokens": tokens,
-            "kept": self._kept,
-            **scores(self._losses | {"lipray": self._losses[self._kept]}, list(texts.held_out)),
+            "kept": kept,
+            **scores(self._losses | {"lipray": self._losses[kept]}, list(texts.held_out)),
+            "tuning": tuned,
             "saved": saved | {"original_bytes": self._subject.bytes},
+            "engines": engines,
+            "grids": {name: choice.grid.name if choice.grid else None for name, choice in self._plan.items()},
             "neutral": [name for name, profile in self._profiles.items() if profile.neutral],
-            "exponents": {"awq": awq, "search": found, "lipray": self._recipes[self._kept].exponents},
+            "exponents": {"awq": awq, "search": found, "lipray": self._recipes[self._best].exponents},
         }
         write_whole(settings.out / "lipray.json", json.dumps(summary, indent=2).encode())
         write_whole(settings.out / "README.md", model_card(summary).encode())
         return summary
 
+    def _tunes(self) -> bool:
+        """By default after GPTQ, but a model that a version without tuning saved stays as it is."""
+        if self._settings.tuning or self._workspace.get("saved") is None:
+            self._workspace.put("may tune", True)
+        if self._settings.tuning is not None:
+            return self._settings.tuning
+        return self._settings.rounding == "gptq" and bool(self._workspace.get("may tune"))
+
+    def _grids(self) -> dict[str, Grid]:
+        return self._menu.grids(self._plan, "embedding", "layers", "head")
+
+    def _recipe(self, rounding: Any, exponents: dict[str, float] | None = None) -> Recipe:
+        return Recipe(
+            rounding,
+            exponents,
+            self._settings.damping if rounding == "gptq" else None,
+            layers={} if self._settings.is_uniform else self._menu.grids(self._plan, "layers"),
+            tables=self._menu.grids(self._plan, "embedding", "head"),
+            dtype=self._format.dtype,
+        )
+
     def _calibrate(self) -> None:
         self._profiles = self._workspace.profiles() or {}
         if not self._profiles:
-            args = self._subject.checkpoint, self._quantizer, self._texts.calibration, self._settings.search_sequences
+            sequences = self._settings.search_sequences
+            if not self._settings.is_uniform:
+                sequences = math.ceil(_GRID_SHARE * sequences)
+            args = self._subject.checkpoint, self._quantizer, self._texts.calibration, sequences
             blocks = self._runner.run(
                 stages.calibrate, args, lambda made: _take(made, "AWQ's grid", self._subject.blocks)
             )
             self._profiles = {name: profile for block in blocks for name, profile in block.items()}
             self._workspace.put_profiles(self._profiles)
-        for name, profile in self._profiles.items():
-            if profile.neutral:
-                block, _, kind = name.partition(".")
-                layers = next(group.layers for group in self._subject.family.groups if group.name == kind)
-                paths = ", ".join(f"{self._subject.family.blocks}.{block}.{layer}" for layer in layers)
+        for part in self._subject.parts:
+            if part.name in self._profiles and self._profiles[part.name].neutral:
+                paths = ", ".join(part.shapes)
                 say(f"Warning: neutral scales for {paths}, where a dead or huge channel would overflow.")
+
+    def _allocate(self, size: int) -> Plan:
+        offered = [(part, self._format.choices(part)) for part in self._menu.parts]
+        candidates = [Candidate(part, [choice.grid for choice in choices if choice.grid]) for part, choices in offered]
+        self._release_gpu()
+        harm = measure_harm(
+            self._settings,
+            self._subject.checkpoint,
+            [candidate for candidate in candidates if candidate.grids],
+            self._profiles,
+            self._texts.calibration,
+            self._workspace.folder,
+        )
+        return self._menu.least_harm(harm, size)
+
+    def _round(self, axes: Axes) -> tuple[dict[str, float], int]:
+        """Measure each way of rounding. Returns the searched exponents, and the search's evaluations."""
+        settings = self._settings
+        awq = found = axes.exponents(axes.start)
+        evaluations = 0
+        searches = settings.is_uniform or settings.budget
+        if searches or settings.rounding == "nearest":
+            self._measure("awq", self._recipe("nearest", awq))
+        if searches:
+            self._release_gpu()
+            searched = self._texts.calibration[: settings.search_sequences]
+            args = self._subject.checkpoint, self._quantizer, self._profiles, searched
+            found, evaluations = search(settings, axes, args, self._workspace.folder, self._recipes["awq"].layers)
+            self._measure("search", self._recipe("nearest", found))
+        if settings.rounding == "gptq":
+            self._measure("gptq", self._recipe("gptq", awq))
+            if searches and self._beats("search", "awq"):
+                self._measure("search+gptq", self._recipe("gptq", found))
+        return found, evaluations
+
+    def _release_gpu(self) -> None:
+        self._runner.close()
+        torch.cuda.empty_cache()
+
+    def _beats(self, stage: str, other: str) -> bool:
+        return fmean(self._losses[stage].check) < fmean(self._losses[other].check)
 
     def _measure(self, stage: str, recipe: Recipe) -> None:
         """Find a stage's losses, and keep it if it is the best so far on the check text."""
-        key = f"losses {_key(recipe)}"
-        blocks = None
+        key = f"losses {recipe.key()}"
+        model = None
         if self._workspace.get(key) is None:
-            blocks, losses = self._build(stage, recipe, torch.cat(self._texts.sets[1:]))
+            model, losses = self._build(stage, recipe, torch.cat(self._texts.sets[1:]))
             if not all(map(math.isfinite, losses)):
                 raise RuntimeError(f"The {stage} model's loss is not finite. Try --dtype float32, in a new folder.")
             self._workspace.put(key, losses)
-        rest = iter(self._workspace.get(key))
-        check, *held_out = (list(islice(rest, len(tokens))) for tokens in self._texts.sets[1:])
         self._recipes[stage] = recipe
-        self._losses[stage] = Losses(check, held_out)
-        if stage == "rtn" or (stage != "unquantized" and fmean(check) < fmean(self._losses[self._kept].check)):
-            self._kept = stage
-            self._blocks = blocks
+        self._losses[stage] = self._by_text(self._workspace.get(key))
+        if stage != "unquantized" and (not self._best or self._beats(stage, self._best)):
+            self._best = stage
+            self._model = model
 
-    def _build(self, stage: str, recipe: Recipe, measured: torch.Tensor) -> tuple[list[Tensors], list[float]]:
+    def _by_text(self, losses: list[float]) -> Losses:
+        rest = iter(losses)
+        check, *held_out = (list(islice(rest, len(tokens))) for tokens in self._texts.sets[1:])
+        return Losses(check, held_out)
+
+    def _build(self, stage: str, recipe: Recipe, measured: torch.Tensor) -> tuple[Quantized, list[float]]:
         args = self._subject.checkpoint, self._quantizer, recipe, self._profiles, self._texts.calibration, measured
 
-        def gather(made: Iterator[Any]) -> tuple[list[Tensors], list[float]]:
+        def gather(made: Iterator[Any]) -> tuple[Quantized, list[float]]:
+            outer = next(made) if recipe.tables else {}
             blocks = _take(made, f"{stage}, rounding", self._subject.blocks) if recipe.rounding != "none" else []
             losses = _take(made, f"{stage}, measuring", len(measured)) if len(measured) else []
-            return blocks, losses
+            return Quantized(blocks, outer, self._grids()), losses
 
         return self._runner.run(stages.build, args, gather)
 
-    def _write(self, folder: Path, autoawq: bool) -> export.Saved:
-        if self._blocks is None:
-            self._blocks, _ = self._build(self._kept, self._recipes[self._kept], self._texts.check[:0])
-        subject = self._subject
-        return export.save(subject.checkpoint, subject.tokenizer, self._quantizer, self._blocks, folder, autoawq)
+    def _best_model(self) -> Quantized:
+        if self._model is None:
+            self._model, _ = self._build(self._best, self._recipes[self._best], self._texts.check[:0])
+        return self._model
 
-    def _try_saving(self) -> None:
-        """Whatever would stop the checkpoint from being written should do so before the search."""
-        trial = self._workspace.folder / "trial"
-        try:
-            self._write(trial, autoawq=False)
-            if self._settings.autoawq:
-                self._write(trial / "autoawq", autoawq=True)
-        finally:
-            shutil.rmtree(trial, ignore_errors=True)
+    def _tune(self) -> dict[str, Any] | None:
+        """The check text's KL divergence before and after tuning the best stage, or None if that cannot be had."""
+        key = f"tuning {self._recipes[self._best].key()}"
+        if self._workspace.get(key) is None:
+            self._best_model()
+            try:
+                self._tuned, found = self._run_tuning()
+            except RuntimeError as error:
+                if not is_out_of_memory(error):
+                    raise
+                say("Warning: the tuning ran out of memory, so the model is saved without it. --no-tuning skips it.")
+                return None
+            if not all(map(math.isfinite, [*found["kl"], *found["losses"]])):
+                say("Warning: the tuned model's loss is not finite, so the model is saved without tuning.")
+                return None
+            self._workspace.put(key, found)
+        found = self._workspace.get(key)
+        self._losses["tuned"] = self._by_text(found["losses"])
+        return {"stage": self._best, "kl_before": found["kl"][0], "kl_after": found["kl"][1]}
 
-    def _save(self) -> dict[str, Any]:
-        out = self._settings.out
-        # A copy from an earlier run is kept up to date too.
-        if self._settings.autoawq or (out / "autoawq").exists():
-            self._save_if_stale("saved autoawq", out / "autoawq", autoawq=True)
-        self._save_if_stale("saved", out, autoawq=False)
-        return self._workspace.get("saved")["saved"]
+    def _run_tuning(self) -> tuple[Quantized, dict[str, Any]]:
+        model = self._best_model()
+        calibration, check, *others = self._texts.sets
+        held_out = torch.cat(others)
 
-    def _save_if_stale(self, entry: str, folder: Path, *, autoawq: bool) -> None:
-        key = _key(self._recipes[self._kept])
-        if (self._workspace.get(entry) or {}).get("key") != key or not (folder / "config.json").exists():
-            self._workspace.put(entry, None)
-            self._workspace.put(entry, {"key": key, "saved": asdict(self._write(folder, autoawq))})
+        def gather(made: Iterator[Any]) -> tuple[Quantized, dict[str, Any]]:
+            _take(made, "tuning", len(calibration))
+            divergences = next(made)
+            blocks = list(islice(made, len(model.blocks)))
+            tuned = replace(model, blocks=blocks, outer=next(made))
+            return tuned, {"kl": divergences, "losses": _take(made, "tuned, measuring", len(check) + len(held_out))}
+
+        args = self._subject.checkpoint, model, self._format.dtype, calibration, check, held_out
+        return self._runner.run(tuning.tune, args, gather)
 
 
 def _take(made: Iterator[Any], title: str, count: int) -> list[Any]:
@@ -196,7 +314,3 @@ def _take(made: Iterator[Any], title: str, count: int) -> list[Any]:
             items.append(item)
             step()
     return items
-
-
-def _key(recipe: Recipe) -> str:
-    return hashlib.sha256(json.dumps(asdict(recipe)).encode()).hexdigest()[:16]

@@ -40,6 +40,11 @@ class Checkpoint:
     def on_cpu(self) -> "Checkpoint":
         return Checkpoint(self.name, self.dtype, self.trust_remote_code, may_use_gpu=False)
 
+    def exact(self) -> "Checkpoint":
+        """In float32, unless another type was asked for."""
+        dtype = "float32" if self.dtype == "auto" else self.dtype
+        return Checkpoint(self.name, dtype, self.trust_remote_code, may_use_gpu=self.may_use_gpu)
+
     def load(self) -> Any:
         """The model on the CPU, in the type that it is stored in."""
         disable_progress_bar()
@@ -109,6 +114,8 @@ class Network:
         stored_type: the type of the checkpoint's tensors, which the quantised checkpoint keeps.
         head: the output embedding less its mean row. That leaves the probabilities as they are, and brings GPT-2's
             logits from about −100, where bfloat16 steps by 0.5, to about 0.
+        tail: the modules between the last block and the head.
+        tail_names: the names in the whole model of their weights.
     """
 
     def __init__(self, checkpoint: Checkpoint, seq_len: int) -> None:
@@ -120,19 +127,28 @@ class Network:
         self.dtype = fastest_type(self.device, model.dtype) if auto else getattr(torch, checkpoint.dtype)
         self.blocks = list(model.get_submodule(self.family.blocks))
         self._stored = [dict(block.state_dict()) for block in self.blocks]
-        head = model.get_output_embeddings().weight.float()
-        self.head = (head - head.mean(0)).to(self.device, self.dtype)
+        # A tied head is listed under the embedding's name alone.
+        self._outer = {name: p for name, p in model.named_parameters() if not name.startswith(self.family.blocks)}
+        self._stored_outer = {name: parameter.data for name, parameter in self._outer.items()}
+        self._output_embedding = model.get_output_embeddings().weight
+        self._set_head(self._output_embedding)
         # Not model.to(dtype), which would round the rotary frequencies too.
         for parameter in model.base_model.parameters():
             parameter.data = parameter.data.to(self.device, self.dtype)
         self._body = model.base_model.to(self.device)
         modules = dict(model.named_modules())
-        self._tail = nn.Sequential(*(modules[path] for path in self.family.tail if path in modules))
+        paths = [path for path in self.family.tail if path in modules]
+        self.tail = nn.Sequential(*(modules[path] for path in paths))
+        self.tail_names = {f"{k}.weight": f"{path}.weight" for k, path in enumerate(paths)}
         self._batch = max(1, _BATCH_TOKENS[self.device.type] // seq_len)
         # No sequence is padded, so the masks and positions of one serve every batch.
         probe = torch.zeros((1, seq_len), dtype=torch.long, device=self.device)
         seen, _ = calls_of(self.blocks, self._body, ((probe,), {"use_cache": False}))
         self._arguments = [(seen[block][0][1:], seen[block][1]) for block in self.blocks]
+
+    def _set_head(self, weights: Tensor) -> None:
+        weights = weights.float()
+        self.head = (weights - weights.mean(0)).to(self.device, self.dtype)
 
     def batches(self, tokens: Tensor) -> list[Tensor]:
         return list(tokens.to(self.device).split(self._batch))
@@ -152,7 +168,7 @@ class Network:
 
     def features(self, hidden: list[Tensor]) -> Tensor:
         """From the last block's output, the head's input: a row for each token that has a successor."""
-        return torch.cat([self._tail(batch)[:, :-1].flatten(0, 1) for batch in hidden])
+        return torch.cat([self.tail(batch)[:, :-1].flatten(0, 1) for batch in hidden])
 
     def forward(self, tokens: Tensor) -> Tensor:
         hidden = self.embed(tokens)
@@ -160,10 +176,11 @@ class Network:
             hidden = self.advance(block, hidden)
         return self.features(hidden)
 
-    def logits(self, features: Tensor) -> Iterator[Tensor]:
+    def logits(self, features: Tensor, head: Tensor | None = None) -> Iterator[Tensor]:
         """In pieces, because all of them would not fit in memory."""
-        for piece in features.split(min(_LOGIT_ROWS[self.device.type], MOST_LOGITS // len(self.head))):
-            yield nn.functional.linear(piece, self.head).float()
+        head = self.head if head is None else head
+        for piece in features.split(min(_LOGIT_ROWS[self.device.type], MOST_LOGITS // len(head))):
+            yield nn.functional.linear(piece, head).float()
 
     def cross_entropy(self, features: Tensor, tokens: Tensor) -> Tensor:
         """The mean loss of each sequence, in nats."""
@@ -175,6 +192,23 @@ class Network:
             done += len(logits)
         return torch.cat(losses).view(len(tokens), -1).mean(1)
 
+    def losses(self, tokens: Tensor) -> Iterator[float]:
+        """The model's cross-entropy on each sequence."""
+        for batch in self.batches(tokens) if len(tokens) else []:
+            yield from self.cross_entropy(self.forward(batch), batch).tolist()
+
+    def stored_outer(self, name: str) -> Tensor:
+        """An original parameter from outside the blocks, in float32."""
+        return self._stored_outer[name].to(self.device).float()
+
+    def is_head(self, name: str) -> bool:
+        return self._outer[name] is self._output_embedding
+
+    def install_outer(self, name: str, value: Tensor) -> None:
+        self._outer[name].data = value.to(self._outer[name])
+        if self.is_head(name):
+            self._set_head(value)
+
     def stored(self, block: int, name: str) -> Tensor | None:
         """A tensor of the original checkpoint in float32, a weight with one row for each output."""
         if (tensor := self._stored[block].get(name)) is None:
@@ -185,13 +219,15 @@ class Network:
     def layers(self, block: int, group: Group) -> list[nn.Module]:
         return [self.blocks[block].get_submodule(name) for name in group.layers]
 
+    def rows(self, block: int, group: Group) -> list[int]:
+        return [len(matrix(layer)) for layer in self.layers(block, group)]
+
     def original(self, block: int, group: Group) -> Tensor:
         """The group's unquantised weights, stacked."""
         return torch.cat([self.stored(block, f"{name}.weight") for name in group.layers])
 
     def install(self, block: int, group: Group, weights: Tensor) -> None:
         """Put stacked weights in place of the group's. The originals stay as they are."""
-        layers = self.layers(block, group)
-        for layer, rows in zip(layers, weights.split([len(matrix(layer)) for layer in layers]), strict=True):
+        for layer, rows in zip(self.layers(block, group), weights.split(self.rows(block, group)), strict=True):
             rows = rows.to(self.dtype)
             layer.weight.data = rows.T if isinstance(layer, Conv1D) else rows

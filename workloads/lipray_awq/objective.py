@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from lipray_awq.families import Family, group_name
+from lipray_awq.grids import Grid
 from lipray_awq.losses import loss_function
 from lipray_awq.network import Checkpoint, Network, matrix
 from lipray_awq.rounding import Quantizer
 from lipray_awq.scaling import Profile, scale_and_round
+from lipray_awq.stack import group_grid
 
 _SPARE_GROUPS = 12  # three blocks, which covers a round of the sweep
 
@@ -51,11 +53,18 @@ class ScaleLoss:
     """
 
     def __init__(
-        self, checkpoint: Checkpoint, quantizer: Quantizer, profiles: dict[str, Profile], tokens: Tensor, loss: str
+        self,
+        checkpoint: Checkpoint,
+        quantizer: Quantizer,
+        profiles: dict[str, Profile],
+        tokens: Tensor,
+        loss: str,
+        grids: dict[str, Grid] | None = None,
     ) -> None:
         self.network = Network(checkpoint, tokens.shape[1])
         self.axes = Axes(self.network.family, profiles)
         self._quantizer = quantizer
+        self._grids = grids or {}
         self._profiles = profiles
         self._loss = loss_function(loss, self.network, tokens)
         self._installed: dict[str, float | None] = {}
@@ -86,8 +95,8 @@ class ScaleLoss:
             del self._hidden[block + 1 :]
             weights = self._spare.pop((name, exponent), None)
             if weights is None:
-                profile = self._profiles[name]
-                rounded, scales = scale_and_round(self.network, block, group, profile, exponent, self._quantizer)
+                grid = group_grid(self.network, block, group, self._grids, self._quantizer)
+                rounded, scales = scale_and_round(self.network, block, group, self._profiles[name], exponent, grid)
                 weights = rounded.dense().div_(scales)
             if name in self._installed:
                 replaced = torch.cat([matrix(layer) for layer in self.network.layers(block, group)])

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from transformers import AutoConfig, AutoTokenizer
 
-from lipray_awq.families import Family, family_of
+from lipray_awq.families import Family, family_of, group_name
+from lipray_awq.formats import Part
 from lipray_awq.network import Checkpoint, matrix
 from lipray_awq.serving import serving_warnings
 from lipray_awq.settings import Settings
@@ -20,7 +22,12 @@ _AUTOAWQ_PACKING = 8  # 4-bit outputs in a 32-bit word
 
 @dataclass(frozen=True)
 class Subject:
-    """The model to quantise. Its fingerprint is from samples of its weights, so that a copy elsewhere matches."""
+    """The model to quantise. Its fingerprint is from samples of its weights, so that a copy elsewhere matches.
+
+    Attributes:
+        parts: the embedding, each block's groups, and the head unless it is tied.
+        other_bytes: the size of every other tensor, by name.
+    """
 
     checkpoint: Checkpoint
     tokenizer: Any
@@ -30,6 +37,10 @@ class Subject:
     bytes: int
     fingerprint: str
     warnings: list[str]
+    config: Any
+    dtype: torch.dtype
+    parts: list[Part]
+    other_bytes: dict[str, int]
 
 
 def examine(settings: Settings) -> Subject:
@@ -64,7 +75,10 @@ def examine(settings: Settings) -> Subject:
     if not len(blocks):
         raise ValueError(f"{name} has no layer to quantise.")
     shapes = {path: matrix(blocks[0].get_submodule(path)).shape for group in family.groups for path in group.layers}
-    _check_shapes(shapes, settings)
+    if settings.is_uniform or len(settings.group_sizes) == 1:
+        _check_shapes(shapes, settings)
+    parts = _parts(model, family)
+    in_parts = {f"{path}.weight" for part in parts for path in part.shapes}
     digest = hashlib.sha256()
     for path, parameter in model.named_parameters():
         if not parameter.isfinite().all():
@@ -79,8 +93,28 @@ def examine(settings: Settings) -> Subject:
         vocabulary=config.vocab_size,
         bytes=sum(parameter.nbytes for parameter in model.parameters()),
         fingerprint=digest.hexdigest()[:16],
-        warnings=serving_warnings(shapes, settings) if family.packs else [],
+        warnings=serving_warnings(shapes, settings) if family.packs and settings.is_uniform else [],
+        config=config,
+        dtype=model.dtype,
+        parts=parts,
+        other_bytes={name: tensor.nbytes for name, tensor in model.named_parameters() if name not in in_parts},
     )
+
+
+def _parts(model: Any, family: Family) -> list[Part]:
+    def shapes(paths: list[str]) -> dict[str, Any]:
+        return {path: tuple(matrix(model.get_submodule(path)).shape) for path in paths}
+
+    names = {module: name for name, module in model.named_modules()}
+    embedding = model.get_input_embeddings()
+    head = model.get_output_embeddings()
+    parts = [Part("embedding", "embedding", shapes([names[embedding]]))]
+    for block in range(len(model.get_submodule(family.blocks))):
+        for group in family.groups:
+            parts.append(Part(group_name(block, group), "layers", shapes(family.paths(block, group))))
+    if head.weight is not embedding.weight:
+        parts.append(Part("head", "head", shapes([names[head]])))
+    return parts
 
 
 def _check_shapes(shapes: dict[str, tuple[int, int]], settings: Settings) -> None:

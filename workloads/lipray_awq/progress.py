@@ -1,5 +1,6 @@
 """A stage's progress and time left on standard error: a bar in a terminal, and a line now and then in a log."""
 
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -10,6 +11,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 _LOG_SECONDS = 20
+# As torch on a GPU and on a CPU, Python, Ray and lipray put it.
+_OUT_OF_MEMORY = re.compile(r"out of memory|allocate memory|not enough memory|MemoryError|low on memory", re.IGNORECASE)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return bool(_OUT_OF_MEMORY.search(str(error) or type(error).__name__))
 
 
 def say(message: str) -> None:

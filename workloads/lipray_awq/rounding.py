@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lipray_awq.gptq import compensated
+from lipray_awq.grids import Matrix
+
 _CLIP_SHARES = [1 - k / 20 for k in range(10)]  # autoawq's grid
 _LEAST_RANGE = 1e-5  # of a group, as in autoawq
 _LEAST_CLIPPED_ROWS = 32
@@ -98,6 +101,9 @@ class Quantizer:
         ranges = self.nearest(weights, self.clip_limits(weights, self.diagonal_blocks(hessian).contiguous()))
         return _Ranges(ranges.step, ranges.zero, self)
 
+    def compensated(self, weights: Tensor, hessian: Tensor, drift: Tensor, damping: float) -> Matrix:
+        return compensated(self, weights, hessian, drift, damping)
+
     def diagonal_blocks(self, square: Tensor) -> Tensor:
         count = len(square) // self.group_size
         return square.view(count, self.group_size, count, self.group_size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
@@ -108,6 +114,17 @@ class Quantizer:
     def _levels(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         step = (high - low).clamp(min=_LEAST_RANGE) / self.top
         return step, (-(low / step).round()).clamp(0, self.top)
+
+
+class SymmetricQuantizer(Quantizer):
+    """Its zero is the middle level, and is not stored."""
+
+    def fit(self, weights: Tensor, hessian: Tensor) -> "_Ranges":
+        """The whole range, since this serves only for 8 bits. The steps are exact in both types of 16 bits."""
+        middle = 2 ** (self.bits - 1)
+        largest = self._groups(weights).abs().amax(-1).clamp(min=_LEAST_RANGE)
+        step = (largest / (middle - 1)).bfloat16().float()
+        return _Ranges(step, torch.full_like(step, middle, dtype=torch.uint8), self)
 
 
 class _Ranges:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from lipray_awq.families import Group, group_name
+from lipray_awq.grids import Grid, Matrix
 from lipray_awq.network import Call, Network, calls_of, first
-from lipray_awq.rounding import Quantizer, Rounded
+from lipray_awq.rounding import Quantizer
 
 # These three are autoawq's.
 GRID = [k / 20 for k in range(20)]
@@ -41,17 +42,19 @@ class Profile:
 
 
 def scale_and_round(
-    network: Network, block: int, group: Group, profile: Profile, exponent: float | None, quantizer: Quantizer
-) -> tuple[Rounded, Tensor]:
+    network: Network, block: int, group: Group, profile: Profile, exponent: float | None, grid: Grid
+) -> tuple[Matrix, Tensor]:
     """A group's weights, scaled, clipped and rounded to nearest, and the scales."""
     scales = profile.scales(exponent).to(network.device)
     per_group = scales.view(len(profile.gram), -1)
     gram = profile.gram.to(network.device) / per_group[:, :, None] / per_group[:, None, :]
+    scaled = network.original(block, group) * scales
+    if not isinstance(grid, Quantizer) or grid.group_size != per_group.shape[1]:
+        return grid.fit(scaled, torch.block_diag(*gram)).matrix(scaled), scales
     # Comparing limits takes few digits, but more range than float16 has.
     gram = gram.bfloat16() if network.dtype == torch.bfloat16 else gram
-    scaled = network.original(block, group) * scales
-    limits = quantizer.clip_limits(scaled, gram, unclipped=round(group.unclipped * len(scaled)))
-    return quantizer.nearest(scaled, limits), scales
+    limits = grid.clip_limits(scaled, gram, unclipped=round(group.unclipped * len(scaled)))
+    return grid.nearest(scaled, limits), scales
 
 
 def profile_block(

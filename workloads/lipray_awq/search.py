@@ -8,12 +8,14 @@ from typing import Any
 from torch import Tensor
 
 import lipray
+from lipray_awq.grids import Grid
 from lipray_awq.network import Checkpoint
 from lipray_awq.objective import Axes, ScaleLoss
 from lipray_awq.progress import progress, say
 from lipray_awq.rounding import Quantizer
 from lipray_awq.scaling import Profile
 from lipray_awq.settings import Settings
+from lipray_awq.stages import Recipe
 from lipray_awq.sweep import BlockSweep
 
 # How far a general method may take an exponent from AWQ's.
@@ -22,55 +24,86 @@ _TRIALS_PER_DIMENSION = 5  # a little over two passes of the sweep
 
 
 def search(
-    settings: Settings, axes: Axes, args: tuple[Checkpoint, Quantizer, dict[str, Profile], Tensor], folder: Path
+    settings: Settings,
+    axes: Axes,
+    args: tuple[Checkpoint, Quantizer, dict[str, Profile], Tensor],
+    folder: Path,
+    grids: dict[str, Grid] | None = None,
 ) -> tuple[dict[str, float], int]:
     """The best exponents found from AWQ's, and the evaluations that the store holds."""
-    budget = _budget(settings, len(axes.names))
+    budget = search_budget(settings, len(axes.names))
     if not budget or not axes.names:
         return axes.exponents(axes.start), 0
-    store = folder / f"{settings.method}-{settings.loss}.db"
-    spent = done = 0
+    # Each size has grids, and so losses, of its own.
+    suffix = f"-{Recipe('nearest', layers=grids).key()}" if grids else ""
+    method, box = _method_and_box(settings, axes.start)
+    result = run_trials(
+        "search",
+        settings,
+        ScaleLoss,
+        box,
+        args=(*args, settings.loss, *([grids] if grids else [])),
+        store=folder / f"{settings.method}-{settings.loss}{suffix}.db",
+        budget=budget,
+        time_limit=settings.time_limit,
+        x0=axes.start,
+        method=method,
+    )
+    # The loss is rough but repeatable, so the lowest trial is the answer, even if a method took it for noisy.
+    best = min(_with_a_value(result), key=lambda trial: trial.value, default=None)
+    return axes.exponents(best.x if best else axes.start), result.nfev
+
+
+def run_trials(
+    title: str,
+    settings: Settings,
+    objective: type,
+    space: Any,
+    *,
+    args: tuple[Any, ...],
+    store: Path,
+    budget: int,
+    time_limit: float | None = None,
+    **options: Any,
+) -> lipray.Result:
+    """Run what the store lacks, on the job's workers. The first of `args` is the checkpoint."""
+    done = 0
     if store.exists():
         stored = lipray.load(store)
-        spent = stored.nfev
+        budget = max(budget, stored.nfev)
         done = len(_with_a_value(stored))
-    budget = max(budget, spent)
-    method, box = _method_and_box(settings, axes.start)
     checkpoint, *rest = args
     if settings.workers and not settings.gpus_per_worker:
         # Ray lets a worker without a share see every GPU, and each would put its model on the first.
         checkpoint = checkpoint.on_cpu()
-    with progress("search", budget, done, settings.time_limit) as step, warnings.catch_warnings():
+    with progress(title, budget, done, time_limit) as step, warnings.catch_warnings():
         # That advice is for callers of `minimize`. This command needs no flag to try again.
         warnings.filterwarnings("ignore", r"(?s).*retry.failed", lipray.LiprayWarning)
         result = lipray.minimize(
-            ScaleLoss,
-            box,
-            args=(checkpoint, *rest, settings.loss),
-            x0=axes.start,
-            method=method,
+            objective,
+            space,
+            args=(checkpoint, *rest),
             budget=budget,
             seed=settings.seed,
             store=store,
             retry_failed=True,  # a failure is nearly always the machine's, such as a lack of memory
-            time_limit=settings.time_limit,
+            time_limit=time_limit,
             callback=lambda _: step(),
             progress=False,
+            **options,
             **settings.worker_options,
         )
         if result.stop_reason == "interrupted":
             raise KeyboardInterrupt
-        _report_failures(result)
-    # The loss is rough but repeatable, so the lowest trial is the answer, even if a method took it for noisy.
-    best = min(_with_a_value(result), key=lambda trial: trial.value, default=None)
-    return axes.exponents(best.x if best else axes.start), result.nfev
+        _report_failures(title, result)
+    return result
 
 
 def _with_a_value(result: lipray.Result) -> list[Any]:
     return [trial for trial in result.trials if trial.value is not None]
 
 
-def _report_failures(result: lipray.Result) -> None:
+def _report_failures(title: str, result: lipray.Result) -> None:
     errors = [trial.error for trial in result.trials if trial.error]
     report = result.message
     if errors:
@@ -78,22 +111,24 @@ def _report_failures(result: lipray.Result) -> None:
             f"{len(errors)} evaluation(s) failed, and the same command tries them again. The last said:\n{errors[-1]}"
         )
     if result.stop_reason == "failures":
-        raise RuntimeError(f"The search stopped. {report}")
+        raise RuntimeError(f"The {title} stopped. {report}")
     if errors:
         say(f"Warning: {report}")
 
 
 def check_method(settings: Settings, dimensions: int) -> None:
     """Let the method refuse this budget or dimension now, and not after the baselines."""
-    if dimensions and (budget := _budget(settings, dimensions)):
+    if dimensions and (budget := search_budget(settings, dimensions)):
         start = [0.5] * dimensions
         method, box = _method_and_box(settings, start)
         with lipray.Study(box, budget=budget, method=method, x0=start, seed=settings.seed) as study:
             study.ask()
 
 
-def _budget(settings: Settings, dimensions: int) -> int:
-    return _TRIALS_PER_DIMENSION * dimensions if settings.budget is None else settings.budget
+def search_budget(settings: Settings, dimensions: int) -> int:
+    if settings.budget is not None:
+        return settings.budget
+    return _TRIALS_PER_DIMENSION * dimensions if settings.is_uniform else 0
 
 
 def _method_and_box(settings: Settings, start: list[float]) -> tuple[Any, list[tuple[float, float]]]:

@@ -8,8 +8,11 @@ from typing import Any
 from lipray.methods import NAMES
 
 METHODS = ("sweep", *(name for name in NAMES if name != "cgp"))
+BITS = tuple(range(2, 9))
+UNQUANTISED_BITS = 16
 _CHOICES = {
-    "bits": (3, 4),
+    "bits": BITS,
+    "format": ("compressed-tensors", "gguf"),
     "method": METHODS,
     "loss": ("mixed", "perplexity", "kl"),
     "rounding": ("gptq", "nearest"),
@@ -47,6 +50,10 @@ class Settings:
     dtype: str = "auto"
     trust_remote_code: bool = False
     format: str = "compressed-tensors"
+    size: int | None = None
+    group_sizes: tuple[int, ...] = (128, 64, 32)  # those that `size` chooses among: what vLLM's kernels take
+    embedding_bits: int | None = None
+    tuning: bool | None = None
 
     def __post_init__(self) -> None:
         if self.method == "cgp":
@@ -67,11 +74,28 @@ class Settings:
         for name in ("time_limit", "cpus_per_worker"):
             self._require(name, getattr(self, name) is None or 0 < getattr(self, name) < math.inf, "a number above 0")
         self._require("bits", self.bits == 4 or not self.autoawq, "4 with --autoawq")
+        self._require("size", self.size is None or self.size > 0, "above 0")
+        widths = (None, *BITS, UNQUANTISED_BITS)
+        self._require("embedding_bits", self.embedding_bits in widths, "16, or a width that the format has, such as 8")
+        if self.autoawq and (not self.is_uniform or self.rounds_embedding):
+            raise ValueError(
+                "AutoAWQ's format has 4-bit layers and an unquantised embedding. "
+                "Leave out --autoawq, or else --size, --format and --embedding-bits."
+            )
         self._require("seed", self.seed < 2**63, "below 2**63")
         if self.workers is None and (self.gpus_per_worker or self.address):
             raise ValueError(
                 "--gpus-per-worker and --address need --workers. Without it, the job runs in this process."
             )
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every layer gets `bits` in groups of `group_size`."""
+        return self.size is None and self.format == "compressed-tensors"
+
+    @property
+    def rounds_embedding(self) -> bool:
+        return self.embedding_bits not in (None, UNQUANTISED_BITS)
 
     @property
     def search_sequences(self) -> int:

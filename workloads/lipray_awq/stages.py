@@ -1,29 +1,52 @@
 """The job's heavy stages. Each loads the model, touches no file, and yields as it goes, so it can run on any node."""
 
+import hashlib
+import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from lipray_awq.embedding import round_table
 from lipray_awq.families import Group, group_name
-from lipray_awq.folding import Tensors, fold, load_block
-from lipray_awq.gptq import Compensation
+from lipray_awq.folding import fold, for_storage, load_block, load_outer
+from lipray_awq.formats import Tensors
+from lipray_awq.gptq import compensated
+from lipray_awq.grids import Grid, Matrix
 from lipray_awq.network import Checkpoint, Network, calls_of, first, input_of
-from lipray_awq.rounding import Quantizer, Rounded
+from lipray_awq.rounding import Quantizer
 from lipray_awq.scaling import Profile, profile_block, scale_and_round
+from lipray_awq.stack import group_grid
 
+_HEAD_TOKENS = 2048  # for the head's Hessian, which a few directions dominate
 _STRIP = 256  # columns of the Hessian in one product; it changes only the speed
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to quantise a model: with each scaled group's exponent, or without AWQ's scales and clipping."""
+    """How to quantise a model: with each scaled group's exponent, or without AWQ's scales and clipping.
+
+    Attributes:
+        layers: by path, the grids of the layers that do not take the job's quantiser.
+        tables: likewise those of the embedding and the head, which else stay as they are.
+        dtype: the type to store in, if not the model's own.
+    """
 
     rounding: Literal["none", "nearest", "gptq"]
     exponents: dict[str, float] | None = None
     damping: float | None = None
+    layers: dict[str, Grid] = field(default_factory=dict)
+    tables: dict[str, Grid] = field(default_factory=dict)
+    dtype: torch.dtype | None = None
+
+    def key(self) -> str:
+        """Under which a job stores what this recipe gave."""
+        facts: dict[str, Any] = {"rounding": self.rounding, "exponents": self.exponents, "damping": self.damping}
+        if grids := self.layers | self.tables:
+            facts["grids"] = {path: grid.name for path, grid in grids.items()}
+        return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
 
 
 def calibrate(
@@ -48,50 +71,65 @@ def build(
     tokens: Tensor,
     measured: Tensor,
 ) -> Iterator[Any]:
-    """Each block's tensors as they would be saved; then that model's loss on each of the `measured` sequences."""
+    """The rounded tables, if any; each block's tensors as they would be saved; and the `measured` sequences' losses."""
     network = Network(checkpoint, tokens.shape[1])
+    exact = network.embed(tokens) if recipe.rounding == "gptq" else []
+    if recipe.tables:
+        features = network.forward(tokens[: max(_HEAD_TOKENS // tokens.shape[1], 1)])
+        tables: Tensors = {
+            f"{path}.weight": round_table(network, path, grid, features, recipe.damping)
+            for path, grid in recipe.tables.items()
+        }
+        yield load_outer(network, for_storage(tables, recipe.dtype or network.stored_type))
     if recipe.rounding == "gptq":
-        yield from _compensated_blocks(network, quantizer, recipe, profiles, tokens)
+        actual = network.embed(tokens) if recipe.tables else exact
+        blocks = _compensated_blocks(network, quantizer, recipe, profiles, exact, actual)
+        del exact, actual
+        yield from blocks
     elif recipe.rounding == "nearest":
         for block in range(len(network.blocks)):
             yield _nearest_block(network, block, quantizer, recipe, profiles)
-    for batch in network.batches(measured) if len(measured) else []:
-        yield from network.cross_entropy(network.forward(batch), batch).tolist()
+    yield from network.losses(measured)
 
 
 def _nearest_block(
     network: Network, block: int, quantizer: Quantizer, recipe: Recipe, profiles: dict[str, Profile]
 ) -> Tensors:
-    rounded: list[tuple[Rounded, Tensor | None]] = []
+    rounded: list[tuple[Matrix, Tensor | None]] = []
     for group in network.family.groups:
         if recipe.exponents is None:
             rounded.append((quantizer.nearest(network.original(block, group)), None))
         else:
             name = group_name(block, group)
-            exponent = recipe.exponents.get(name)
-            rounded.append(scale_and_round(network, block, group, profiles[name], exponent, quantizer))
-    return load_block(network, block, fold(network, block, rounded))
+            grid = group_grid(network, block, group, recipe.layers, quantizer)
+            rounded.append(scale_and_round(network, block, group, profiles[name], recipe.exponents.get(name), grid))
+    return load_block(network, block, fold(network, block, rounded, recipe.dtype or network.stored_type))
 
 
 def _compensated_blocks(
-    network: Network, quantizer: Quantizer, recipe: Recipe, profiles: dict[str, Profile], tokens: Tensor
+    network: Network,
+    quantizer: Quantizer,
+    recipe: Recipe,
+    profiles: dict[str, Profile],
+    exact: list[Tensor],
+    actual: list[Tensor],
 ) -> Iterator[Tensors]:
-    """GPTQ, group by group, with the unquantised model running alongside as the target."""
+    """GPTQ, group by group, from the first block's input. The unquantised model runs alongside as the target."""
     assert recipe.exponents is not None and recipe.damping is not None
-    exact = actual = network.embed(tokens)
     for block in range(len(network.blocks)):
         wanted, exact = _group_inputs(network, block, exact)
-        rounded: list[tuple[Rounded, Tensor | None]] = []
+        rounded: list[tuple[Matrix, Tensor | None]] = []
         for group in network.family.groups:
             name = group_name(block, group)
+            grid = group_grid(network, block, group, recipe.layers, quantizer)
             weights = network.original(block, group)
             scales = profiles[name].scales(recipe.exponents.get(name)).to(network.device)
             hessian, cross = _moments(network, block, group, wanted.pop(group), actual)
-            gptq = Compensation(hessian / scales / scales[:, None], recipe.damping)
-            result = gptq.round(gptq.aim(weights * scales, weights @ cross / scales), quantizer)
+            hessian = hessian / scales / scales[:, None]
+            result = compensated(grid, weights * scales, hessian, weights @ cross / scales, recipe.damping)
             network.install(block, group, result.dense().div_(scales))
             rounded.append((result, scales))
-        tensors = load_block(network, block, fold(network, block, rounded))
+        tensors = load_block(network, block, fold(network, block, rounded, recipe.dtype or network.stored_type))
         actual = network.advance(block, actual)
         yield tensors
 

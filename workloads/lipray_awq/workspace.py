@@ -35,9 +35,8 @@ class Workspace:
         identity = {"format": _FORMAT, **identity}
         self._state = json.loads(self._path.read_bytes()) if self._path.exists() else {"job": identity}
         stored = self._state["job"]
-        if changed := [
-            f"{key}: {stored.get(key)} there, {now} now" for key, now in identity.items() if stored.get(key) != now
-        ]:
+        differing = [key for key in identity | stored if stored.get(key) != identity.get(key)]
+        if changed := [f"{k}: {stored.get(k, 'not set')} there, {identity.get(k, 'not set')} now" for k in differing]:
             raise ValueError(
                 f"--out {folder.parent} holds another job, and is untouched ({'; '.join(changed)}). "
                 "Repeat that job's options, or give a new folder."
