@@ -191,9 +191,9 @@ def test_a_finished_job_repeats_nothing_and_takes_a_larger_budget(run, evaluated
 def test_both_formats_are_saved_again_when_new_options_change_the_best_stage(run, rank_stages, tmp_path):
     rank_stages(["gptq", "awq", "search", "rtn"])
     files = [tmp_path / "out" / folder / "model.safetensors" for folder in ("", "autoawq")]
-    assert run(bits=4, autoawq=True)["kept"] == "gptq"
+    assert run(bits=4, autoawq=True, no_tuning=True)["kept"] == "gptq"
     weights = [path.read_bytes() for path in files]
-    assert "rounding" not in run(bits=4, autoawq=True)["log"]
+    assert "rounding" not in run(bits=4, autoawq=True, no_tuning=True)["log"]
     assert run(bits=4, rounding="nearest")["kept"] == "awq"
     assert all(path.read_bytes() != old for path, old in zip(files, weights, strict=True))
 
@@ -276,7 +276,7 @@ def test_the_time_limit_ends_the_search_and_the_job_still_saves(run, tmp_path):
 def test_a_stage_that_loses_on_the_check_text_is_not_kept(run, rank_stages, order):
     """GPTQ runs on the searched scales only where they beat AWQ's."""
     rank_stages(order)
-    summary = run(calibration_tokens=128)
+    summary = run(calibration_tokens=128, no_tuning=True)
     check, exponents = summary["check_perplexity"], summary["exponents"]
     assert sorted(check.keys() - {"unquantized", "lipray"}, key=check.get) == order
     assert summary["kept"] == order[0]
@@ -319,7 +319,7 @@ def test_saving_is_tried_before_the_search(arguments, trained, tmp_path, capsys,
         ({"eval": os.devnull}, "Too little text"),
         ({"calibration": "missing.txt"}, "There is no file missing.txt"),
         ({"seq_len": 128}, "takes at most 64"),
-        ({"bits": 5}, "--bits must be one of 3, 4, not 5"),
+        ({"bits": 9}, "--bits must be one of 2, 3, 4, 5, 6, 7, 8, not 9"),
         ({"autoawq": True}, "--bits must be 4 with --autoawq"),
         ({"method": "cgp"}, "cgp-adaptive"),
         ({"method": "sequool-subspace", "budget": 5}, "budget"),
