@@ -23,7 +23,7 @@ class ResultColumns:
 
     def __init__(self, table: Table, columns: Mapping[str, int]) -> None:
         self._table = table
-        self._columns = columns
+        self.columns = columns
 
     def read(self, row: Row) -> tuple[Status, dict[str, float]]:
         """The status, and the numbers that the row has. It is pending until it has all, or a word such as failed."""
@@ -34,21 +34,21 @@ class ResultColumns:
             numeric = {name: column for name, column in given.items() if self._table.readings(row, column)}
             return ending, {name: self._number(row, column) for name, column in numeric.items()}
         numbers = {name: self._number(row, column) for name, column in given.items()}
-        return (Status.OK if len(numbers) == len(self._columns) else Status.PENDING), numbers
+        return (Status.OK if len(numbers) == len(self.columns) else Status.PENDING), numbers
 
     def given(self, row: Row) -> dict[str, int]:
         """The cells that are filled, but for formulas that wait for their input."""
-        filled = {name: column for name, column in self._columns.items() if self._table.is_filled(row, column)}
+        filled = {name: column for name, column in self.columns.items() if self._table.is_filled(row, column)}
         return {name: column for name, column in filled.items() if not as_cell(row.cells[column]).empty_input}
 
     def lacking(self, row: Row) -> str | None:
         """A clause on a row that looks begun, and is no result yet."""
-        for column in self._columns.values():
+        for column in self.columns.values():
             if empty := as_cell(row.cells[column]).empty_input:
                 return f"the formula for {self._table.columns[column]!r} reads the empty cell {empty}"
         if not (given := self.given(row)):
             return None
-        absent = [repr(name) for name in self._columns if name not in given]
+        absent = [repr(name) for name in self.columns if name not in given]
         return f"it lacks the goal{'s' if len(absent) > 1 else ''} {', '.join(absent)}" if absent else None
 
     def _number(self, row: Row, column: int) -> float:

@@ -1,7 +1,9 @@
 """Records the results that a person hands in, so that telling the same ones again changes nothing."""
 
 import shlex
+import statistics
 from collections import Counter
+from collections.abc import Iterator
 from itertools import takewhile
 from typing import Any
 
@@ -17,6 +19,7 @@ from lipray.results.trial import Trial, has_result
 from lipray.study.ledger import Ledger
 from lipray.study.study import Study, ledger_of
 from lipray.tables import Row, Table
+from lipray.tables.numbers import readings
 
 FIT_BY_HAND = (
     "This study is a fit: each result is a vector of residuals, which a sheet cannot hold. "
@@ -101,6 +104,7 @@ class Telling:
                 "For experiments of your own, add one that is blank, or use `lipray init STORE --prior FILE`."
             )
         trials = self._ledger.trials[:]
+        self.warnings += _fractions_among_per_cents(sheet, trials)
         unstored = []
         begun = []
         for row in sheet.table.rows:
@@ -245,6 +249,19 @@ class Telling:
             f"{name}={value!r} (not {old[name]!r})" if name in old else f"{name}={value!r}"
             for name, value in changes.items()
         )
+
+
+def _fractions_among_per_cents(sheet: Sheet, trials: list[Trial]) -> Iterator[str]:
+    """A warning for each goal in per cent whose cells look as if they had lost their format: 0.61 for 61%."""
+    for name, column in sheet.results.columns.items():
+        numbers = [number for text in sheet.table.texts(column) for number in readings(text).values()]
+        earlier = [trial.values[name] for trial in trials if name in trial.values]
+        is_usual = bool(earlier) and statistics.median(earlier) <= 1
+        if "%" in name and len(set(numbers)) > 1 and all(0 <= number <= 1 for number in numbers) and not is_usual:
+            yield (
+                f"{sheet.table.source}: every number under {name!r} is between 0 and 1, and {max(numbers):.3g} is read "
+                f"as {max(numbers):.3g}%. If they are fractions, show them in per cent, and tell them with --replace."
+            )
 
 
 def _is_same_setting(one: Any, other: Any) -> bool:

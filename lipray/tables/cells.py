@@ -18,6 +18,11 @@ class Cell(str):
     empty_input: str | None = None
     is_merged = False
 
+    @property
+    def stored(self) -> float | None:
+        """The number that formulas see."""
+        return self.number if self.fraction is None else self.fraction
+
 
 def as_cell(text: str) -> Cell:
     return text if isinstance(text, Cell) else Cell(text)

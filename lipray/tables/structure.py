@@ -82,10 +82,18 @@ def _ends_in_summary(table: Table) -> bool:
             return False  # "mean" is one of this column's values
         if as_cell(last.cells[column]).is_unsaved:
             checks.append(True)
+        elif any(as_cell(row.cells[column]).fraction is not None for row in table.rows):
+            # A total need not be shown in per cent, as its column is.
+            numbers = [number for row in table.rows if (number := as_cell(row.cells[column]).stored) is not None]
+            if as_cell(last.cells[column]).stored is not None:
+                checks.append(_ends_in_its_sum_or_mean(numbers))
         elif table.readings(last, column):
             numbers = [table.number(row, column) or 0.0 for row in table.rows if table.readings(row, column)]
-            stated = numbers.pop()
-            total = math.fsum(numbers)
-            sums = (total, total / max(len(numbers), 1))
-            checks.append(any(math.isclose(stated, figure, rel_tol=1e-3) for figure in sums))
+            checks.append(_ends_in_its_sum_or_mean(numbers))
     return bool(checks) and all(checks)
+
+
+def _ends_in_its_sum_or_mean(numbers: list[float]) -> bool:
+    *others, stated = numbers
+    total = math.fsum(others)
+    return any(math.isclose(stated, figure, rel_tol=1e-3) for figure in (total, total / max(len(others), 1)))

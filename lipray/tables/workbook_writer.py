@@ -30,6 +30,7 @@ _INPUT_FILL = PatternFill("solid", fgColor="FFFFF9DB")
 _LEAST_WIDTH = 8
 _LEAST_WIDTH_TO_FILL = 14
 _MOST_WIDTH = 40
+_SHOWN_DIGITS = 6  # `tell` takes a setting that is rounded to so many for the one that was asked
 _ROW_HEIGHT = 21  # in points: room for handwriting on a printed sheet
 
 
@@ -46,7 +47,7 @@ def write_workbook(path: str | Path, columns: Sequence[str], rows: Iterable[Iter
         _style_column(sheet, column, [row[column - 1] for row in table], name in layout.to_fill)
     _set_up_pages(sheet)
     if layout.to_fill and len(table) > 1:
-        _make_a_form(sheet, columns, len(table), layout)
+        _make_a_form(sheet, table, layout)
     file.save(sheet)
     return str(sheet.title)
 
@@ -87,7 +88,9 @@ def _style_column(sheet: Any, column: int, values: list[Any], is_to_fill: bool) 
     sheet.column_dimensions[header.column_letter].width = width
 
 
-def _make_a_form(sheet: Any, columns: Sequence[str], last_line: int, layout: Layout) -> None:
+def _make_a_form(sheet: Any, table: list[list[Any]], layout: Layout) -> None:
+    columns = table[0]
+    last_line = len(table)
     lines = range(2, last_line + 1)
     for line in lines:
         sheet.row_dimensions[line].height = _ROW_HEIGHT
@@ -98,6 +101,8 @@ def _make_a_form(sheet: Any, columns: Sequence[str], last_line: int, layout: Lay
             cell.alignment = Alignment(horizontal="center", vertical="center")
             if name in layout.to_fill:
                 cell.fill = _INPUT_FILL
+            if isinstance(value := table[cell.row - 1][column - 1], float):
+                cell.number_format = _bench_format(value)
             if choices and all(isinstance(choice, str) for choice in choices):
                 cell.number_format = "@"  # a choice such as 1-2 must not become a date when it is typed
         if aid := _aid(layout.to_fill.get(name), choices):
@@ -109,6 +114,16 @@ def _make_a_form(sheet: Any, columns: Sequence[str], last_line: int, layout: Lay
     first_to_fill = next(column for column, name in enumerate(columns, 1) if name in layout.to_fill)
     cursor = sheet.sheet_view.selection[-1]
     cursor.activeCell = cursor.sqref = f"{get_column_letter(first_to_fill)}2"
+
+
+def _bench_format(number: float) -> str:
+    """A format that shows six digits. The cell keeps them all."""
+    if float(f"{number:.{_SHOWN_DIGITS}g}") == number:
+        return "General"
+    decimals = _SHOWN_DIGITS - 1 - math.floor(math.log10(abs(number)))
+    if decimals > 2 * _SHOWN_DIGITS:
+        return f"0.{'0' * (_SHOWN_DIGITS - 1)}E+00"
+    return f"0.{'0' * decimals}" if decimals > 0 else "0"
 
 
 def _aid(hint: str | None, choices: Sequence[Any]) -> Any:

@@ -61,6 +61,11 @@ def test_a_row_that_lacks_a_goal_waits_and_names_it(cli, tell):
     assert "no column for the goal 'cost'. Did you mean 'cots'" in cli("tell lab.db sheet.csv", code=2).err
 
 
+def test_fractions_under_a_heading_in_per_cent_get_a_warning(tell):
+    assert "0.7 is read as 0.7%" in tell("0,0.2,0.61\n1,0.3,0.7\n").err
+    assert not tell("2,0.2,0.5\n3,0.3,0.6\n").err  # so they are meant
+
+
 def test_goals_on_the_command_line(cli, asked):
     cli("tell lab.db 0 1.234 -2 note=clear")
     cli("tell lab.db 1 cost=3 yield=70")
