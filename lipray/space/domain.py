@@ -65,7 +65,7 @@ class Domain:
 
     @cached_property
     def size(self) -> float:
-        """How many distinct points there are, constraints aside; infinite with a continuous axis."""
+        """How many distinct points there are at most; infinite with a continuous axis."""
         counts = np.where(self.levels > 0, self.levels, math.inf)
         whole = math.prod(counts.tolist())
         if not self.conditional and self.levels.all():
@@ -127,10 +127,10 @@ class Domain:
 
     def balanced(self, points: Array, *, in_proportion: bool = False) -> Array:
         """Snapped rows, moved until the dependent parameters fit. `Polytope.pulled_in` says how, and it may fail."""
-        rows = self.snap(points)
+        rows = snapped = self.snap(points)
         for polytope in self.polytopes:
             rows = polytope.pulled_in(rows, in_proportion=in_proportion)
-        return self.snap(rows) if self.polytopes else rows
+        return rows if rows is snapped else self.snap(rows)
 
     def mended(self, x: Any) -> Any:
         """A user's point, or a near one if that misses an equality by their rounding."""
@@ -236,6 +236,8 @@ class Domain:
                 f"No point within the bounds was found to obey {texts}. Loosen it, widen the bounds, or give a point "
                 "that obeys as x0."
             )
+        if self.polytopes and len(points) >= _ANCHORS:  # drawn or listed, and so spread out already
+            return rng.permutation(points)[:_ANCHORS]
         return room.walk(self, points[rng.integers(len(points), size=_ANCHORS)], rng, sweeps=10)
 
     def _search_for_room(self, rng: np.random.Generator) -> Array:

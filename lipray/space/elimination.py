@@ -53,6 +53,8 @@ class System:
         self.equalities = [c.equality for c in constraints if c.equality]
         named = {name for equality in self.equalities for name in equality.weights}
         spans = {name: _span_of(parameter) for name, parameter in parameters.items() if name in named}
+        self._has_steps = any(span.step for span in spans.values())
+        self._choices = {name for name in named if isinstance(parameters[name], Choice)}
         self._narrow(self.equalities, spans)
         if len(self.equalities) > 1:
             self._narrow([*self.equalities, *self._solve(spans, rank).values()], spans)
@@ -78,7 +80,10 @@ class System:
 
     def refuse(self, cause: str = "") -> NoReturn:
         texts = " and ".join(dict.fromkeys(repr(constraint.text) for constraint in self.constraints))
-        raise ValueError(f"No point within the bounds obeys {texts}{cause}. Correct it, or change the bounds or steps.")
+        remedy = (
+            "Correct it, change the bounds, or drop a step" if self._has_steps else "Correct it, or change the bounds"
+        )
+        raise ValueError(f"No point within the bounds obeys {texts}{cause}. {remedy}.")
 
     def _narrow(self, equalities: list[Linear], spans: dict[str, _Span]) -> None:
         """Cut from each range what the others' ranges cannot make up for."""
@@ -92,7 +97,9 @@ class System:
                     is_first_look = len(equalities) == 1 and turn == 0
                     reach = f": its sum lies from {float(least):g} to {float(most):g}, and must be {float(total):g}"
                     self.refuse(reach if is_first_look else "")
-                for name, weight in weights.items():
+                # A choice keeps its whole list, whose positions must keep their meaning.
+                for name in (name for name in weights if name not in self._choices):
+                    weight = weights[name]
                     low, high = ends[name]
                     spans[name] = _within(spans[name], (total - most + high) / weight, (total - least + low) / weight)
                     if spans[name].low > spans[name].high:
@@ -255,8 +262,11 @@ def solve(
             return True, not step, min(room_at[name] - low, high - room_at[name]) * weight
         return True, -weight * step, not parameter.log, weight * (high - low)
 
+    def has_only_lists(constraint: Constraint) -> bool:
+        return all(isinstance(parameters[name], Choice) for name in constraint.names)
+
     systems = []
-    for group in _groups([constraint for constraint in constraints if constraint.equality]):
+    for group in _groups([c for c in constraints if c.equality and not has_only_lists(c)]):
         names = sorted({name for constraint in group for name in constraint.names})
         try:
             _check_conditions(names, parameters)
@@ -315,7 +325,7 @@ def _within(span: _Span, *ends: Fraction) -> _Span:
 
 def _narrowed(parameter: Parameter, span: _Span) -> Parameter:
     if isinstance(parameter, Choice):
-        return parameter  # positions in its list must keep their meaning
+        return parameter
     low, high = (parameter.value(min(max(float(end), parameter.low), parameter.high)) for end in span[:2])
     return replace(parameter, low=low, high=high)
 

@@ -9,15 +9,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lipray.space.formulas import Mask
 from lipray.space.linear import Linear
-from lipray.space.parameters import Array
+from lipray.space.parameters import Array, Choice
 from lipray.space.polytope import Polytope
 
 _CELLS = 1024  # of equal density, on each axis
 _STEEPEST_TILT = 1e4  # over a range; only a polytope without volume asks for more
 _PILOT_DRAWS = 4096
 _SPARE = 1.2
-_MOST_DRAWS_PER_POINT = 60  # past these, the points that are nearest to being kept are taken
+_MOST_DRAWS_PER_POINT = 60  # past these, the points that are nearest to being kept are taken, and stirred
+_SWEEPS = 8
+_ROUNDING = 1e-9
+_LEAST_EXPONENT = -100.0  # keeps exp from underflowing
 _MOST_NUMBERS_AT_ONCE = 2_000_000
 
 
@@ -52,8 +56,8 @@ class TiltedSampler:
         self._kept_share = float(self._tried(_PILOT_DRAWS, np.random.default_rng(0))[1].mean())
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Up to `count` points on the polytope's axes. They are uniform unless very few draws are kept."""
-        per_point = min(_SPARE / max(self._kept_share, 1e-9), _MOST_DRAWS_PER_POINT)
+        """Up to `count` points on the polytope's axes. They are uniform, or nearly so where very few draws are kept."""
+        per_point = min(_SPARE / max(self._kept_share, 1 / _PILOT_DRAWS), _MOST_DRAWS_PER_POINT)
         left = int(per_point * (count + 4))
         found = []
         scores = []
@@ -64,7 +68,32 @@ class TiltedSampler:
             found.append(places[chances > 0])
             scores.append(rng.random(len(found[-1])) / chances[chances > 0])
         # Rejection keeps the scores below 1. The lowest `count` are among those, if there are so many.
-        return np.vstack(found)[np.sort(np.argsort(np.concatenate(scores))[:count])]
+        places = np.vstack(found)[np.sort(np.argsort(np.concatenate(scores))[:count])]
+        return places if per_point < _MOST_DRAWS_PER_POINT else self._stirred(places, rng)
+
+    def _stirred(self, places: Array, rng: np.random.Generator) -> Array:
+        """Gibbs sampling: each free parameter in turn is drawn anew, within what the others leave it."""
+        polytope = self._polytope
+        system = polytope.system
+        numbers = np.column_stack([parameter.numbers(places[:, k]) for k, parameter in enumerate(self._ranges)])
+        points = system.coordinates(numbers)
+        even = [k for k, p in enumerate(self._ranges) if not isinstance(p, Choice) and not p.log]
+        for k in even * _SWEEPS:
+            move = np.append(np.eye(self._count)[k], -polytope.rows[:, k])
+            moved = np.flatnonzero(move)
+            ends = (np.array([system.lows, system.highs])[:, None, moved] - points[:, moved]) / move[moved]
+            reach = 0.5 if system.stepped[k] else 0.0
+            low = ends.min(axis=0).max(axis=1) - reach
+            lengths = low + rng.random(len(points)) * (ends.max(axis=0).min(axis=1) + reach - low)
+            free = points[:, : self._count].copy()
+            free[:, k] += np.rint(lengths) if system.stepped[k] else lengths
+            tried = system.completed(free)
+            points = np.where(self._holds(tried)[:, None], tried, points)
+        return polytope.places(points)
+
+    def _holds(self, coordinates: Array) -> Mask:
+        is_below = coordinates @ self._limits.T <= self._ceilings + _ROUNDING * np.abs(self._ceilings)
+        return self._polytope.holds(coordinates) & is_below.all(axis=1)
 
     def _tried(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draws of the free axes, and the chance with which each is to be kept."""
@@ -78,16 +107,15 @@ class TiltedSampler:
         peaks = np.where(self._tilts > 0, system.highs, system.lows)
         slack = self._ceilings - coordinates @ self._limits.T
         exponents = (coordinates - peaks)[:, self._count :] @ self._tilts[self._count :] - slack @ self._pressures
-        chances = np.exp(np.clip(exponents, -100, 0))
-        is_inside = self._polytope.holds(coordinates) & (slack >= -1e-9 * np.abs(self._ceilings)).all(axis=1)
-        return places.T, np.where(is_inside, chances, 0.0)
+        chances = np.exp(np.clip(exponents, _LEAST_EXPONENT, 0))
+        return places.T, np.where(self._holds(coordinates), chances, 0.0)
 
 
 def _tilted(values: Array, tilts: Array) -> tuple[Array, Array]:
     """For each parameter, the share of each cell, and the logarithm of what made them sum to 1."""
     exponents = tilts[:, None] * values
     peaks = exponents.max(axis=1, keepdims=True)
-    weights = np.exp(np.maximum(exponents - peaks, -100))
+    weights = np.exp(np.maximum(exponents - peaks, _LEAST_EXPONENT))
     sums = weights.sum(axis=1, keepdims=True)
     return weights / sums, (peaks + np.log(sums))[:, 0]
 
