@@ -72,8 +72,9 @@ def _from_sheet(sheet: Sheet) -> list[Prior]:
 def _not_among(priors: list[Prior], earlier: list[Prior], space: Space) -> list[Prior]:
     """A row that another sheet of the workbook has too is a copy, and no replicate."""
 
-    def key(prior: Prior) -> str:
-        return repr((space.to_list(prior.x), prior.measurement.value, prior.measurement.values))
+    def key(prior: Prior) -> tuple[str, ...]:
+        cells = [*space.to_list(prior.x), prior.measurement.value, *(prior.measurement.values or {}).values()]
+        return tuple(f"{cell:.12g}" if isinstance(cell, float) else repr(cell) for cell in cells)
 
     seen = set(map(key, earlier))
     return [prior for prior in priors if key(prior) not in seen]

@@ -31,7 +31,9 @@ _LEAST_WIDTH = 8
 _LEAST_WIDTH_TO_FILL = 14
 _MOST_WIDTH = 40
 _SHOWN_DIGITS = 6  # `tell` takes a setting that is rounded to so many for the one that was asked
-_ROW_HEIGHT = 21  # in points: room for handwriting on a printed sheet
+# In points.
+_LINE_HEIGHT = 15
+_ROW_MARGIN = 6  # room for handwriting on a printed sheet
 
 
 def write_workbook(path: str | Path, columns: Sequence[str], rows: Iterable[Iterable[Any]], layout: Layout) -> str:
@@ -92,16 +94,18 @@ def _make_a_form(sheet: Any, table: list[list[Any]], layout: Layout) -> None:
     columns = table[0]
     last_line = len(table)
     lines = range(2, last_line + 1)
-    for line in lines:
-        sheet.row_dimensions[line].height = _ROW_HEIGHT
+    for line, row in zip(lines, table[1:], strict=True):
+        lines_of_text = max(math.ceil(len(str(value)) / _MOST_WIDTH) for value in row)
+        sheet.row_dimensions[line].height = _LINE_HEIGHT * lines_of_text + _ROW_MARGIN
     for column, name in enumerate(columns, 1):
         choices = layout.choices.get(name, [])
         for cell in (sheet.cell(line, column) for line in lines):
             cell.border = _BOX
-            cell.alignment = Alignment(horizontal="center", vertical="center")
+            is_long = len(str(cell.value)) > _MOST_WIDTH or name == layout.notes
+            cell.alignment = Alignment(horizontal="left" if is_long else "center", vertical="center", wrap_text=is_long)
             if name in layout.to_fill:
                 cell.fill = _INPUT_FILL
-            if isinstance(value := table[cell.row - 1][column - 1], float):
+            if isinstance(value := table[cell.row - 1][column - 1], float) and math.isfinite(value):
                 cell.number_format = _bench_format(value)
             if choices and all(isinstance(choice, str) for choice in choices):
                 cell.number_format = "@"  # a choice such as 1-2 must not become a date when it is typed
