@@ -122,13 +122,17 @@ def parse(text: str, subject: str, parameters: Collection[str]) -> Formula:
 
 class _Parser:
     def __init__(self, text: str, subject: str, parameters: Collection[str]) -> None:
+        self.text = text
         self.subject = subject
         self.parameters = parameters
         self.tokens = [(m.lastgroup or "", m[m.lastgroup or 0]) for m in _TOKEN.finditer(text)][::-1]
         self.nesting = 0
 
     def refuse(self, cause: str) -> NoReturn:
-        raise ValueError(f"{self.subject}: {cause}. {_FORMS}")
+        unquoted = re.sub("`[^`]+`", "", self.text)
+        odd = [name for name in self.parameters if name in unquoted and not re.fullmatch(_NAME, name)]
+        hint = f"Write `{odd[0]}` in backticks, and in a shell put the formula in 'single quotes'." if odd else _FORMS
+        raise ValueError(f"{self.subject}: {cause}. {hint}")
 
     def take(self, *words: str) -> str | None:
         """The next token, if it is one of these symbols or plain words."""

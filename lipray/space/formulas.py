@@ -32,6 +32,7 @@ _BROKEN = 1.0  # the margins of a comparison that has no measure
 _JUST_BROKEN = float(np.finfo(float).tiny)
 _LARGEST_MARGIN = 1e300
 _REMEMBERED_TIES = 20_000
+_LIKE_A_TYPO = 0.8  # how alike two names must be; a shared unit such as " (%)" is not enough
 
 
 class Column(NamedTuple):
@@ -243,7 +244,7 @@ def _check_equality(equality: Comparison, parameters: Mapping[str, Parameter], r
     for name in sorted(names_in(equality), key=lambda name: (name in parameters, name)):
         band = f"abs({spelled(Chain(equality.left, (('-', equality.right),)))}) <= 0.01"
         if name not in parameters:
-            hint = suggestion(name, parameters) if get_close_matches(name, parameters) else ""
+            hint = suggestion(name, parameters) if get_close_matches(name, parameters, cutoff=_LIKE_A_TYPO) else ""
             refuse(
                 f"a search cannot hit an equality on the metric {name!r}. Write it as {band}, with the "
                 f"tolerance that you need. {hint}".rstrip()

@@ -101,6 +101,14 @@ def test_random_mixtures_are_uniform():
         assert stats.kstest(share / 20, stats.beta(1, 9).cdf).pvalue > 1e-3
 
 
+def test_random_tables_with_given_margins_are_about_uniform():
+    names = np.array([[f"t{row}{column}" for column in range(5)] for row in range(5)])
+    constraints = [" + ".join(line) + " == 20" for line in (*names, *names.T)]
+    tables = random_rows(dict.fromkeys(names.ravel().tolist(), Int(0, 20)), constraints, 400).reshape(-1, 5, 5)
+    assert (tables.sum(axis=1) == 20).all() and (tables.sum(axis=2) == 20).all()
+    assert tables.mean(axis=0) == pytest.approx(4, abs=0.7)
+
+
 def test_random_points_in_steps_are_uniform():
     counts = Counter(map(tuple, random_rows(dict.fromkeys("abc", Int(0, 20)), ["2*a + 3*b + 5*c == 30"], 2000)))
     assert len(counts) == 21 and stats.chisquare(list(counts.values())).pvalue > 1e-3
@@ -141,6 +149,10 @@ def values_of(parameter):
             {"a + b + c + d == 9": lambda a, b, c, d: a + b + c + d == 9, "a == 2*c": lambda a, b, c, d: a == 2 * c},
         ),
         ([Choice([1, 2, 4])] * 3, {"a + b + c == 6": lambda a, b, c: a + b + c == 6}),
+        (
+            [Int(0, 3), Int(0, 9), Choice([3, 2, 1])],
+            {"a + c == 6": lambda a, b, c: a + c == 6, "b >= 7": lambda a, b, c: b >= 7},
+        ),
         ([Int(0, 5)] * 3, {"a + b == 10": lambda a, b, c: a + b == 10}),
     ],
 )
@@ -180,6 +192,7 @@ def test_an_equality_holds_wherever_its_parameters_are_active():
             ["A + `Yield (%)` == 95"],
             r"metric 'Yield \(%\)'. Write it as abs\(\(A \+ `Yield \(%\)`\) - 95\) <= 0.01",
         ),
+        ({"Oil (%)": (0, 9), **ABC}, ["Oil (%) + A == 95"], r"Write `Oil \(%\)` in backticks"),
         (ABC, ["A * B == 100"], r"only if it is linear.*abs\(\(A \* B\) - 100\) <= 0.01"),
         (ABC, ["A == 0 or B == 0"], "a constraint of its own"),
         ({**ABC, "on": Choice([True, False]), "C": Float(0, 9, when="on")}, SUM, "'C' is absent from some points"),
