@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from lipray.cli import bound, by_hand, report, rerun, run, show, workloads
+from lipray.cli import bound, by_hand, predict, report, rerun, run, show, workloads
 from lipray.cli.console import FAILED, INTERRUPTED, WRONG_USAGE, Invocation, note, survive_any_locale
 from lipray.cli.repeats import warn_of_repeated_flags
 from lipray.errors import LiprayWarning
@@ -23,6 +23,7 @@ _COMMANDS: list[Callable[..., None]] = [
     rerun.rerun,
     show.show,
     report.report,
+    predict.predict,
     by_hand.init,
     by_hand.ask,
     by_hand.tell,

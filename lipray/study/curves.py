@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lipray.results.curve import Cutoff
+from lipray.results.extrapolation import Extrapolation
 from lipray.results.measurement import Curve
 from lipray.space.parameters import Array
-from lipray.study.extrapolation import Extrapolation
 
 # Tuned on LCBench's practice tasks; see docs/early-stopping.md.
 _PASSING_SHARE = 0.6  # of the trials that reach a rung

@@ -1,0 +1,193 @@
+"""Predictions in the values' own units, with a spread that is checked against held-out results.
+
+A search crowds its trials around the best point, and a model that is tuned to them is too sure of itself elsewhere.
+So whole clusters of trials are held out, the model is tuned again without them, and each cluster has one vote.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri
+
+from lipray.models.gp_conditional import ConditionalProcess
+from lipray.space.domain import Domain
+from lipray.space.parameters import Array
+
+Rows = NDArray[np.intp]
+
+FEWEST_POINTS = 3
+# Below this share of the held-out variance, a model is said to explain too little.
+LEAST_EXPLAINED = 0.3
+
+# Tuned on lipray_bench's practice tasks; see docs/predictions.md. Values run from 0, the best seen, to 1, the worst.
+_LOG_OFFSET = 0.1
+_OFFSET_IN_MEDIANS = 10.0  # where a few values dwarf the rest, the offset follows the rest
+_LOG_CEILING = 1.3  # without one, the far tail of a log-normal value would decide its mean
+_WIDEST_CLUSTER = 0.15  # times the root of the number of active axes
+_LARGEST_ERROR = 4.0  # in standard deviations, so that one surprise does not widen every interval
+_PRIOR_VOTES = 2.0  # for the model's own standard deviation
+_LEAST_WEIGHT = 0.05
+
+# These bound the cost.
+_MOST_ROWS = 600
+_EARLIEST_ROWS = 100  # which are spread out, and so are always kept
+_MOST_TUNING_ROWS = 120
+_TUNING_STEPS = 25
+_FOLDS = 6
+
+_TINY = 1e-100
+_NORMAL_NODES = ndtri((np.arange(24) + 0.5) / 24)
+_NORMAL_NODES /= _NORMAL_NODES.std()
+
+
+class Moments(NamedTuple):
+    mean: Array
+    sd: Array
+
+
+class _Scale(NamedTuple):
+    """The values as they are, or with an `offset`, their logarithms. None lies below `floor`."""
+
+    floor: float
+    offset: float | None = None
+
+    def forth(self, values: Array) -> Array:
+        return values if self.offset is None else np.log(values + self.offset)
+
+    def back(self, normal: Moments) -> Moments:
+        nodes = normal.mean[:, None] + normal.sd[:, None] * _NORMAL_NODES
+        if self.offset is not None:
+            nodes = np.exp(np.minimum(nodes, np.log(_LOG_CEILING + self.offset))) - self.offset
+        return Moments(np.maximum(nodes, self.floor).mean(axis=1), nodes.std(axis=1))
+
+
+class _Process(ConditionalProcess):
+    """It predicts a measurement, with its noise."""
+
+    def learn(self, points: Array, values: Array, scale: _Scale) -> "_Process":
+        """The first rows tune it."""
+        self._scale = scale
+        scaled = scale.forth(values)
+        self.tune(points[:_MOST_TUNING_ROWS], scaled[:_MOST_TUNING_ROWS], _TUNING_STEPS)
+        self.fit(points, scaled)
+        return self
+
+    def moments(self, points: Array) -> Moments:
+        mean, deviation = self.predict(points)
+        return self._scale.back(Moments(mean, np.sqrt(deviation**2 + self.nugget * self._variance)))
+
+
+class Predictor:
+    """A mixture of two Gaussian processes: one of the minimised values, and one of their logarithms above the best.
+
+    The second knows that poor regions tend to vary more than good ones.
+
+    Args:
+        typical: random points of the part of the domain that is searched.
+        floor: a value that cannot be beaten.
+
+    Attributes:
+        explained: the share of the variance of held-out values that it predicts, from 0 to 1.
+    """
+
+    def __init__(self, domain: Domain, points: Array, values: Array, typical: Array, floor: float | None) -> None:
+        rows = _kept_rows(len(values))
+        self._lowest = float(values[rows].min())
+        # Halves keep the span of the largest floats finite.
+        self._half_span = float(values[rows].max() / 2 - self._lowest / 2)
+        self._processes: list[_Process] = []
+        self.explained = 0.0
+        if self._half_span > 0:
+            self._domain = domain
+            self._active = domain.active(typical)
+            clusters = self._clusters(points[rows], typical)
+            order = _each_cluster_in_turn(clusters)
+            least = -np.inf if floor is None else min(self._scaled(floor), 0.0)
+            self._learn(points[rows[order]], self._scaled(values[rows[order]]), clusters[order], least)
+
+    def predict(self, points: Array) -> Moments:
+        if not self._processes:
+            return Moments(np.full(len(points), self._lowest), np.zeros(len(points)))
+        mean, sd = _mixed([process.moments(points) for process in self._processes], self._weights)
+        return Moments(2 * (self._lowest / 2 + self._half_span * mean), 2 * self._widening * sd * self._half_span)
+
+    def _scaled(self, values: Any) -> Any:
+        return (values / 2 - self._lowest / 2) / self._half_span
+
+    def _new_process(self) -> _Process:
+        return _Process(self._domain, self._active)
+
+    def _learn(self, points: Array, values: Array, clusters: Rows, floor: float) -> None:
+        """The first rows are one of each cluster."""
+        votes = 1 / np.bincount(clusters)[clusters]
+        median = float(np.median(values[: clusters.max() + 1]))
+        scales = [_Scale(floor), _Scale(floor, min(_LOG_OFFSET, _OFFSET_IN_MEDIANS * median) or _LOG_OFFSET)]
+        held_out = [self._held_out(points, values, clusters % _FOLDS, scale) for scale in scales]
+        # Each weighs as the inverse of its typical variance, once that is made to fit its errors.
+        log_variances = [
+            2 * np.average(np.log(each.sd * _widening(each, values, votes)), weights=votes) for each in held_out
+        ]
+        weights = np.exp(np.min(log_variances) - log_variances)
+        kept = np.flatnonzero(weights >= _LEAST_WEIGHT)
+        self._weights = weights[kept] / weights[kept].sum()
+        self._processes = [self._new_process().learn(points, values, scales[k]) for k in kept]
+        mixed = _mixed([held_out[k] for k in kept], self._weights)
+        self._widening = _widening(mixed, values, votes)
+        variance = votes @ (values - np.average(values, weights=votes)) ** 2
+        self.explained = max(float(1 - votes @ (values - mixed.mean) ** 2 / variance), 0.0)
+
+    def _held_out(self, points: Array, values: Array, folds: Rows, scale: _Scale) -> Moments:
+        moments = np.empty((2, len(values)))
+        for fold in np.unique(folds):
+            held = folds == fold
+            moments[:, held] = self._new_process().learn(points[~held], values[~held], scale).moments(points[held])
+        return Moments(moments[0], np.maximum(moments[1], _TINY))
+
+    def _clusters(self, points: Array, typical: Array) -> Rows:
+        """A label for each row. A cluster is about as wide as an untried point is far from the nearest trial."""
+        features = self._new_process().features
+        places = features(points).places
+        distances = cdist(places, places)
+        radius = min(
+            float(np.median(cdist(features(typical).places, places).min(axis=1))),
+            _WIDEST_CLUSTER * float(np.sqrt(self._active.sum(axis=1).mean())),
+        )
+        clusters = _covering(distances <= radius)
+        if clusters.max() + 1 < _FOLDS:
+            clusters = _covering(distances == 0)
+        return clusters if clusters.any() else np.arange(len(points))
+
+
+def _kept_rows(count: int) -> Rows:
+    """They are chosen without a look at the values, which would favour lucky ones."""
+    later = np.random.default_rng(0).permutation(np.arange(_EARLIEST_ROWS, count))[: _MOST_ROWS - _EARLIEST_ROWS]
+    return np.append(np.arange(min(count, _EARLIEST_ROWS)), np.sort(later))
+
+
+def _covering(close: NDArray[np.bool_]) -> Rows:
+    """Each row that is in no cluster yet begins one, with the free rows that are close to it."""
+    clusters = np.full(len(close), -1)
+    for row in range(len(close)):
+        if clusters[row] < 0:
+            clusters[close[row] & (clusters < 0)] = clusters.max() + 1
+    return clusters
+
+
+def _each_cluster_in_turn(clusters: Rows) -> Rows:
+    """The first row of every cluster, then the second of every one, and so on."""
+    earlier_members = np.tril(clusters[:, None] == clusters, -1).sum(axis=1)
+    return np.argsort(earlier_members, kind="stable")
+
+
+def _mixed(parts: list[Moments], weights: Array) -> Moments:
+    means, sds = np.transpose(parts, (1, 0, 2))
+    mean = weights @ means
+    return Moments(mean, np.sqrt(weights @ (sds**2 + (means - mean) ** 2)))
+
+
+def _widening(held_out: Moments, values: Array, votes: Array) -> float:
+    """The factor that makes the standard deviations fit the errors."""
+    errors = np.minimum(np.abs(values - held_out.mean) / held_out.sd, _LARGEST_ERROR)
+    return float(np.sqrt((votes @ errors**2 + _PRIOR_VOTES) / (votes.sum() + _PRIOR_VOTES)))

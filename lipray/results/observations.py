@@ -1,0 +1,86 @@
+"""A study's results as arrays, for the models that explain them to the user."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lipray.results.extrapolation import Extrapolation
+from lipray.results.status import Status
+from lipray.results.trial import Trial
+from lipray.space.domain import Domain
+from lipray.space.parameters import Array
+from lipray.space.space import Space
+
+if TYPE_CHECKING:
+    from lipray.results.summary import Summary
+
+# A reported quantity stands for the value if a finished trial's last report lies this near to it, as a share.
+_SAME_QUANTITY = 0.5
+_TYPICAL_POINTS = 256
+
+
+class Observations:
+    """The finished trials within the bounds. Those that break a constraint count: their values were measured too.
+
+    Attributes:
+        space, domain: without the constraints, so that each part of a mixture has an axis of its own.
+        signs: for each goal's name, or for "value", the factor that turns it into one to minimise.
+        points: a row for each of `trials`.
+    """
+
+    def __init__(self, summary: "Summary") -> None:
+        settings = summary.settings
+        self.settings = settings
+        self.space = Space.from_json(settings.space.to_json())
+        self.domain = Domain(self.space)
+        self.signs = {goal.name: goal.sign for goal in settings.goals} or {settings.value_name: settings.sign}
+        self.trials = [trial for trial in summary.trials if trial.status.means.finished and self.space.holds(trial.x)]
+        self.points = self.encode([trial.x for trial in self.trials])
+
+    def encode(self, xs: list[Any]) -> Array:
+        rows = np.array([self.space.numbers_of(x) for x in xs], float)
+        return self.space.points(rows.reshape(len(xs), len(self.space.names)))
+
+    @cached_property
+    def typical(self) -> Array:
+        """Random points that obey the constraints on parameters."""
+        settings = self.settings
+        drawn = settings.domain.sample(_TYPICAL_POINTS, np.random.default_rng(0))
+        return self.space.points(settings.space.numbers(drawn))
+
+    def costs(self, goal: str) -> Array:
+        """A goal's minimised value in each trial, or where a pruned one would have ended; NaN where there is none."""
+        values = np.array([trial.values.get(goal, trial.value) for trial in self.trials], float)
+        costs = np.where(np.isnan(values), self._pruned_costs, self.signs[goal] * values)
+        return np.where(np.isfinite(costs), costs, math.nan)
+
+    @cached_property
+    def _pruned_costs(self) -> Array:
+        costs = np.full(len(self.trials), math.nan)
+        rows = [row for row, trial in enumerate(self.trials) if trial.curve and _tells_of_its_value(trial)]
+        reported = [self.trials[row] for row in rows]
+        finished = [trial for trial in reported if trial.value is not None]
+        if not finished or len(finished) == len(reported):
+            return costs
+        sign = self.settings.sign
+        model = Extrapolation(max((trial.curve for trial in finished), key=len))
+        for trial in reported:
+            value = None if trial.value is None else sign * trial.value
+            model.add([(step, sign * report) for step, report in trial.curve], value)
+        model.fit()
+        for row, trial in zip(rows, reported, strict=True):
+            if trial.value is None:
+                costs[row] = model.expected_value([(step, sign * report) for step, report in trial.curve])
+        return costs
+
+    def by_goal(self, figures: dict[str, Any]) -> Any:
+        """As users get figures: by goal if there are several, and otherwise the only one."""
+        return figures if self.settings.several_goals else figures[self.settings.value_name]
+
+
+def _tells_of_its_value(trial: Trial) -> bool:
+    if trial.value is None:
+        return trial.status is Status.PRUNED
+    return math.isclose(trial.value, trial.curve[-1][1], rel_tol=_SAME_QUANTITY)
