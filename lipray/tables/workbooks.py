@@ -4,14 +4,15 @@ import io
 import re
 import warnings
 import zipfile
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 ZIP_START = b"PK\x03\x04"
+_LINK_TO_DRAWING = re.compile(rb'<Relationship [^>]*/(drawing|pivotTable)"[^>]*/>')
 _WITH_SHEET = re.compile(r"(.+?\.xls[xm])#(.+)", re.IGNORECASE | re.DOTALL)
 
 
-def names_a_workbook(path: str | Path) -> bool:
+def names_a_workbook(path: str | PurePath) -> bool:
     return Path(path).suffix.lower() == ".xlsx"
 
 
@@ -45,12 +46,22 @@ def load_workbook(data: bytes, name: str, **options: bool) -> tuple[Any, list[st
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            book = openpyxl.load_workbook(io.BytesIO(data), **options)
+            book = openpyxl.load_workbook(_without_drawings(data), **options)
     except Exception as error:  # a damaged file fails in whichever part of the library meets the damage
         raise ValueError(_why_unreadable(data, name, error)) from None
     if not book.worksheets:
         raise ValueError(f"{name} has no sheet that lipray can read. Save it as an ordinary workbook (.xlsx).")
     return book, [str(warning.message) for warning in caught if warning.category is UserWarning]
+
+
+def _without_drawings(data: bytes) -> io.BytesIO:
+    """openpyxl fails on some charts and pivot tables, and on the links to absent drawings that R's openxlsx writes."""
+    bare = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(bare, "w") as target:
+        for part in source.namelist():
+            content = source.read(part)
+            target.writestr(part, _LINK_TO_DRAWING.sub(b"", content) if "worksheets/_rels/" in part else content)
+    return bare
 
 
 def _why_unreadable(data: bytes, name: str, error: Exception) -> str:

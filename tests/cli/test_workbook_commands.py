@@ -171,6 +171,7 @@ def test_a_program_is_fitted_to_a_workbook_and_writes_one(cli):
     )
     assert cli(run.format("--result out.xlsx --data lab.xlsx#Hot --on t")).json["fun"] == pytest.approx(1.25)
     assert cli(run.format("--read value=out.xlsx:y")).json["fun"] == 10
+    assert "--read value=out.xlsx:COLUMN" in cli(run.format("--result out.xlsx"), code=2).err
 
 
 def test_a_mixture_as_it_was_weighed(cli):

@@ -1,6 +1,7 @@
 """Workbooks are read as a person sees them, and writing one loses nothing."""
 
 import datetime
+import io
 import re
 import subprocess
 import sys
@@ -160,6 +161,10 @@ def test_a_workbook_that_cannot_be_saved_whole_is_left_alone(path):
     with pytest.raises(ValueError, match=r"could not save again \(a chart\). Name another file"):
         write_table(path, ["x"], [[2]])
     assert path.read_bytes() == before and numbers(read_table(path), "x") == [1]
+    with zipfile.ZipFile(io.BytesIO(before)) as source, zipfile.ZipFile(path, "w") as dangling:
+        for part in (part for part in source.namelist() if "drawings/" not in part):
+            dangling.writestr(part, source.read(part))
+    assert numbers(read_table(path), "x") == [1]
 
 
 @pytest.mark.parametrize("lock", ["~$book.xlsx", ".~lock.book.xlsx#"])

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import time
+import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -41,8 +42,8 @@ def tail_of(path: Path) -> bytes:
 
 
 def ends_cleanly(path: Path) -> bool:
-    """Whether a file ends with a whole line, or as JSON does."""
-    return tail_of(path).rstrip(b"\0").endswith((b"\n", b"}", b"]"))
+    """Whether a file ends with a whole line, as JSON does, or as a whole workbook does."""
+    return tail_of(path).rstrip(b"\0").endswith((b"\n", b"}", b"]")) or zipfile.is_zipfile(path)
 
 
 class QueuedJob:

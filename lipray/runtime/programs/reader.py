@@ -13,6 +13,7 @@ from lipray.runtime.programs.output import LineReader, MatchReader, chunks_of
 from lipray.runtime.programs.pattern import checked_pattern
 from lipray.runtime.programs.reports import STEP, reported_group
 from lipray.runtime.programs.result_files import Field, existing, json_fault, read_fields, whole_json
+from lipray.tables.workbooks import names_a_workbook
 
 _OUTPUT = "the program's output"
 
@@ -61,6 +62,8 @@ class Reader:
         self.metric_patterns = [pattern for pattern in options.patterns if pattern != self.pattern]
         self.files = list(dict.fromkeys([*self.results, *(field.file for field in self._fields)]))
         self.value_files = [field.file for field in value_fields] or self.results
+        if self._reads_text and self.results and names_a_workbook(book := self.results[-1]):
+            raise ValueError(f"{book} is a workbook. Name its column instead, as in --read {self.key}={book}:COLUMN.")
         self._warn_of_what_gives_nothing()
 
     def _check_fields(self) -> None:
