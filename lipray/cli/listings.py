@@ -103,7 +103,7 @@ def trial_table(
     table = [["trial", *(f"{trial.id}*" if trial is marked else trial.id for trial in trials)]]
     table += [[name, *cells] for name, cells in columns.items()]
     points = [settings.space.named(trial.x) for trial in trials]
-    names = [name for name in settings.space.axis_names if any(name in point for point in points)]
+    names = [name for name in settings.space.varied_names if any(name in point for point in points)]
     table += [[name, *(point.get(name, "") for point in points)] for name in names[:_PARAMETER_COLUMNS]]
     if len(names) > _PARAMETER_COLUMNS:
         table.append([f"and {len(names) - _PARAMETER_COLUMNS:,} more", *[""] * len(trials)])

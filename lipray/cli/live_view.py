@@ -35,29 +35,59 @@ class _Standing(NamedTuple):
     best: list[str]
 
 
+class _View:
+    """The counts, the running trials and the failures are always current, and the rest as often as it can be."""
+
+    def __init__(self, follower: Follower, name: str, least_pause: float) -> None:
+        self._follower = follower
+        self._name = name
+        self._pace = Pace(least_pause)
+        self._standing: _Standing | None = None
+        self._revision: int | None = None
+        self._rows = 0
+
+    def update(self, rows: int) -> bool:
+        """Work out the costly part again if that is due, and say whether it was."""
+        follower = self._follower
+        if (follower.revision, rows) == (self._revision, self._rows) or (self._standing and not self._pace.is_due):
+            return False
+        self._revision = follower.revision
+        self._rows = rows
+        with self._pace.work():
+            self._standing = _standing(follower.result(), rows) if follower.ledger else None
+        return True
+
+    def lines(self) -> list[str]:
+        title = one_line(f"{time.strftime('%H:%M:%S')}  {activity_sentence(self._follower, self._name)}", None)
+        ledger = self._follower.ledger
+        standing = self._standing
+        if ledger is None or standing is None:
+            return [title]
+        facts = standing.facts | trial_facts(ledger.trials, ledger.settings)
+        facts.pop("pending", None)
+        if budget := ledger.settings.budget:
+            facts["trials"] = f"{ledger.spent - len(ledger.pending)} of {budget} done; {facts['trials']}"
+        heading = "Running" if self._follower.activity is Activity.RUNNING else "Pending"
+        parts = [fact_lines(facts), standing.best, _running(ledger, heading, self._rows), _failures(ledger.trials)]
+        return [title, *standing.lead, *(line for part in parts if part for line in ("", *part))]
+
+
 def watch(follower: Follower, name: str) -> None:
     """Returns when the run is over."""
     console = Console(highlight=False)
     is_redrawn = sys.stdout.isatty() and console.is_terminal and not console.is_dumb_terminal
     screen = Live(console=console, screen=True, auto_refresh=False) if is_redrawn else None
-    pace = Pace(0 if screen else _PIPED_SECONDS)
-    standing = _Standing([], {}, [])
-    seen = None
+    view = _View(follower, name, 0 if screen else _PIPED_SECONDS)
+    drawing = Pace(0)
     with ended_by_signals(), screen or nullcontext():
         for _ in polls([follower]):
-            rows = _PIPED_ROWS
-            if screen:
-                rows = min(max((console.height - _FIXED_LINES) // 2, _FEWEST_ROWS), _MOST_ROWS)
-            state = (follower.revision, rows)
-            is_fresh = state != seen and (pace.is_due or not standing.facts)
-            if is_fresh:
-                seen = state
-                with pace.work():
-                    standing = _standing(follower.result(), rows) if follower.ledger else _Standing([], {}, [])
-            if screen:
-                screen.update(_drawn(_lines(follower, name, standing, rows)), refresh=True)
-            elif is_fresh:
-                print("\n".join(_lines(follower, name, standing, rows)), end="\n\n", flush=True)
+            if screen is None:
+                if view.update(_PIPED_ROWS):
+                    print("\n".join(view.lines()), end="\n\n", flush=True)
+            elif drawing.is_due:
+                view.update(min(max((console.height - _FIXED_LINES) // 2, _FEWEST_ROWS), _MOST_ROWS))
+                with drawing.work():
+                    screen.update(_drawn(view.lines()), refresh=True)
 
 
 def _drawn(lines: list[str]) -> Group:
@@ -68,24 +98,10 @@ def _drawn(lines: list[str]) -> Group:
     return Group(title, *rest)
 
 
-def _lines(follower: Follower, name: str, standing: _Standing, rows: int) -> list[str]:
-    title = one_line(f"{time.strftime('%H:%M:%S')}  {activity_sentence(follower, name)}", None)
-    if (ledger := follower.ledger) is None:
-        return [title]
-    done = ledger.spent - len(ledger.pending)
-    facts = standing.facts | {"trials": "", **trial_facts(ledger.trials, ledger.settings)}
-    facts.pop("pending", None)
-    if ledger.settings.budget:
-        facts["trials"] = f"{done} of {ledger.settings.budget} done: {facts['trials']}"
-    heading = "Running" if follower.activity is Activity.RUNNING else "Pending"
-    parts = [fact_lines(facts), standing.best, _running(ledger, heading, rows), _failures(ledger.trials)]
-    return [title, *standing.lead, *(line for part in parts if part for line in ("", *part))]
-
-
 def _standing(result: Result, rows: int) -> _Standing:
     summary = summary_of(result)
     settings = summary.settings
-    facts = answer_facts(summary) | {"trials": ""}
+    facts = answer_facts(summary)
     if settings.several_goals:
         return _Standing([], facts, front_lines(summary, rows))
     if summary.answer and not summary.gap:

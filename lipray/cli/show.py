@@ -23,8 +23,7 @@ def show(
     watch: Annotated[bool, typer.Option("--watch", help="Keep a live view until the run is over.")] = False,
 ) -> None:
     """Print the forecast, the best point or the front, the gap and the trials, also during a run."""
-    from lipray.cli.sheet_layout import export_trials
-    from lipray.study.study import load, read_ledger
+    from lipray.study.study import load
 
     forms = {"--json": as_json, "--csv": as_csv and not output, "--output": output, "--watch": watch}
     if len(chosen := [flag for flag, given in forms.items() if given]) > 1:
@@ -32,10 +31,21 @@ def show(
     if watch:
         _watch(store)
     elif as_csv or output:
-        ledger = read_ledger(store)
-        export_trials(ledger.trials, ledger.settings, output)
+        _export(store, output)
     else:
         print(described(load(store), as_json))
+
+
+def _export(store: str, output: str | None) -> None:
+    from lipray.cli.asking import refuse_to_lose
+    from lipray.cli.sheet_layout import export_trials
+    from lipray.study.study import read_ledger
+    from lipray.tables.workbooks import file_and_sheet, holds_a_workbook
+
+    ledger = read_ledger(store)
+    if output and output != "-" and not holds_a_workbook(file_and_sheet(output)[0]):  # which only gains a sheet
+        refuse_to_lose(output, ledger)
+    export_trials(ledger.trials, ledger.settings, output)
 
 
 def _watch(store: str) -> None:

@@ -3,14 +3,14 @@
 import shlex
 import signal
 import threading
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from time import monotonic, process_time, sleep
 
 from lipray.study.follower import Activity, Follower
 
 _POLL_SECONDS = 0.5
-_PAUSE_OVER_WORK = 4  # so the costly figures take at most a fifth of one core
+_PAUSE_OVER_WORK = 9  # so a piece of work takes at most a tenth of one core
 
 
 class Pace:
@@ -22,13 +22,13 @@ class Pace:
 
     @property
     def is_due(self) -> bool:
-        return time.monotonic() >= self._due
+        return monotonic() >= self._due
 
     @contextmanager
     def work(self) -> Iterator[None]:
-        began = time.process_time()
+        began = process_time()
         yield
-        self._due = time.monotonic() + max(self._least_pause, _PAUSE_OVER_WORK * (time.process_time() - began))
+        self._due = monotonic() + max(self._least_pause, _PAUSE_OVER_WORK * (process_time() - began))
 
 
 def polls(followers: Sequence[Follower]) -> Iterator[None]:
@@ -39,7 +39,7 @@ def polls(followers: Sequence[Follower]) -> Iterator[None]:
         if all(follower.is_over for follower in followers):
             return
         yield
-        time.sleep(_POLL_SECONDS)
+        sleep(_POLL_SECONDS)
 
 
 @contextmanager

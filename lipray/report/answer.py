@@ -81,6 +81,8 @@ def _gap_in_words(run: Run) -> str:
             "are true of the objective."
         )
     room = f"The optimum may be better by <b>about {size}</b>, as {'high' if run.maximizing else 'low'} as {run.bound}."
+    if gap.bound == settings.best_possible:
+        room = f"The optimum may be better by <b>up to {size}</b>, since {run.bound} is the best possible."
     if gap.value == 0:
         room = "The results suggest <b>no room</b> for a better value."
     return f"{room} This is an estimate from the results, not a proof."
@@ -153,19 +155,32 @@ def _point(run: Run, importance: Importance) -> str:
             [text(name), f'<b title="{text(repr(value))}">{text(number(value))}</b>', slider, searched_range(parameter)]
         )
         matters = not importance.shares or importance.shares.get(name, 0) >= _LEAST_SHARE
-        if place is not None and matters and not 1 < parameter.levels < 4 and min(place, 1 - place) <= _NEAR_EDGE:
+        if matters and _presses_on_an_end(run, name):
             at_edge.append(name)
     head = ["Parameter", "Value", "", "Searched"]
     html = table(head, rows[:_SHOWN_PARAMETERS])
     if rest := rows[_SHOWN_PARAMETERS:_MOST_PARAMETERS]:
         more = counted(len(rest), "more parameter") + (f", of {len(rows):,}" if len(rows) > _MOST_PARAMETERS else "")
         html += folded(more, table(head, rest))
+    if len(run.tied):
+        others = counted(len(run.tied), "other trial")
+        html += note(f"{others} reached the very same {text(run.name, 80)} elsewhere, so this point is one of several.")
     if at_edge:
         which = "This point" if run.several_goals else "The answer"
         html += note(f"{which} is at an end of the range of {_names(at_edge)}. A wider range may hold a better one.")
     if inactive := [name for name in run.space.names if name not in active]:
         html += note(f"Inactive at this point: {_names(inactive)}.")
     return f'<div class="point">{html}</div>'
+
+
+def _presses_on_an_end(run: Run, name: str) -> bool:
+    """Whether the answer is at an end of this range, and no trial further in is just as good."""
+    parameter = run.space.parameters[name]
+    if 1 < parameter.levels < 4:
+        return False
+    points = (run.space.named(x) for x in [run.result.x, *(run.trials[row].x for row in run.tied)])
+    places = (_place(parameter, x[name]) if name in x else None for x in points)
+    return all(place is not None and min(place, 1 - place) <= _NEAR_EDGE for place in places)
 
 
 def _names(names: list[str]) -> str:

@@ -55,7 +55,8 @@ def map_section(run: Run, importance: Importance) -> str:
 def _pair(run: Run, importance: Importance) -> list[str]:
     """The two parameters to draw. Both are active at the answer, or without one, in the first trial."""
     row = run.answer or 0
-    together = [name for name in run.varied if run.active[name][row]]
+    axes = set(run.space.axis_names)  # an equality leaves a dependent parameter no freedom
+    together = [name for name in run.varied if run.active[name][row] and name in axes]
     ranges = [name for name in together if not isinstance(run.space.parameters[name], Choice)]
     return leading(run, importance, 2, among=ranges if len(ranges) > 1 else together)
 
@@ -68,7 +69,8 @@ def _map_in_words(run: Run, names: list[str], shaded: list[tuple[str, str]]) -> 
     first, second = (f"<b>{text(name, 60)}</b>" for name in names)
     which = "Every trial" if all(run.active[name].all() for name in names) else "Every trial that had both"
     words = [f"{which}, by {first} and {second}."]
-    if (count := len(run.space.axes)) > 2:
+    if len(run.space.axes) > 2:
+        count = len(run.space.varied_names)
         words.append(f"These are two of {count:,} parameters, so trials that are close here may differ in others.")
     elif run.several_goals:
         words.append("The front's points show which settings the best trade-offs take.")

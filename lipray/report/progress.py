@@ -51,7 +51,7 @@ def section(run: Run) -> str:
         return _of_several_goals(run)
     history = gap_history(run)
     charts = _charts(run, history, None)
-    words = [_last_gain(run, _best_so_far(run))]
+    words = [*_at_the_start(run), _last_gain(run, _best_so_far(run))]
     if known := [gap for _, gap in history if gap]:
         words.append(
             "The optimum cannot lie beyond the bound, given the constants."
@@ -71,7 +71,7 @@ def plot(run: Run) -> Figure:
             return _charts_of_goals(run, growth(run, run.summary.front.opening), canvas)
         return _charts(run, gap_history(run), canvas)
 
-    return as_figure(draw, "It takes two good results to draw the progress.", one_legend=True)
+    return as_figure(draw, "It takes two good results to draw the progress.", one_legend=run.several_goals)
 
 
 def _has_progress(run: Run) -> bool:
@@ -129,6 +129,15 @@ def _charts_of_goals(run: Run, history: list[Growth], canvas: Figure | None) -> 
         chart.tip(step, stage.hypervolume, f"After {counted(step, 'trial')}: {figures}")
     width = 345 if _is_in_threes(run) else 545
     return [chart, *(_values(Chart(width, 250, canvas), view, []) for view in run.by_goal)]
+
+
+def _at_the_start(run: Run) -> list[str]:
+    """What the user's own starting point gave, since that is what the search had to beat."""
+    for start in run.settings.x0[:1]:
+        for row in run.good:
+            if run.space.to_list(run.trials[row].x) == start:
+                return [f"The starting point gave {run.value(float(run.values[row]))}."]
+    return []
 
 
 def _last_gain(run: Run, best: Array) -> str:

@@ -103,7 +103,7 @@ class Run:
     @cached_property
     def varied(self) -> list[str]:
         """The parameters that are not fixed, and were active in some row."""
-        return [name for name in self.space.axis_names if self.active[name].any()]
+        return [name for name in self.space.varied_names if self.active[name].any()]
 
     @cached_property
     def numbers(self) -> dict[str, Array]:
@@ -121,6 +121,14 @@ class Run:
     def ranked(self) -> Rows:
         """The good rows, best first."""
         return self.good[np.argsort(self.sign * self.values[self.good], kind="stable")]
+
+    @cached_property
+    def tied(self) -> Rows:
+        """The rows at other points than the answer that have exactly its value, as on a plateau."""
+        if self.answer is None or self.several_goals or self.noisy:
+            return np.arange(0)
+        rows = self.good[self.values[self.good] == self.fun]
+        return rows[(self.points[rows] != self.points[self.answer]).any(axis=1)]
 
     @cached_property
     def digits(self) -> int:

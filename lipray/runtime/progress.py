@@ -4,6 +4,7 @@ import sys
 import time
 from contextlib import suppress
 from datetime import timedelta
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from lipray.results.display import hypervolume_figure
@@ -152,8 +153,17 @@ class ProgressDisplay:
         ends = [self._time_limit - elapsed] if self._time_limit else []
         share = self._share_spent(counts)
         if share > self._first_share:
-            ends.append((1 - share) * elapsed / (share - self._first_share))
+            working = elapsed - self._start_up
+            ends.append((1 - share) * working / (share - self._first_share))
         return [f"{timedelta(seconds=round(max(min(ends), 0)))} left"] if ends else []
+
+    @cached_property
+    def _start_up(self) -> float:
+        """The seconds until the first evaluation began. They are not spent again, so they say nothing of the rest."""
+        elapsed = time.monotonic() - self._began
+        began = time.time() - elapsed
+        starts = [t.started for t in self._gate.ledger.trials if t.started and (t.finished or 0.0) > began]
+        return min(max(min(starts, default=began) - began, 0.0), elapsed)
 
     def _curves(self) -> list[str]:
         """The latest reports of the running trials that have come furthest."""

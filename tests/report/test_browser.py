@@ -2,10 +2,12 @@ import math
 import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 import lipray
+import watched
 from lipray.report import write_report
+from processes import wait_until
 from reports import cone, studied
 
 OFFLINE = [
@@ -95,4 +97,31 @@ def test_a_mark_lies_at_its_values_and_names_its_trial(visit, tmp_path):
     where = [across["x"] + across["width"] / 2, up["y"] + up["height"] / 2]
     tip = page.evaluate("([x, y]) => document.elementFromPoint(x, y).textContent", where)
     assert tip == "Trial 0: -2\nlr = 0.01, size = 4"
+    assert not trouble
+
+
+def test_a_watched_page_follows_a_real_run_keeps_the_readers_place_and_then_rests(visit, tmp_path):
+    patiently = {"timeout": 120_000}
+    with watched.command(tmp_path, "report", "run.db", "--watch") as watcher:
+        wait_until((tmp_path / "run.html").exists)
+        page, trouble = visit(tmp_path / "run.html")
+        headline = page.locator("h1")
+        expect(page.locator("#notice")).to_contain_text("Waiting for a study to begin in run.db.")
+        with watched.run(tmp_path, 4) as run:
+            expect(headline).to_have_text("The best loss so far is 97.", **patiently)
+            page.locator("#failures summary").click()
+            page.locator("nav a[href='#curves']").click()  # a page that reloads by a tag would stop here
+            page.evaluate("scrollBy(0, 60)")
+            place = "document.querySelector('#curves').getBoundingClientRect().top"
+
+            watched.allow(tmp_path, 6)
+            expect(headline).to_have_text("The best loss so far is 95.", **patiently)
+            expect(page.locator("#failures pre")).to_be_visible()
+            page.wait_for_function(f"() => Math.abs({place} + 60) < 2")
+
+            watched.allow(tmp_path, 8)
+            expect(headline).to_have_text("The best loss found is 93.", **patiently)
+            page.wait_for_function(f"() => Math.abs({place} + 60) < 2")
+            assert (run.wait(), watcher.wait()) == (0, 0)
+    assert page.locator("script, #notice, meta[http-equiv=refresh]").count() == 0
     assert not trouble
