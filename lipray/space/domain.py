@@ -17,6 +17,7 @@ from lipray.space.tilting import TiltedSampler
 
 _REJECTION_ROUNDS = 8
 _ANCHORS = 32
+_UNMOVED = 1e-15
 _MOST_LISTED = 100_000
 
 
@@ -135,7 +136,16 @@ class Domain:
     def mended(self, x: Any) -> Any:
         """A user's point, or a near one if that misses an equality by their rounding."""
         space = self.space
-        return space.decode(self.repair(space.encode(x))) if space.missed_equality(x, exactly=True) else x
+        if not space.missed_equality(x, exactly=True):
+            return x
+        point = space.encode(x)
+        repaired = self.repair(point)
+        # A trip through the cube would change the last digit of the values that need not move.
+        kept = {name for name, move in zip(space.axis_names, repaired - point, strict=True) if abs(move) < _UNMOVED}
+        given = space.named(x)
+        found = space.named(space.decode(repaired))
+        found |= {name: given[name] for name in kept & given.keys() & found.keys()}
+        return space.from_list([found.get(name) for name in space.names])
 
     def repair(self, points: Array, inside: Array | None = None) -> Array:
         """Snapped, allowed points: one that is not allowed moves toward the allowed point `inside` until it is.

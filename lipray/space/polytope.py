@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lipray.space.elimination import System
 from lipray.space.formulas import Mask
 from lipray.space.parameters import Array, Choice
+from lipray.space.system import System
 
 if TYPE_CHECKING:
     from lipray.space.space import Space
@@ -76,7 +76,7 @@ class Polytope:
 
     def _is_whole(self, coordinates: Array) -> Mask:
         stepped = coordinates[..., self.system.stepped]
-        return (stepped == np.rint(stepped)).all(axis=-1)
+        return np.asarray((stepped == np.rint(stepped)).all(axis=-1))
 
     def holds(self, coordinates: Array) -> Mask:
         system = self.system

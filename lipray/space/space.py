@@ -11,9 +11,10 @@ import numpy as np
 from lipray.errors import FromNewerRelease, suggestion
 from lipray.space.conditions import Conditions
 from lipray.space.constraints import Constraint, parse_constraint
-from lipray.space.elimination import System, solve
+from lipray.space.elimination import eliminate
 from lipray.space.formulas import Mask
 from lipray.space.parameters import Array, Choice, Float, Int, Parameter
+from lipray.space.system import System
 
 MAX_PARAMETERS = 10_000
 
@@ -60,7 +61,8 @@ class Space:
         return self._solved(parsed, for_proof=self.is_for_proof, room_at=self.named(x))
 
     def _solved(self, constraints: list[Constraint], *, for_proof: bool, room_at: Any = None) -> "Space":
-        systems = solve(constraints, self.parameters, self.conditions.switches, room_at)
+        eliminations = eliminate(constraints, self.parameters, self.conditions.switches, room_at)
+        systems = [System(elimination, self.parameters) for elimination in eliminations]
         if not systems and not self.systems:
             return self
         other = copy(self)

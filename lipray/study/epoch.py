@@ -206,9 +206,16 @@ class Epoch:
         while not (heed_stops and self.stop):
             pick = self._planned_pick()
             # Where the method must wait, ordered mode gives it one more result at a time.
-            if isinstance(pick, Pick) or not (self._lag and self._release_oldest()):
+            if isinstance(pick, Pick):
+                return self._mended(pick)
+            if not (self._lag and self._release_oldest()):
                 return pick
         return NoPick.STOP_MET
+
+    def _mended(self, pick: Pick) -> Pick:
+        """A repeat of a user's own point would miss an equality by their rounding."""
+        x = self._settings.domain.mended(pick.x)
+        return pick if x is pick.x else pick._replace(x=x, point=self._space.encode(x))
 
     def asked(self, trial_id: int, pick: Pick) -> None:
         self._unheard[trial_id] = _Unheard(pick.point)

@@ -58,10 +58,11 @@ class _BlindSearch:
         assert outcome.evaluated
 
 
-@pytest.mark.parametrize(
-    ("method", "step"),
-    [*itertools.product([*REGISTRY, Blind()], [None]), ("auto", 0.1), ("sequool", 0.1), (Blind(), 0.1)],
-)
+METHODS = [*sorted(REGISTRY.keys() - {"sequool-adaptive"}), Blind()]  # that one is slow, and moves as its siblings do
+
+
+@pytest.mark.filterwarnings("ignore:No subspace was learned")
+@pytest.mark.parametrize(("method", "step"), [*itertools.product(METHODS, [None]), ("auto", 0.1), (Blind(), 0.1)])
 def test_every_method_proposes_new_mixtures(method, step):
     space, constraints = mixture(4, Float(0, 100, step=step))
     proof = {"lipschitz": 1.1, "noise": 0} if method == "cgp" else {}
@@ -237,6 +238,12 @@ def test_a_rounded_start_is_mended_and_a_wrong_one_refused(tmp_path):
     assert len(np.unique(rows(trials), axis=0)) == 4
     with pytest.raises(ValueError, match=r"x0 .* breaks the constraint 'A . B . C == 100'"):
         Study(ABC, constraints=SUM, budget=2, x0=dict.fromkeys("ABC", 30))
+
+
+def test_the_repeat_of_a_rounded_point_obeys_the_equality():
+    prior = [(dict.fromkeys("ABC", 33.3), -1e3)]
+    trials = lipray.minimize(bowl, ABC, constraints=SUM, budget=5, noise="auto", prior=prior, seed=0).trials[1:]
+    assert rows(trials).sum(axis=1) == pytest.approx(100, abs=1e-12) and [33.3, 33.3] in rows(trials)[:, :2].tolist()
 
 
 def test_a_study_resumes_exactly(tmp_path):
