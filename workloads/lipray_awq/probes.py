@@ -111,7 +111,7 @@ class Probe:
             divergence = self._divergence(network.forward(self._judged), network.head)
         finally:
             network.install_outer(name, weights)
-        return divergence, _errors(weights, table_hessian(network, path, features), candidate.grids)
+        return divergence, grid_errors(weights, table_hessian(network, path, features), candidate.grids)
 
     def _probe_layers(self, candidate: Candidate) -> tuple[float, dict[str, float]]:
         network = self._network
@@ -134,7 +134,7 @@ class Probe:
             network.install(block, group, original)
         for later in range(block + 1, len(network.blocks)):
             hidden = network.advance(later, hidden)
-        return self._divergence(network.features(hidden)), _errors(weights, hessian, candidate.grids)
+        return self._divergence(network.features(hidden)), grid_errors(weights, hessian, candidate.grids)
 
     def _place(self, part: Part) -> tuple[int, Group, slice]:
         """The part's block and group, and its rows in the group's stacked weights."""
@@ -158,7 +158,7 @@ class Probe:
         return fitted, judged
 
 
-def _errors(weights: Tensor, hessian: Tensor, grids: list[Grid]) -> dict[str, float]:
+def grid_errors(weights: Tensor, hessian: Tensor, grids: list[Grid]) -> dict[str, float]:
     """Each grid's squared error in the outputs of a sample of rows, rounded to nearest."""
     sample = weights[:: max(len(weights) // _SAMPLED_ROWS, 1)].contiguous()
     hessian = damped(hessian, Settings.damping)

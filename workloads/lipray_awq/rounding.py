@@ -10,8 +10,13 @@ from lipray_awq.grids import Matrix
 
 _CLIP_SHARES = [1 - k / 20 for k in range(10)]  # autoawq's grid
 _LEAST_RANGE = 1e-5  # of a group, as in autoawq
-_LEAST_CLIPPED_ROWS = 32
+_LEAST_ROWS = 32
 _CACHED_WEIGHTS = 1 << 17  # about what a core's cache holds
+
+
+def rows_at_once(weights: Tensor) -> int:
+    """A CPU is several times quicker on rows that stay in its cache."""
+    return len(weights) if weights.is_cuda else max(_CACHED_WEIGHTS // weights.shape[1], _LEAST_ROWS)
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,7 @@ class Quantizer:
         than autoawq's on 512 of them. The first `unclipped` rows keep their whole range.
         """
         limits = self._groups(weights).abs().amax(-1, keepdim=True)
-        rows = len(weights) if weights.is_cuda else max(_CACHED_WEIGHTS // weights.shape[1], _LEAST_CLIPPED_ROWS)
+        rows = rows_at_once(weights)
         for start in range(unclipped, len(weights), rows):
             limits[start : start + rows] = self._best_limits(weights[start : start + rows], gram)
         return limits

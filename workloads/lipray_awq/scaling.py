@@ -8,7 +8,7 @@ from torch import Tensor
 from lipray_awq.families import Group, group_name
 from lipray_awq.grids import Grid, Matrix
 from lipray_awq.network import Call, Network, calls_of, first
-from lipray_awq.rounding import Quantizer
+from lipray_awq.rounding import Quantizer, rows_at_once
 
 # These three are autoawq's.
 GRID = [k / 20 for k in range(20)]
@@ -133,9 +133,13 @@ def _grid_errors(
     weights = network.original(block, group)
     wanted = [first(judge(*args, **kwargs)).float() for args, kwargs in calls]
     errors = torch.zeros(len(GRID), dtype=torch.float64)
+    rounded = torch.empty_like(weights)
+    count = rows_at_once(weights)
     for k, exponent in enumerate(GRID):
         scales = profile.scales(exponent).to(weights.device)
-        network.install(block, group, quantizer.nearest(weights * scales).dense().div_(scales))
+        for rows, rounded_rows in zip(weights.split(count), rounded.split(count), strict=True):
+            torch.div(quantizer.nearest(rows * scales).dense(), scales, out=rounded_rows)
+        network.install(block, group, rounded)
         for (args, kwargs), target in zip(calls, wanted, strict=True):
             errors[k] += float((target - first(judge(*args, **kwargs))).square_().sum())
     network.install(block, group, weights)
