@@ -9,12 +9,15 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
+
 from lipray.space.arithmetic import meant
 from lipray.space.constraints import Constraint
 from lipray.space.linear import Linear
 from lipray.space.parameters import Choice, Parameter
 
 _NARROWING_ROUNDS = 10  # one settles a single equality without steps
+_NO_DEPTH = 1e-10  # of a range
 
 
 class Span(NamedTuple):
@@ -77,6 +80,8 @@ class Elimination:
         self._narrow(self._equalities)
         if len(self._equalities) > 1:
             self._narrow([*self._equalities, *self._solve().values()])
+            while pinned := self._pinned():
+                self.spans |= pinned
         self.solved = self._solve()
 
     def refuse(self, cause: str = "") -> NoReturn:
@@ -113,6 +118,41 @@ class Elimination:
                         self.refuse(f": no step of {name!r} fits")
             if spans == before:
                 return
+
+    def _pinned(self) -> dict[str, Span]:
+        """Some parameters that the equalities together hold on a bound. A search could not move in so flat a space.
+
+        A linear program finds the point that is deepest inside all ranges. If that has no depth, its multipliers
+        name the bounds that prevent any.
+        """
+        from scipy.optimize import linprog
+
+        spans = {name: span for name, span in self.spans.items() if span.low < span.high}
+        rows = [row for equality in self._equalities if (row := self.without_settled(equality)).weights]
+        names = list(spans)
+        pinnable = [k for k, name in enumerate(names) if not isinstance(self._parameters[name], Choice)]
+        if not rows or not pinnable:
+            return {}
+        # The unknowns are each parameter's share of its range, and the depth.
+        sums = np.array([[row.weights.get(n, 0) * (s.high - s.low) for n, s in spans.items()] for row in rows], float)
+        totals = np.array([row.total - sum(w * spans[n].low for n, w in row.weights.items()) for row in rows], float)
+        sizes = np.abs(sums).max(axis=1)
+        sides = np.eye(len(names))[pinnable]
+        found = linprog(
+            np.append(np.zeros(len(names)), -1.0),
+            A_ub=np.column_stack([np.vstack([-sides, sides]), np.ones(2 * len(sides))]),
+            b_ub=np.repeat([0.0, 1.0], len(sides)),
+            A_eq=np.column_stack([sums / sizes[:, None], np.zeros(len(rows))]),
+            b_eq=totals / sizes,
+            bounds=[(None, None) if k in pinnable else (0, 1) for k in range(len(names))] + [(None, None)],
+        )
+        if not found.success or abs(found.x[-1]) > _NO_DEPTH:
+            return {}
+        pinned = {}
+        for is_high, k in np.argwhere(found.ineqlin.marginals.reshape(2, -1) < -_NO_DEPTH):
+            name = names[pinnable[k]]
+            pinned[name] = spans[name].within(spans[name].high if is_high else spans[name].low)
+        return pinned
 
     def _solve(self) -> dict[str, Linear]:
         """Gauss-Jordan elimination."""

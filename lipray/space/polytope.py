@@ -82,12 +82,12 @@ class Polytope:
         system = self.system
         tolerances = np.append(np.zeros(self._count), system.tolerances)
         is_inside = (coordinates >= system.lows - tolerances) & (coordinates <= system.highs + tolerances)
-        return is_inside.all(axis=-1) & self._is_whole(coordinates)
+        return self._is_whole(coordinates) & np.all(is_inside, axis=-1)
 
     def misses(self, lows: Array, highs: Array) -> Mask:
         """For boxes of the cube, given by their corners' numbers: whether each lies wholly outside."""
         least, most = self.system.reach_between(lows, highs)
-        return (self._excess(most, least) > np.tile(self.system.tolerances, 2)).any(axis=1)
+        return np.asarray((self._excess(most, least) > np.tile(self.system.tolerances, 2)).any(axis=1))
 
     def pulled_in(self, points: Array, *, in_proportion: bool = False) -> Array:
         """The points, with each that lies outside moved to a near one inside. In a tight corner that may fail.

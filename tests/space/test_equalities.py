@@ -172,6 +172,14 @@ def test_a_few_points_in_a_vast_cube_are_all_found():
     assert (result.stop_reason, result.nfev) == ("exhausted", 16 * 17 // 2)
 
 
+def test_equalities_that_together_pin_some_parameters_leave_the_rest_to_search():
+    space = {"a": (-2, 0.5), "b": (0.5, 0.7), "c": (-2, 0), "d": (-5, 15), "e": (-1, 4)}
+    constraints = ["b + c + 2*e == -1.5", "a + 3*b + 2*c + d + 3*e == 14", "a + b + 2*e == -1"]
+    found = rows(Study(space, constraints=constraints, budget=8, seed=0).ask_many(8))
+    assert (found[:, 3:] == [15, -1]).all() and np.ptp(found[:, 1]) > 0.1
+    assert found[:, 0] + found[:, 1] == pytest.approx(1)
+
+
 def test_an_equality_holds_wherever_its_parameters_are_active():
     space = {"blend": Choice([True, False]), "t": (0, 1), **dict.fromkeys("ABCD", Float(0, 100, when="blend"))}
     result = lipray.minimize(lambda x: x["t"], space, constraints=["A + B + C + D == 100"], budget=24, seed=0)
