@@ -46,7 +46,7 @@ class Case:
 
 
 CASES = {
-    "135M-4-bits": Case("SmolLM2-135M", {"bits": 4, "embedding_bits": 8}, ("IQ4_XS", "Q4_0", "IQ4_NL")),
+    "135M-4-bits": Case("SmolLM2-135M", {"bits": 4, "embedding_bits": 8}, ("IQ4_XS", "IQ4_NL")),
     "135M-105MB": Case("SmolLM2-135M", {"size": 104_900_000}, ("Q5_0", "Q4_K_M")),
     "360M-228MB": Case("SmolLM2-360M", {"size": 228_000_000}, ("IQ4_XS", "IQ4_NL")),
 }
