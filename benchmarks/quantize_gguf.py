@@ -8,8 +8,8 @@ run that is stopped goes on where it was.
 
 import argparse
 import json
-import os
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from transformers import AutoTokenizer
 
 from lipray_awq.gguf.writing import ModelFile
@@ -29,10 +30,11 @@ from lipray_awq.text import load_texts
 OUT = Path("out/quantize-gguf")
 CONTEXT = 256  # llama-perplexity scores the second half of each
 CALIBRATION_TOKENS = 8192
+SEARCH_TOKENS = {"SmolLM2-135M": 1024, "SmolLM2-360M": 512}
 SCORED_SEQUENCES = 16
 TEXTS = ("WikiText-2", "Python")
 RESAMPLES = 10_000
-THREADS = str(os.cpu_count())
+THREADS = str(torch.get_num_threads())
 RUNNING = ["--ctx-size", str(CONTEXT), "--threads", THREADS]
 
 
@@ -76,12 +78,13 @@ class Model:
         # The job's own held-out text decides nothing, so it is kept short.
         self.settings = Settings(
             f"HuggingFaceTB/{name}",
-            self.folder,
+            self.folder / "job",
             (str(wikitext / "valid.txt"),),
             seq_len=CONTEXT,
             calibration_tokens=CALIBRATION_TOKENS,
             eval_tokens=2 * CONTEXT,
-            budget=0,
+            search_tokens=SEARCH_TOKENS[name],
+            format="gguf",
         )
         self.unquantized = self.folder / "F16.gguf"
         if not self.unquantized.exists():
@@ -112,12 +115,17 @@ class Model:
         return make(path, "llama-quantize", "--imatrix", importance, self.unquantized, ..., kind, THREADS)
 
     def ours(self, name: str, options: dict[str, Any]) -> Path:
-        out = self.folder / name
-        if not (out / "lipray.json").exists():
+        """A model's jobs share a folder, and so the work that does not depend on the size."""
+        path = self.folder / f"{name}.gguf"
+        if not path.exists():
             started = time.process_time()
-            quantize(replace(self.settings, out=out, format="gguf", **options))
-            print(f"{name} took {(time.process_time() - started) / 60:.1f} CPU-minutes in this run.")
-        return next(out.glob("*.gguf"))
+            summary = quantize(replace(self.settings, **options))
+            summary["cpu_minutes"] = (time.process_time() - started) / 60
+            path.with_suffix(".json").write_text(json.dumps(summary))
+            shutil.move(self.settings.out / "model.gguf", path)
+        summary = json.loads(path.with_suffix(".json").read_text())
+        print(f"\n{name} took {summary['cpu_minutes']:.1f} CPU-minutes. {summary['engines']}")
+        return path
 
     def scores(self, path: Path, text: str) -> np.ndarray:
         """Each sequence's KL divergence and log perplexity, from the running means that the tool prints."""
