@@ -17,7 +17,7 @@ import lipray
 from lipray.integrations.ray import connection
 
 COMMANDS = [None, "show", "report"]
-SECONDS = 7
+SECONDS = 6  # from the first result
 
 
 def drain(terminal: int) -> None:
@@ -44,12 +44,13 @@ def one_run(command: str | None, store: Path) -> tuple[float, float, float]:
     driver = psutil.Process()
     marks = []
 
-    def mark(trial: lipray.Trial) -> None:
-        if trial.id % 50 == 0:
+    def mark(trial: lipray.Trial) -> bool:
+        if trial.id % 20 == 0 or not marks:
             spent = [sum(process.cpu_times()[:2]) if process else 0.0 for process in (driver, watching)]
             marks.append([trial.id, trial.finished, *spent])
+        return trial.finished > marks[0][1] + SECONDS
 
-    options = {"time_limit": SECONDS, "method": "random", "workers": 2, "callback": mark}
+    options = {"budget": 10**6, "method": "random", "workers": 2, "callback": mark}
     result = lipray.minimize(lambda x: x["a"], SPACE, store=store, **options)
     if watching:
         watching.kill()

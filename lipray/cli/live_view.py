@@ -76,7 +76,8 @@ def watch(follower: Follower, name: str) -> None:
     """Returns when the run is over."""
     console = Console(highlight=False)
     is_redrawn = sys.stdout.isatty() and console.is_terminal and not console.is_dumb_terminal
-    screen = Live(console=console, screen=True, auto_refresh=False) if is_redrawn else None
+    at_first = _drawn([one_line(f"Reading {name}.", None)])
+    screen = Live(at_first, console=console, screen=True, auto_refresh=False) if is_redrawn else None
     view = _View(follower, name, 0 if screen else _PIPED_SECONDS)
     drawing = Pace(0)
     with ended_by_signals(), screen or nullcontext():

@@ -172,7 +172,7 @@ def _side_by_side(run: Run, canvas: Figure | None) -> Chart:
     (line,) = chart.axes.plot(places, balanced, color=ANSWER, linewidth=2.5, zorder=4)
     chart.key("curve answer-box", run.answer_words, line)
     for k in _rows(run, _MOST_TIPS // len(views)):
-        for place in places:
+        for place in range(len(views)):
             chart.tip(place, heights[k, place], run.tip(run.trials[run.front[k]]))
     return chart
 
