@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _LISTED = 30
 _LONGEST_VALUE = 80  # letters of a metric or a choice in a listing
 _LONGEST_CELL = 24
-_PARAMETER_COLUMNS = 8
+_PARAMETER_COLUMNS = 12
 _DIGITS = 6
 _LABEL_WIDTH = 8
 

@@ -9,6 +9,7 @@ from lipray.report.timeline import running_time, workers_at_once
 from lipray.results import wording
 from lipray.results.display import hypervolume_figure
 from lipray.results.forecast import outlook
+from lipray.results.replicates import repeated_points
 from lipray.space.parameters import Choice, Parameter
 
 # How much of each list the page shows.
@@ -16,6 +17,7 @@ _SHOWN_PARAMETERS = 12
 _MOST_PARAMETERS = 2000
 _LISTED_NAMES = 5
 _BEST_TRIALS = 10
+_REPEATED_POINTS = 20
 _PARAMETER_COLUMNS = 8
 _METRIC_COLUMNS = 4
 
@@ -48,7 +50,7 @@ def section(run: Run, importance: Importance) -> str:
 
 def _front_in_words(run: Run, so_far: str) -> tuple[str, list[str]]:
     assert run.result.best_trial
-    trial = f"<b>trial {run.result.best_trial.id}</b>"
+    trial = f"<b>trial&nbsp;{run.result.best_trial.id}</b>"
     if len(run.front) == 1:
         return f"Of the trials {so_far}, {trial} is the best in every goal.", ["These are its results and its point."]
     goals = " and ".join(text(view.name, 40) for view in run.by_goal)
@@ -56,7 +58,7 @@ def _front_in_words(run: Run, so_far: str) -> tuple[str, list[str]]:
         goals = f"the {len(run.by_goal)} goals"
     headline = f"The best trade-offs {so_far} are a front of <b>{len(run.front):,} trials</b>."
     lead = (
-        f"Each of them weighs {goals} in another way, and no other trial beats it in every goal. "
+        f"Each of them weighs {goals} differently, and no other trial beats it in every goal. "
         f"The most balanced is {trial}, which comes nearest to being best in all. Its results and its point follow."
     )
     return headline, [lead]
@@ -234,3 +236,16 @@ def best_trials_section(run: Run, importance: Importance) -> str:
     head = ["Trial", text(run.name, 40) if run.settings.goals else "Value", *(text(name, 40) for name in names)]
     head += [f"<em>{text(name, 40)}</em>" for name in metrics]
     return note(" ".join(remarks)) + table(head, rows)
+
+
+def repeats_section(run: Run) -> str:
+    if not (points := repeated_points(run.trials, run.settings)):
+        return ""
+    words = "The mean and the standard deviation of each point that has several results."
+    if len(points) > _REPEATED_POINTS:
+        words += f" Of {len(points):,}, these are the {_REPEATED_POINTS} with the most."
+    rows = []
+    for point in sorted(points, key=lambda point: -len(point.ids))[:_REPEATED_POINTS]:
+        figures = [f"<b>{number(mean)}</b> ± {number(point.sds[name], 2)}" for name, mean in point.means.items()]
+        rows.append([str(min(point.ids)), f"{len(point.ids):,}", *figures, text(run.point(point.x), 400)])
+    return note(words) + table(["First trial", "Results", *(text(name, 40) for name in points[0].means), "Point"], rows)

@@ -251,8 +251,9 @@ def _fronts(entries: list[_Entry]) -> str:
     charts = []
     for across, up in combinations(list(views[0])[:_MOST_PAIRED], 2):
         chart = Chart(1060, 440, left=84) if is_one_pair else Chart(345, 270, left=76)
-        front.span_front(chart, "x", [goals[across] for goals in views], room=0)
-        front.span_front(chart, "y", [goals[up] for goals in views], room=0)
+        for axis, name in (("x", across), ("y", up)):
+            on_fronts = np.concatenate([goals[name].on_front for goals in views])
+            front.span_front(chart, axis, views[0][name], on_fronts, np.empty(0))
         for entry, goals in zip(entries, views, strict=True):
             front.draw_front(chart, goals[across], goals[up], entry.colour)
             chart.key(f"round {entry.look}", entry.name if entry.colour != MUTED else "other runs")

@@ -1,6 +1,5 @@
 """With several goals: the trade-off between them, and the trials that make it up."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, keys_of, label, spans_decades, value_range
 from lipray.report.importance import Importance, leading
@@ -21,7 +21,8 @@ from lipray.space.parameters import Array
 
 _MOST_PAIRED = 6  # goals; they make 15 pairs
 _UNFOLDED_PAIRS = 6
-_ROOM_BEHIND = 1.0  # how far behind the front other trials are still drawn, in its own ranges
+_LOG_ROOM = 3  # the factor by which a trial that is drawn may lie beyond a front on a log scale
+_NARROW = 400  # pixels
 _MOST_TIPS = 150
 _SHOWN_ROWS = 20
 _MOST_ROWS = 300
@@ -88,37 +89,37 @@ def _charts(run: Run, canvas: Figure | None) -> list[Chart]:
     return [_side_by_side(run, canvas), *(_pair(Chart(345, 270, canvas, left=76), *pair) for pair in pairs)]
 
 
-def span_front(chart: Chart, axis: str, views: Sequence[Run], room: float = _ROOM_BEHIND) -> None:
-    """Lay one goal along an axis: the whole of each run's front, and some of what lies behind."""
-    on_front = np.concatenate([view.on_front for view in views])
-    values = np.concatenate([view.values[view.good] for view in views])
-    low = on_front.min()
-    high = on_front.max()
-    if log := spans_decades(on_front):
-        low = max(low / 3, min(values.min(), low))
-        high = min(high * 3, max(values.max(), high))
+def span_front(chart: Chart, axis: str, view: Run, on_front: Array, behind: Array) -> None:
+    """Lay the view's goal along an axis, so that all these values are on it."""
+    values = np.append(on_front, behind)
+    chart.limit(axis, values.min(), values.max(), log=spans_decades(on_front))
+    name = label(view.name, 40 if chart.width > _NARROW else 16)
+    chart.axes.set(**{f"{axis}label": f"{name}, {view.better} is better"})
+
+
+def _is_near(view: Run) -> NDArray[np.bool_]:
+    """The rows that lie near enough to the front, in this goal, to be drawn without squeezing it."""
+    low = view.on_front.min()
+    high = view.on_front.max()
+    if spans_decades(view.on_front):
+        low /= _LOG_ROOM
+        high *= _LOG_ROOM
     elif low == high:
-        low, high, log = value_range(views[0])
+        low, high, _ = value_range(view)
     else:
-        room *= high - low
-        near = values[(low - room <= values) & (values <= high + room)]
-        low = near.min(initial=low)
-        high = near.max(initial=high)
-    chart.limit(axis, low, high, log=log)
-    name = label(views[0].name, 40 if chart.width > 400 else 16)
-    chart.axes.set(**{f"{axis}label": f"{name}, {views[0].better} is better"})
+        low, high = low - (high - low), high + (high - low)
+    return (low <= view.values) & (view.values <= high)
 
 
 def _pair(chart: Chart, across: Run, up: Run) -> Chart:
     run = across
-    span_front(chart, "x", [across])
-    span_front(chart, "y", [up])
-    left, right = chart.axes.get_xlim()
-    bottom, top = chart.axes.get_ylim()
     x = across.values
     y = up.values
-    behind = (left <= x) & (x <= right) & (bottom <= y) & (y <= top)
-    behind[run.front] = False
+    at_front = {point.tobytes() for point in run.points[run.front]}
+    is_beaten = np.array([point.tobytes() not in at_front for point in run.points])
+    behind = is_beaten & _is_near(across) & _is_near(up)
+    span_front(chart, "x", across, across.on_front, x[behind])
+    span_front(chart, "y", up, up.on_front, y[behind])
     size = float(np.clip(chart.width / 2 / np.sqrt(len(run.trials)), 3, 34))
     style: dict[str, Any] = {"s": size, "alpha": 0.6, "rasterized": len(run.trials) > MOST_SHAPES, "zorder": 2}
     chart.key("front", "on the front", draw_front(chart, across, up, FRONT))
@@ -127,21 +128,21 @@ def _pair(chart: Chart, across: Run, up: Run) -> Chart:
     if (rows := behind & (run.statuses == Status.INFEASIBLE.value)).any():
         marks = chart.axes.scatter(x[rows], y[rows], color="none", edgecolor=INFEASIBLE, linewidth=size / 28, **style)
         chart.key("infeasible-mark", "infeasible", marks)
-    if chart.width > 400:
+    if chart.width > _NARROW:
         for row in np.flatnonzero(behind)[:_MOST_TIPS]:
             chart.tip(x[row], y[row], run.tip(run.trials[row]))
-        if hidden := len(run.good) - len(run.front) - int(behind[run.good].sum()):
-            chart.key("none", f"({counted(hidden, 'trial')} far behind, off the scale)")
-    for k in _rows(run, _MOST_TIPS if chart.width > 400 else _MOST_TIPS // 3):
+    for k in _rows(run, _MOST_TIPS if chart.width > _NARROW else _MOST_TIPS // 3):
         chart.tip(across.on_front[k], up.on_front[k], run.tip(run.trials[run.front[k]]))
     assert across.fun is not None and up.fun is not None
     chart.answer(run, across.fun, up.fun)
+    if chart.width > _NARROW and (hidden := int((is_beaten & ~behind)[run.good].sum())):
+        chart.key("none", f"({counted(hidden, 'trial')} far behind, off the scale)")
     return chart
 
 
 def draw_front(chart: Chart, across: Run, up: Run, colour: str) -> Any:
     count = len(across.front)
-    size = float(np.clip(chart.width / 2 / np.sqrt(count), 6, 44 if chart.width > 400 else 24))
+    size = float(np.clip(chart.width / 2 / np.sqrt(count), 6, 44 if chart.width > _NARROW else 24))
     style: dict[str, Any] = {"s": size, "linewidth": 0, "zorder": 3, "rasterized": count > MOST_SHAPES}
     return chart.axes.scatter(across.on_front, up.on_front, color=colour, **style)
 

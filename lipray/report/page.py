@@ -38,6 +38,7 @@ def page_for(result: Result, title: str | None) -> Page:
             "Timeline": timeline.section(run),
             "Failures": failures.section(run),
             "Best trials": answer.best_trials_section(run, overall),
+            "Repeats": answer.repeats_section(run),
             "Settings": options.section(run),
         }
         return Page(title, answer.section(run, overall), sections)

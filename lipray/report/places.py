@@ -69,6 +69,8 @@ def _map_in_words(run: Run, names: list[str], shaded: list[tuple[str, str]]) -> 
     first, second = (f"<b>{text(name, 60)}</b>" for name in names)
     which = "Every trial" if all(run.active[name].all() for name in names) else "Every trial that had both"
     words = [f"{which}, by {first} and {second}."]
+    if len(dependent := [name for name in run.space.varied_names if name not in run.space.axis_names]) == 1:
+        words.append(f"<b>{text(dependent[0], 60)}</b> follows from the equality.")
     if len(run.space.axes) > 2:
         count = len(run.space.varied_names)
         words.append(f"These are two of {count:,} parameters, so trials that are close here may differ in others.")

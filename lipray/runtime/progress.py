@@ -73,10 +73,9 @@ class ProgressDisplay:
             return
         counts = self._counts()
         elapsed = now - self._began
-        parts = [*self._figures(counts, final), *self._timing(counts, elapsed, final)]
-        if not final:
-            parts += self._curves() or self._forecast()
-        line = "  ".join(parts)
+        line = "  ".join([*self._figures(counts, final), *self._timing(counts, elapsed, final)])
+        if not final and (tail := self._curves() or self._forecast()):
+            line += ("\n" if self._bar else "  ") + "  ".join(tail)  # a terminal would cut off a longer line
         verdict = self._verdict() if final else ""
         pause = _REFRESH_SECONDS if self._live else _PLAIN_SECONDS
         self._due = now + max(pause, _PAUSE_OVER_WORK * (time.monotonic() - now))

@@ -50,6 +50,16 @@ def test_the_figures_hold_the_front_and_each_goals_best(two):
     assert cost.lines[0].get_ydata()[-1] == two.front[-1].values["cost"]
 
 
+def test_a_mixtures_repeated_point_is_drawn_once_at_its_mean(tmp_path):
+    with lipray.Study(SPACE, goals=GOALS, constraints=["a + b == 1"], budget=9) as study:
+        for a, gain, cost in [(0.5, 10, 1), (0.5, 20, 3), (0.25, 30, 5), (0.75, 12, 4)]:
+            study.add({"a": a, "b": 1 - a}, {"<b>gain</b>": gain, "cost": cost})
+        result = study.result()
+    on_front, beaten, _ = front.plot(Run(result)).axes[0].collections
+    assert (on_front.get_offsets().tolist(), beaten.get_offsets().tolist()) == ([[30, 5], [15, 2]], [[12, 4]])
+    assert "cost a b 2 (known) 30 5 0.25 0.75 0 (known) 15 2 0.5 0.5" in words(page_of(result, tmp_path), "front")
+
+
 def test_six_goals_each_have_their_best_at_the_top(tmp_path):
     goals = {f"g{k}": "maximize" if k % 2 else "minimize" for k in range(6)}
     result = studied(lambda x: {name: np.sin(k + k * x[0]) for k, name in enumerate(goals)}, [(0, 1)], 9, goals=goals)

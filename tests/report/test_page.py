@@ -81,6 +81,7 @@ def test_under_noise_the_answer_is_a_mean(tmp_path):
     assert "The best point so far has a mean value of 1.5." in words(page)
     assert "known beforehand, the mean of 4 values" in words(page)
     assert summary_of(study.result()).noise_note in words(page)
+    assert "0 4 1.5 ± 0.41 x[0] = 0.5" in words(page, "repeats")
     assert "partly luck" in words(page, "best-trials")
 
 
