@@ -47,7 +47,7 @@ def guessed_harm(rule, settings, checkpoint, candidates, profiles, tokens, folde
         if rule == "ends" and is_favoured(part.name, model.config.num_hidden_layers):
             guess *= FAVOUR
         errors = grid_errors(weights, hessian, candidate.grids)
-        unit = guess * 4.0 ** -candidate.probed.bits / errors[candidate.probed.name]
+        unit = guess * 4.0**-candidate.probed.bits / errors[candidate.probed.name]
         harm[part.name] = {name: unit * error for name, error in errors.items()}
     return harm
 

@@ -65,7 +65,7 @@ def in_plain_transformers():
 
 def test_each_family_loads_without_lipray_and_gives_the_same_logits(in_plain_transformers, tmp_path):
     for k, variant in enumerate(tiny_models.VARIANTS):
-        model, quantizer, out = tiny_models.model(variant), Quantizer(3 + k % 2, 16), tmp_path / f"{variant}-out"
+        model, quantizer, out = tiny_models.model(variant), Quantizer(2 + k % 7, 16), tmp_path / f"{variant}-out"
         checkpoint = tiny_models.save(model, tmp_path / variant)
         blocks = build(checkpoint, quantizer)
         saved = export.save(checkpoint, tiny_models.tokenizer(), quantizer, blocks, out, autoawq=False)
@@ -95,6 +95,20 @@ def test_the_checkpoint_has_the_reported_perplexity(
         found = in_plain_transformers(out, texts.held_out[str(text_file)])
         assert float(found["loss"].exp()) == pytest.approx(perplexity["lipray"], rel=0.005)
     assert perplexity["unquantized"] < perplexity["awq"] < perplexity["rtn"]  # distilgpt2's
+
+
+@pytest.mark.parametrize(("variant", "size"), [("qwen2", "33kB"), ("mistral", "38kB"), ("opt", "44kB")])
+def test_a_checkpoint_of_mixed_widths_is_the_model_that_was_measured(
+    in_plain_transformers, run, text_file, tmp_path, variant, size
+):
+    """With a tied embedding, and with a head of its own."""
+    checkpoint = tiny_models.save(tiny_models.model(variant), tmp_path / variant)
+    sizes = {"seq_len": 32, "calibration_tokens": 128, "eval_tokens": 128, "search_tokens": 64}
+    summary = run(checkpoint.name, size=size, bits=None, group_size=None, budget=None, embedding_bits=8, **sizes)
+    assert len(set(summary["grids"].values())) > 2
+    texts = load_texts(Settings("", tmp_path, (str(text_file),), **sizes), tiny_models.tokenizer())
+    found = in_plain_transformers(tmp_path / "out", texts.held_out[str(text_file)])
+    assert float(found["loss"].exp()) == pytest.approx(summary["perplexity"]["lipray"], rel=1e-5)
 
 
 def test_autoawqs_format(trained, tmp_path):

@@ -43,29 +43,6 @@ runpy.run_path(sys.argv.pop(1), run_name="__main__")
 
 
 @pytest.fixture
-def run(arguments, capsys):
-    def run(*model, **changes):
-        code = main(arguments(*model, json=True, **changes))
-        output = capsys.readouterr()
-        assert code == 0, output.err
-        return json.loads(output.out) | {"log": output.err}
-
-    return run
-
-
-@pytest.fixture
-def refusal(arguments, capsys, tmp_path):
-    def refusal(*model, **changes):
-        assert main(arguments(*model, **changes)) == 2
-        assert not (tmp_path / "out").exists()
-        output = capsys.readouterr()
-        assert not output.out
-        return output.err
-
-    return refusal
-
-
-@pytest.fixture
 def evaluated(monkeypatch):
     """The ids of the trials that the search evaluates in this process."""
     ids, evaluate = [], ScaleLoss.__call__
@@ -117,7 +94,7 @@ def test_the_whole_job_beats_awq_and_says_what_it_did(arguments, tmp_path, capsy
     assert "21 layers are quantised to 3 bits" in output.out
     assert summary["saved"]["bytes"] == (out / "model.safetensors").stat().st_size
     assert output.out.partition("\n\n")[0] in (out / "README.md").read_text()
-    assert output.err.index("Humming") < output.err.index("Tokens:")
+    assert output.err.index("Humming") < output.err.index("unlikely to pay") < output.err.index("Tokens:")
     assert "Tokens: 4,096 calibration, 512 search, 2,048 check, 4,096 held-out" in output.err
     for stage in ("AWQ's grid", "search", "gptq, rounding", "gptq, measuring"):
         assert any(line.startswith(f"{stage}: ") and line.endswith(" left") for line in output.err.splitlines())
@@ -161,7 +138,7 @@ def test_every_method_runs_the_search_from_awqs_answer(run, tmp_path):
 
 
 def test_a_killed_job_goes_on_to_the_same_model(run, arguments, refusal, evaluated, tmp_path):
-    killed, options = tmp_path / "killed", {"budget": 20}
+    killed, options = tmp_path / "killed", {"budget": 20, "calibration_tokens": 512}
     command = [sys.executable, "-c", HELD, SCRIPT, *arguments(out=killed, **options)]
     pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, text=True, env=os.environ | {"OMP_NUM_THREADS": "1"}, **pipes) as first:
@@ -212,6 +189,7 @@ def test_a_job_that_the_first_release_wrote_opens_and_goes_on(run, evaluated, tm
         assert (same["kept"], same["exponents"]) == (released["kept"], released["exponents"])
         assert same["perplexity"] == pytest.approx(released["perplexity"])
         assert Path("out/model.safetensors").read_bytes() == weights
+        assert released.keys() <= same.keys()
         assert run("model", budget=9, **options)["evaluations"] == 9
     assert evaluated == [5, 6, 7, 8]
     assert lipray.load(store).trials[:5] == trials

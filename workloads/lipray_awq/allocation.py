@@ -12,6 +12,8 @@ Plan = dict[str, Choice]
 Harm = dict[str, dict[str, float]]
 
 _KNAPSACK_UNITS = 1 << 16  # each part wastes under one, so about 0.1% of the room in all
+# Without a size. GGUF's is that of the files that people compare it with.
+_EMBEDDING_BITS = {"compressed-tensors": UNQUANTISED_BITS, "gguf": 8}
 
 
 class Menu:
@@ -25,10 +27,18 @@ class Menu:
         self.overhead = file_format.overhead
         self._choices = {part.name: _allowed(part, file_format.choices(part), settings) for part in self.parts}
         if settings.size and settings.size < (least := self.bytes(self.smallest())):
-            remedy = ", or leave out --embedding-bits" if settings.embedding_bits else ""
+            remedy = ", or leave out --embedding-bits" if settings.embedding_bits == UNQUANTISED_BITS else ""
             raise ValueError(
                 f"--size {size_text(settings.size)} cannot be met: the least for {settings.model} in this format is "
                 f"{size_text(least)}. Ask for that or more{remedy}."
+            )
+        widths = [_width(self._choices[part.name][0]) for part in self.parts if part.kind == "layers"]
+        others = [] if settings.size else [width for width in widths if width != settings.bits]
+        self.warnings = []
+        if others:
+            self.warnings.append(
+                f"{settings.format} has no {settings.bits}-bit type for {len(others)} of the {len(widths)} layers, "
+                f"so they get {' or '.join(map(str, sorted(set(others))))} bits."
             )
 
     def smallest(self) -> Plan:
@@ -81,21 +91,25 @@ def _singles(part: Part) -> list[Part]:
     ]
 
 
-def _allowed(part: Part, choices: list[Choice], settings: Settings) -> list[Choice]:
-    def width(choice: Choice) -> int:
-        return choice.grid.bits if choice.grid else UNQUANTISED_BITS
+def _width(choice: Choice) -> int:
+    return choice.grid.bits if choice.grid else UNQUANTISED_BITS
 
+
+def _allowed(part: Part, choices: list[Choice], settings: Settings) -> list[Choice]:
     if part.kind == "layers":
         choices = [choice for choice in choices if choice.grid]
-        if settings.size:
-            return choices
-        # A format without that width gives the next above it, or else its widest.
-        return [min(choices, key=lambda choice: (width(choice) < settings.bits, abs(width(choice) - settings.bits)))]
-    if settings.size and not settings.embedding_bits:
-        return choices
-    wanted = settings.embedding_bits or UNQUANTISED_BITS
-    fitting = [choice for choice in choices if width(choice) == wanted]
+        return choices if settings.size else [_closest(choices, settings.bits)]
+    if not settings.embedding_bits:
+        return choices if settings.size else [_closest(choices, _EMBEDDING_BITS[settings.format])]
+    fitting = [choice for choice in choices if _width(choice) == settings.embedding_bits]
     if not fitting:
-        widths = ", ".join(map(str, sorted({width(choice) for choice in choices})))
-        raise ValueError(f"--embedding-bits must be one of {widths} for this model and format, not {wanted}.")
+        widths = ", ".join(map(str, sorted({_width(choice) for choice in choices})))
+        raise ValueError(
+            f"--embedding-bits must be one of {widths} for this model and format, not {settings.embedding_bits}."
+        )
     return fitting if settings.size else fitting[:1]
+
+
+def _closest(choices: list[Choice], bits: int) -> Choice:
+    """The first of that width. A format without it gives the next above it, or else its widest."""
+    return min(choices, key=lambda choice: (_width(choice) < bits, abs(_width(choice) - bits)))

@@ -68,7 +68,7 @@ def quantize(
         str | None, typer.Option(help="The most that the weights may take, such as 100MB. It replaces --bits.")
     ] = None,
     embedding_bits: Annotated[
-        int | None, typer.Option(help="The embedding's and the head's width; by default 16, or chosen by --size.")
+        int | None, typer.Option(help="The embedding's and the head's width; by default 16, 8 in GGUF, or by --size.")
     ] = None,
     file_format: Annotated[
         str, typer.Option("--format", help="compressed-tensors, or gguf for llama.cpp.")

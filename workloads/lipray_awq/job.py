@@ -49,7 +49,7 @@ def quantize(settings: Settings) -> dict[str, Any]:
     texts = load_texts(settings, subject.tokenizer)
     if max(int(tokens.max()) for tokens in texts.sets) >= subject.vocabulary:
         raise ValueError(f"The tokenizer of {settings.model} gives ids past the model's {subject.vocabulary:,} words.")
-    for warning in subject.warnings:
+    for warning in subject.warnings + menu.warnings:
         say(f"Warning: {warning}")
     if settings.rounding == "gptq" and search_budget(settings, subject.family.dimensions):
         say("The search of exponents is unlikely to pay once GPTQ runs. --budget 0 skips it, and is much quicker.")

@@ -1,0 +1,76 @@
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import tiny_models
+from lipray_awq import stages, tuning
+from lipray_awq.folding import assign
+from lipray_awq.formats import Quantized
+from lipray_awq.rounding import Quantizer, Rounded
+
+TOKENS = tiny_models.tokens(20)
+SMALL = {"budget": 0, "calibration_tokens": 256, "search_tokens": 64, "eval_tokens": 64}
+
+
+def divergence(checkpoint, model, tokens):
+    original, changed = checkpoint.load(), checkpoint.load()
+    assign(changed, model.outer)
+    blocks = changed.get_submodule(stages.Network(checkpoint, 32).family.blocks)
+    for block, tensors in zip(blocks, model.blocks, strict=True):
+        assign(block, tensors)
+    wanted, got = (each(tokens).logits[:, :-1].log_softmax(-1) for each in (original, changed))
+    return float((wanted.exp() * (wanted - got)).sum(-1).mean())
+
+
+@pytest.mark.parametrize(("variant", "recomputes"), [("llama", False), ("opt-350m", True), ("gpt2", False)])
+def test_tuning_wins_back_a_wrong_scale_and_moves_no_code(variant, recomputes, tmp_path, monkeypatch):
+    if recomputes:
+        monkeypatch.setattr(tuning, "_MOST_KEPT_WEIGHTS", 0)
+    checkpoint = tiny_models.save(tiny_models.model(variant), tmp_path)
+    fitted, check = TOKENS.split(16)
+    blocks = list(stages.build(checkpoint, Quantizer(8, 16), stages.Recipe("nearest"), {}, fitted, check[:0]))
+    wrong = Quantized([{name: layer.rescaled(torch.tensor(1.2)) for name, layer in block.items()} for block in blocks])
+    made = list(tuning.tune(checkpoint, wrong, torch.float32, fitted, check, check[:0]))[len(fitted) :]
+    (before, after), tuned = made[0], Quantized(made[1:3], made[3])
+    assert before == pytest.approx(divergence(checkpoint, wrong, check), rel=0.01)
+    assert after == pytest.approx(divergence(checkpoint, tuned, check), rel=0.01)
+    assert after < 0.95 * before
+    for old, new in zip(wrong.blocks, tuned.blocks, strict=True):
+        assert any("norm" in name or "ln_" in name for name in new)
+        for name, layer in old.items():
+            assert isinstance(new[name], Rounded)
+            assert torch.equal(new[name].codes, layer.codes)
+
+
+def test_tuning_costs_no_bytes_and_no_tuning_leaves_it_out(run, tmp_path):
+    options = SMALL | {"bits": 2, "calibration_tokens": 1024, "calibration": tiny_models.TRAINED_SAMPLE}
+    file = tmp_path / "out" / "model.safetensors"
+    tuned, tuned_tensors = run(**options), load_file(file)
+    tuned_tensors = {name: tensor.clone() for name, tensor in tuned_tensors.items()}
+    assert tuned["kept"] == "tuned"
+    assert tuned["tuning"]["kl_after"] < tuned["tuning"]["kl_before"]
+    assert "tuning" not in run(**options)["log"]
+    plain = run(no_tuning=True, **options)
+    assert (plain["kept"], plain["tuning"]) == (tuned["tuning"]["stage"], None)
+    assert plain["saved"] == tuned["saved"]
+    changed = {name for name, tensor in load_file(file).items() if not torch.equal(tensor, tuned_tensors[name])}
+    assert changed == {name for name in tuned_tensors if name.endswith(("weight_scale", "norm.weight"))}
+
+
+def test_tuning_that_harms_the_check_text_is_dropped(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "_RATE", 5)
+    summary = run(**SMALL)
+    assert summary["tuning"]["kl_after"] > summary["tuning"]["kl_before"]
+    assert summary["perplexity"]["lipray"] == summary["perplexity"][summary["tuning"]["stage"]]
+    assert "and was dropped" in (tmp_path / "out" / "README.md").read_text()
+
+
+def test_a_model_too_large_to_tune_is_saved_untuned(run, tmp_path, monkeypatch):
+    def short_of_memory(*_):
+        raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    monkeypatch.setattr(tuning, "_gradient", short_of_memory)
+    summary = run(**SMALL)
+    assert "the tuning ran out of memory" in summary["log"]
+    assert summary["tuning"] is None
+    assert (tmp_path / "out" / "config.json").exists()
