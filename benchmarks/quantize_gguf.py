@@ -29,9 +29,11 @@ from lipray_awq.text import load_texts
 
 OUT = Path("out/quantize-gguf")
 CONTEXT = 256  # llama-perplexity scores the second half of each
-CALIBRATION_TOKENS = 8192
-SEARCH_TOKENS = {"SmolLM2-135M": 1024, "SmolLM2-360M": 512}
-SCORED_SEQUENCES = 16
+TOKENS = {
+    "SmolLM2-135M": {"calibration_tokens": 8192, "search_tokens": 1024},
+    "SmolLM2-360M": {"calibration_tokens": 4096, "search_tokens": 512},
+}
+SCORED_SEQUENCES = {"SmolLM2-135M": 16, "SmolLM2-360M": 10}
 TEXTS = ("WikiText-2", "Python")
 RESAMPLES = 10_000
 THREADS = str(torch.get_num_threads())
@@ -48,9 +50,9 @@ class Case:
 
 
 CASES = {
-    "135M-4-bits": Case("SmolLM2-135M", {"bits": 4, "embedding_bits": 8}, ("IQ4_XS", "IQ4_NL")),
-    "135M-105MB": Case("SmolLM2-135M", {"size": 104_900_000}, ("Q5_0", "Q4_K_M")),
-    "360M-228MB": Case("SmolLM2-360M", {"size": 228_000_000}, ("IQ4_XS", "IQ4_NL")),
+    "135M-91MB": Case("SmolLM2-135M", {"size": 90_890_000}, ("IQ4_XS", "IQ4_NL")),
+    "135M-105MB": Case("SmolLM2-135M", {"size": 105_000_000}, ("Q5_0", "Q4_K_M")),
+    "360M-227MB": Case("SmolLM2-360M", {"size": 227_000_000}, ("IQ4_XS",)),
 }
 
 
@@ -75,16 +77,16 @@ class Model:
 
     def __init__(self, name: str, wikitext: Path) -> None:
         self.folder = OUT / name
+        self.sequences = SCORED_SEQUENCES[name]
         # The job's own held-out text decides nothing, so it is kept short.
         self.settings = Settings(
             f"HuggingFaceTB/{name}",
             self.folder / "job",
             (str(wikitext / "valid.txt"),),
             seq_len=CONTEXT,
-            calibration_tokens=CALIBRATION_TOKENS,
             eval_tokens=2 * CONTEXT,
-            search_tokens=SEARCH_TOKENS[name],
             format="gguf",
+            **TOKENS[name],
         )
         self.unquantized = self.folder / "F16.gguf"
         if not self.unquantized.exists():
@@ -97,7 +99,7 @@ class Model:
         reference.write_bytes(subprocess.check_output([sys.executable, "examples/python_docs.py"]))
         # One sequence is spare, since text that is joined may come to fewer tokens.
         sources = (str(wikitext / "test.txt"), str(reference))
-        scored = replace(self.settings, eval=sources, eval_tokens=(SCORED_SEQUENCES + 1) * CONTEXT)
+        scored = replace(self.settings, eval=sources, eval_tokens=(self.sequences + 1) * CONTEXT)
         sets = dict(zip(TEXTS, load_texts(scored, tokenizer).held_out.values(), strict=True))
         texts = load_texts(self.settings, tokenizer)
         for name, rows in (sets | {"calibration": [*texts.calibration, texts.check[0]]}).items():
@@ -108,7 +110,7 @@ class Model:
         partial.rename(self.unquantized)
 
     def peer(self, kind: str) -> Path:
-        chunks = ["--file", self.folder / "calibration.txt", "--chunks", CALIBRATION_TOKENS // CONTEXT]
+        chunks = ["--file", self.folder / "calibration.txt", "--chunks", self.settings.calibration_tokens // CONTEXT]
         gather = ["llama-imatrix", "-m", self.unquantized, *chunks, "--no-ppl", *RUNNING]
         importance = make(self.folder / "imatrix.gguf", *gather, "-o", ...)
         path = self.folder / f"{kind}.gguf"
@@ -129,7 +131,7 @@ class Model:
 
     def scores(self, path: Path, text: str) -> np.ndarray:
         """Each sequence's KL divergence and log perplexity, from the running means that the tool prints."""
-        chunks = ["--file", self.folder / f"{text}.txt", "--chunks", SCORED_SEQUENCES]
+        chunks = ["--file", self.folder / f"{text}.txt", "--chunks", self.sequences]
         record = ["llama-perplexity", "-m", self.unquantized, *chunks, *RUNNING, "--kl-divergence-base", ...]
         logits = make(self.folder / f"{text}.logits", *record)
         log = path.with_name(f"{path.stem}-{text}.json")
@@ -138,7 +140,7 @@ class Model:
             log.write_text(json.dumps(printed))
         rows = re.findall(r"^ *\d+ +(\S+) ± +\S+ +\S+ ± +\S+ +(\S+) ±", json.loads(log.read_text()), re.MULTILINE)
         perplexity, divergence = np.array(rows, dtype=float).T
-        totals = np.array([divergence, np.log(perplexity)]) * np.arange(1, SCORED_SEQUENCES + 1)
+        totals = np.array([divergence, np.log(perplexity)]) * np.arange(1, self.sequences + 1)
         return np.diff(totals, prepend=0)
 
 
@@ -152,8 +154,8 @@ def report(name: str, model: Model, peers_only: bool) -> None:
     files = {kind: model.peer(kind) for kind in CASES[name].peers}
     if not peers_only:
         files["lipray"] = model.ours(name, CASES[name].options)
-    resamples = np.random.default_rng(0).integers(SCORED_SEQUENCES, size=(RESAMPLES, SCORED_SEQUENCES))
-    draws = np.vstack([np.arange(SCORED_SEQUENCES), resamples])
+    resamples = np.random.default_rng(0).integers(model.sequences, size=(RESAMPLES, model.sequences))
+    draws = np.vstack([np.arange(model.sequences), resamples])
     print(f"\n{name}\n| text | file | MB | KL | perplexity | lipray's KL is lower by, % |")
     for text in TEXTS:
         means = {kind: model.scores(path, text)[:, draws].mean(-1) for kind, path in files.items()}
