@@ -4,7 +4,7 @@ import gguf
 import pytest
 import torch
 from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers, processors
-from transformers import AutoConfig, AutoTokenizer, LlamaTokenizer, PreTrainedTokenizerFast
+from transformers import AutoConfig, AutoTokenizer, GPT2Tokenizer, LlamaTokenizer, PreTrainedTokenizerFast
 
 import llama_programs
 import tiny_models
@@ -126,6 +126,23 @@ def test_llama_cpp_cuts_text_as_a_sentencepiece_tokenizer_does(tmp_path):
     tokenizer = AutoTokenizer.from_pretrained(tmp_path)
     text = TEXT + "clocks, a camel's case"
     assert llama_programs.tokenize(vocabulary_file(tokenizer, tmp_path), text) == tokenizer(text)["input_ids"]
+
+
+@llama_programs.needed
+def test_a_tokenizer_in_the_older_files_is_taken_as_transformers_loads_it(tmp_path):
+    rules, _ = byte_level(tmp_path / "new", [pre_tokenizers.ByteLevel(False)])
+    rules.model.save(str(tmp_path))
+    tokenizer = GPT2Tokenizer.from_pretrained(tmp_path)
+    assert llama_programs.tokenize(vocabulary_file(tokenizer, tmp_path), TEXT) == tokenizer(TEXT)["input_ids"]
+
+
+def test_a_scale_beyond_float16_is_not_saved(tmp_path):
+    huge = torch.full((32, 64), 1e5)
+    matrix = BlockGrid(NARROW_TYPES[0]).fit(huge, torch.eye(64)).matrix(huge).rescaled(torch.full((32, 1), 1e3))
+    with pytest.raises(RuntimeError, match=r"blk\.0\.ffn_down\.weight is not finite"):
+        written(
+            tiny_models.model("llama"), tmp_path, {"model.layers.0.mlp.down_proj.weight": matrix.stored(torch.half)}
+        )
 
 
 def test_the_file_has_the_chat_templates_and_each_token_that_ends_a_turn(tmp_path):

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import gguf
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
@@ -85,11 +87,11 @@ class Architecture:
             names.append(name)
         return names
 
-    def row_order(self, name: str, rows: int) -> Tensor | slice:
-        """The checkpoint's rows of a tensor, in the order that llama.cpp reads them."""
+    def reordered(self, name: str, rows: NDArray[Any]) -> NDArray[Any]:
+        """A tensor's rows, in the order that llama.cpp reads them."""
         if self.name in _INTERLEAVED and (".attn_q." in name or ".attn_k." in name):
-            return torch.arange(rows).view(-1, 2, self._head_size // 2).mT.flatten()
-        return slice(None)
+            return rows[np.arange(len(rows)).reshape(-1, 2, self._head_size // 2).swapaxes(1, 2).ravel()]
+        return rows
 
     @property
     def _head_size(self) -> int:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lipray_awq.gguf.blocks import BlockMatrix
 
-Bytes = NDArray[np.uint8]
+Bytes = NDArray[np.integer[Any]]  # uint8, which NumPy's annotations lose in a shift
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -111,9 +112,9 @@ class Vocabulary:
 
 def _published_rules(tokenizer: Any) -> dict[str, Any]:
     """The model's own tokenizer.json. transformers swaps some of its rules for those of the tokenizer's class."""
-    path = cached_file(tokenizer.name_or_path, "tokenizer.json", _raise_exceptions_for_missing_entries=False)
-    if path:
-        return json.loads(Path(path).read_bytes())
+    with suppress(OSError):
+        if path := cached_file(tokenizer.name_or_path, "tokenizer.json"):
+            return json.loads(Path(path).read_bytes())
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise ValueError(f"The model has no tokenizer.json, {_REMEDY}")
     return json.loads(tokenizer.backend_tokenizer.to_str())

@@ -53,12 +53,10 @@ class ModelFile:
     def write(self, path: Path, tensors: Mapping[str, BlockMatrix | Tensor]) -> None:
         named = dict(zip(self.architecture.tensor_names(list(tensors)), tensors.values(), strict=True))
         named |= self.architecture.extra_tensors()
-        layouts = {name: _layout(value) for name, value in named.items()}
-        writer = self._start(path, layouts)
+        writer = self._start(path, {name: _layout(value) for name, value in named.items()})
         try:
             for name, value in named.items():
-                order = self.architecture.row_order(name, layouts[name][0][0])
-                writer.write_tensor_data(_data(name, value)[order if isinstance(order, slice) else order.numpy()])
+                writer.write_tensor_data(self.architecture.reordered(name, _data(name, value)))
         finally:
             writer.close()
 
