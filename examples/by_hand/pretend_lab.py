@@ -1,16 +1,18 @@
-"""Stands in for the bench: fills in the yields of a sheet."""
+"""Stands in for the bench: fills in the results on a workbook's newest sheet."""
 
-import csv
 import math
+import random
 import sys
 
-with open(sys.argv[1], newline="") as file:
-    rows = list(csv.DictReader(file))
+import openpyxl
+
+book = openpyxl.load_workbook(sys.argv[1])
+header, *rows = book.active.iter_rows()
 for row in rows:
-    heat, wait = (float(row["temp"]) - 85) / 40, math.log(int(row["minutes"]) / 40) / 2
-    peak = {"Pd": 92, "Ni": 74, "Cu": 55}[row["catalyst"]]
-    row["value"] = round(peak * math.exp(-(heat**2) - wait**2), 1)
-with open(sys.argv[1], "w", newline="") as file:
-    writer = csv.DictWriter(file, list(rows[0]))
-    writer.writeheader()
-    writer.writerows(rows)
+    cell = {heading.value: cell for heading, cell in zip(header, row, strict=True)}
+    resin, hardener, filler, temp = (cell[name].value for name in ("resin", "hardener", "filler", "temp"))
+    cured = math.exp(-((hardener / resin - 0.4) ** 2) / 0.2 - ((temp - 70) / 60) ** 2)
+    scatter = random.Random(cell["id"].value).gauss(0, 0.3)
+    cell["Strength (MPa)"].value = round(32 * cured * (1 - (filler / 70) ** 2) + scatter, 1)
+    cell["Cost"].value = round((9 * resin + 14 * hardener + filler) / 100, 2)
+book.save(sys.argv[1])

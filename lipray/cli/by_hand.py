@@ -111,6 +111,9 @@ def ask(
     replicates: Annotated[
         int, typer.Option(metavar="N", min=1, help="List each point N times. Each is a trial, and costs budget.")
     ] = 1,
+    expected: Annotated[
+        bool, typer.Option("--expected", help="Add what each row is expected to give, and the spread of that.")
+    ] = False,
     pending: Annotated[bool, typer.Option("--pending", help="List the pending trials, and ask for none.")] = False,
     decimal_comma: Annotated[
         bool, typer.Option("--decimal-comma", help="Write 12,5 and semicolons, for a spreadsheet that expects them.")
@@ -118,6 +121,7 @@ def ask(
 ) -> None:
     """Get the next trials as a sheet to fill in: a workbook, or CSV."""
     from lipray.cli.asking import ask_trials, refuse_to_lose
+    from lipray.cli.expectations import expectations
     from lipray.cli.sheet_layout import Form, blank_sheet
     from lipray.cli.telling import FIT_BY_HAND
     from lipray.study.study import ledger_of
@@ -136,7 +140,8 @@ def ask(
             refuse_to_lose(output, ledger)
         with study.batch():  # a sheet that cannot be written leaves no trial pending
             trials = study.pending if pending else ask_trials(study, count, replicates)
-            cells, layout = blank_sheet(trials, Form.of(ledger.settings), {}, with_notes=is_workbook)
+            figures = expectations(trials, ledger) if expected else {}
+            cells, layout = blank_sheet(trials, Form.of(ledger.settings), figures, with_notes=is_workbook)
             place = output and write_table(output, *cells, decimal_comma=decimal_comma, layout=layout)
         if not output:
             print_document(format_table(*cells, decimal_comma=decimal_comma))

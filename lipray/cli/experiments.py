@@ -9,9 +9,10 @@ from lipray.bounds.fit import LowerBound
 from lipray.bounds.surfaces import Recipe
 from lipray.cli import search
 from lipray.cli.console import counted
+from lipray.cli.expectations import expectation_columns
 from lipray.cli.implied_space import cells_of, implied_parameter, parameter_columns, with_implied_conditions
 from lipray.cli.priors import is_database
-from lipray.cli.sheet_layout import RECORDS, expectation_columns, record_columns
+from lipray.cli.sheet_layout import RECORDS, record_columns
 from lipray.cli.specs import named, parse_parameter
 from lipray.errors import warn
 from lipray.models.numerics import own_arithmetic

@@ -21,7 +21,6 @@ FRONT = "front"  # in the export of a study with several goals
 _NOTES = "notes"
 
 Cells = tuple[list[str], list[list[Any]]]
-Expected = Mapping[str, Sequence[tuple[float | None, float | None]]]  # by goal: a mean and a spread for each trial
 
 
 class Form(NamedTuple):
@@ -69,32 +68,24 @@ def headings_for(form: Form) -> Headings:
     )
 
 
-def _expectation_headings(result: str) -> list[str]:
-    return [f"expected {result}", f"spread of {result}"]
+def blank_sheet(
+    trials: Sequence[Trial], form: Form, expected: Mapping[str, Sequence[Any]], *, with_notes: bool
+) -> tuple[Cells, Layout]:
+    """Trials to be run, with empty cells for the results and for the metrics that constraints need.
 
-
-def expectation_columns(headings: Sequence[str]) -> set[int]:
-    """The columns that `ask --expected` wrote. They are no results, and no metrics."""
-    places = {folded(heading): column for column, heading in enumerate(headings)}
-    pairs = (_expectation_headings(heading.partition(" ")[2]) for heading in places)
-    return {places[heading] for pair in pairs if places.keys() >= set(pair) for heading in pair}
-
-
-def blank_sheet(trials: Sequence[Trial], form: Form, expected: Expected, *, with_notes: bool) -> tuple[Cells, Layout]:
-    """Trials to be run, with empty cells for the results and for the metrics that constraints need."""
+    `expected` has the cells of further columns, by heading.
+    """
     headings = headings_for(form)
     to_fill = dict.fromkeys(headings.results.values(), "A number, or failed. Leave it blank until you know.")
     to_fill |= dict.fromkeys(headings.metrics.values(), "A constraint needs this.")
     columns = ["id", *headings.parameters.values(), *to_fill]
     rows = [[trial.id, *_settings(form.space, trial), *[None] * len(to_fill)] for trial in trials]
-    for name, figures in expected.items():
-        columns += _expectation_headings(headings.results[name])
-        for row, mean_and_spread in zip(rows, figures, strict=True):
-            row.extend(mean_and_spread)
     notes = _NOTES if with_notes and _NOTES not in map(folded, columns) else None
-    if notes:
-        columns.append(notes)
-        rows = [[*row, None] for row in rows]
+    further = ({notes: [None] * len(trials)} if notes else {}) | dict(expected)
+    for heading, cells in further.items():
+        if heading not in columns:
+            columns.append(heading)
+            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
     parameters = form.space.parameters.items()
     choices = {headings.parameters[name]: p.options for name, p in parameters if isinstance(p, Choice)}
     return (columns, rows), Layout(_title(trials), to_fill, choices, notes)

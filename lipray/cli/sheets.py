@@ -5,8 +5,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from lipray.cli.expectations import expectation_columns
 from lipray.cli.sheet_cells import MetricColumn, choice_in, shows
-from lipray.cli.sheet_layout import VALUE, Form, expectation_columns, headings_for, record_columns
+from lipray.cli.sheet_layout import VALUE, Form, headings_for, record_columns
 from lipray.cli.sheet_results import ResultColumns
 from lipray.errors import suggestion, warn
 from lipray.results.measurement import Measurement

@@ -8,6 +8,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import openpyxl
 import pytest
 
 import lipray
@@ -27,15 +28,20 @@ def blocks(page):
         yield language, block, name and name[1]
 
 
-def follow(page, example=None):
+def follow(page, example=None, cli=None):
+    """With `cli`, plain `lipray` lines run in this process, which saves a second for each."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     for language, block, name in blocks(page):
         if name:
             assert not example or block == (REPOSITORY / "examples" / example / name).read_text("utf-8")
             Path(name).write_text(block, "utf-8")
         elif language == "console":
-            done = subprocess.run(["bash", "-ec", block], env=os.environ | {"PATH": path}, capture_output=True)
-            assert done.returncode == 0, (block, done.stderr)
+            for commands in block.replace("\\\n", " ").splitlines() if cli else [block]:
+                if cli and commands.startswith("lipray "):
+                    cli(commands.removeprefix("lipray "))
+                    continue
+                done = subprocess.run(["bash", "-ec", commands], env=os.environ | {"PATH": path}, capture_output=True)
+                assert done.returncode == 0, (commands, done.stderr)
 
 
 def test_the_circuit_tutorial():
@@ -54,16 +60,20 @@ def test_the_circuit_tutorial():
     assert Path("best/gain.txt").read_text() == (fit.best_trial.folder / "gain.txt").read_text()
 
 
-def test_the_by_hand_tutorial():
-    follow("tutorial-by-hand.md", "by_hand")
-    result = lipray.load("lab.db")
-    assert (result.nfev, result.stop_reason, result.trials[15].status) == (24, "budget", "cancelled")
-    assert all(trial.x["temp"] * trial.x["minutes"] <= 6000 for trial in result.trials)
-    assert 65 < result.fun <= 92 and summary_of(result).settings.space.parameters["temp"].high == 100
+def test_the_by_hand_tutorial(cli):
+    follow("tutorial-by-hand.md", "by_hand", cli)
+    result = lipray.load("glue.db")
+    assert (result.nfev, result.stop_reason) == (32, "budget")
+    assert all(trial.x["resin"] + trial.x["hardener"] + trial.x["filler"] == 100 for trial in result.trials)
+    assert result.trials[12].x == result.trials[13].x and not any(trial.metrics for trial in result.trials)
+    assert 27 < result.front[0].values["Strength (MPa)"] < 34 and result.front[-1].values["Cost"] < 6.5
+    assert summary_of(result).settings.space.parameters["temp"].high == 90
+    titles = ["All trials", "Trials 26-31", "Trials 20-25", "Trials 12-19", "Trials 0-11"]
+    assert openpyxl.load_workbook("glue.xlsx").sheetnames == titles
 
 
-def test_the_page_on_sheets():
-    follow("sheets.md")
+def test_the_page_on_sheets(cli):
+    follow("sheets.md", cli=cli)
     told = lipray.load("lab.db").best_trial
     assert (told.id, told.value, told.x["temp"], told.metrics) == (3, 81.2, 41, {"purity": 0.98})
 

@@ -5,6 +5,7 @@ import io
 import statistics
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import lipray
@@ -98,6 +99,37 @@ def test_an_export_marks_the_front_and_starts_another_study(cli, tell):
     assert [(t.x, t.values, t.metrics) for t in trials("next.db")] == [(t.x, t.values, {}) for t in before if t.values]
     cli("init third.db --param t=0:100:int --budget 5 --method random --x0 lab.db:5")
     assert sorted(read_ledger("third.db").settings.x0) == sorted([t.x["t"]] for t in before[:2])
+
+
+@pytest.mark.parametrize("goals", [None, {"a": "minimize", "b": "maximize"}])
+def test_what_is_expected_stands_beside_the_result_and_is_none(cli, goals):
+    names = list(goals or ["value"])
+    known = [({"x": k / 15}, {name: 10 * place + k / 5 for place, name in enumerate(names)}) for k in range(16)]
+    lipray.Study({"x": (0, 1)}, goals=goals, prior=known, budget=4, store="lab.db", method="random", seed=0).close()
+    cli("ask lab.db -n 2 --expected -o plate.csv")
+    sheet = Path("plate.csv").read_text()
+    for row in csv.DictReader(io.StringIO(sheet)):
+        for place, name in enumerate(names):
+            assert float(row[f"expected {name}"]) == pytest.approx(10 * place + 3 * float(row["x"]), abs=0.1)
+            assert row[name] == "" and 0 <= float(row[f"spread of {name}"]) < 0.3
+    blank = cli("tell lab.db plate.csv")
+    assert "2 blank" in blank.out and not blank.err
+    Path("plate.csv").write_text(sheet.replace("," * (len(names) + 1), "," + "7," * len(names)))
+    cli("tell lab.db plate.csv")
+    assert [(t.values or {"value": t.value}, t.metrics) for t in trials()[16:]] == [(dict.fromkeys(names, 7), {})] * 2
+
+
+def test_a_sheet_says_when_little_can_be_expected(cli):
+    cli("init lab.db --param x=0:1 --budget 40 --method random --seed 0")
+    first = cli("ask lab.db -n 30 --expected")
+    assert "Nothing is expected yet" in first.err and first.out.splitlines()[1].endswith(
+        ",,,,Too few results to expect anything."
+    )
+    noise = np.random.default_rng(0).normal(size=30)
+    Path("plate.csv").write_text("id,value\n" + "".join(f"{k},{value}\n" for k, value in enumerate(noise)))
+    cli("tell lab.db plate.csv")
+    second = cli("ask lab.db --expected")
+    assert "explains too little" in second.err and "explains too little" in second.out
 
 
 def test_a_bound_on_one_of_several_goals(cli):
