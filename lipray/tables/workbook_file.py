@@ -25,6 +25,7 @@ _SAFE_PART = re.compile(
 )
 _EMPTY_DRAWING = re.compile(rb"(<\?[^>]*>)?\s*<[^>]*(/>|>\s*</[^>]*>)\s*")  # some programs save one for each sheet
 _KINDS = {"chart": "a chart", "media": "a picture", "pivot": "a pivot table", "drawing": "a drawing"}
+_TRUTHS = {"=TRUE()": "True", "=FALSE()": "False"}  # as LibreOffice saves them
 _LONGEST_TITLE = 31  # Excel's limit
 _DIGEST = "lipray: {}"  # the name of the property that holds the digest of a sheet as it was written
 
@@ -125,7 +126,8 @@ def _digest(sheet: Any) -> str:
     contents = []
     for cell in stored_cells(sheet):
         is_number = cell.data_type == "n" and cell.value is not None
-        text = f"{float(cell.value):.12g}" if is_number else str(cell.value or "")
+        text = f"{float(cell.value):.12g}" if is_number else str("" if cell.value is None else cell.value)
+        text = _TRUTHS.get(text, text)
         if text or cell.comment:
             contents.append((cell.coordinate, text, cell.comment and cell.comment.text))
     return hashlib.sha256(repr(contents).encode()).hexdigest()

@@ -100,7 +100,7 @@ def check_search(given, is_whole):
     if is_whole:
         space = search.new_space(given, may_be_box=False)
         keywords = search.keywords(given, space) | ({"residuals": True} if "data" in given else {})
-        checked_settings(space, "maximize" if given.get("maximize") else "minimize", keywords)
+        checked_settings(space, search.direction(given), keywords)
     else:
         search.parameters({"params": given.get("params", {})})
         checked(SearchOptions, search.keywords(given, None))

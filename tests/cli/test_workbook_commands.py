@@ -77,10 +77,12 @@ def test_libreoffice_calculates_and_changes_nothing_else(cli, plate, tmp_path):
     fill_in(plate)
     assert "cell F4 ('Yield (%)'): the formula =I4/2 has no saved result" in cli(f"tell lab.db {plate}", code=2).err
     cli(f"ask lab.db -o {plate}")
+    cli(f"show lab.db -o {plate}")
     profile = f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}"
     subprocess.run(["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", "saved", plate], check=True)
     assert "3 recorded, 2 blank" in cli(f"tell lab.db saved/{plate}").out
     check_what_was_filled_in()
+    assert "sheet 'All trials'." in cli(f"show lab.db -o saved/{plate}").err  # nobody has typed in it
 
 
 def test_the_sheet_is_made_for_the_bench(plate):
