@@ -56,6 +56,7 @@ class ConditionalProcess:
         self._place_axes = np.concatenate([self._ordered, self._level_axes])
         self._effect_axes = np.concatenate([self._ordered, self._place_axes])
         self._condition_axes = condition_axes(active)
+        self._latest_features: dict[bytes, _Features] = {}
 
         companions = np.maximum(active.sum(1) @ active / np.maximum(active.sum(0), 1), 1)
         lengths = np.log(_PRIOR_LENGTH * np.sqrt(companions)) + np.where(domain.categorical, _CATEGORY_FACTOR, 0.0)
@@ -117,6 +118,14 @@ class ConditionalProcess:
         return self._mean + cross @ self._weights, np.sqrt(self._variance * np.maximum(left, 1e-12))
 
     def features(self, points: Array) -> _Features:
+        """Copies of a process are mostly asked about the same points in turn, so they share the latest answer."""
+        key = points.tobytes()
+        if key not in self._latest_features:
+            self._latest_features.clear()
+            self._latest_features[key] = self._new_features(points)
+        return self._latest_features[key]
+
+    def _new_features(self, points: Array) -> _Features:
         active = self._domain.active(points)
         in_use = active[:, self._ordered]
         offsets = np.where(in_use, points[:, self._ordered] - 0.5, 0.0)

@@ -1,6 +1,7 @@
 """The chance that a point gives a value and obeys the constraints on metrics."""
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +18,15 @@ _PENDING_MARGIN = 0.1  # until a point is feasible, a pending one is taken to mi
 
 
 class Feasibility:
-    """A model of each margin that has been broken, and one of failures. Each starts as a copy of `untuned`."""
+    """A model of each margin that has been broken, and one of failures. Each starts as a copy of `untuned`.
 
-    def __init__(self, history: History, untuned: ConditionalProcess) -> None:
+    A margin is modelled on a scale that is linear near 0 and logarithmic beyond a bend. `bends` are the places for
+    that, in multiples of the margin's usual size, of which the likeliest is taken.
+    """
+
+    def __init__(self, history: History, untuned: ConditionalProcess, bends: Sequence[float] = (1.0,)) -> None:
+        self._bends = np.array(bends)
+        self._chosen_bends: dict[int, float] = {}
         self._history = history
         self._untuned = untuned
         self._models: dict[int | None, ConditionalProcess] = {}
@@ -29,7 +36,12 @@ class Feasibility:
         """Fit the models to these rows, of which some failed, after so many steps of tuning."""
         points = self._history.points[rows]
         broken = self._broken_margins(rows[~failed])
-        self._in_use = [self._fitted(j, points[~failed], margins, steps) for j, margins in broken.items()]
+        self._in_use = []
+        for j, margins in broken.items():
+            if steps and j in self._models and len(self._bends) > 1:
+                self._chosen_bends[j] = self._likeliest_bend(self._models[j], points[~failed], margins)
+            bent = np.arcsinh(margins / self._chosen_bends.get(j, 1.0))
+            self._in_use.append(self._fitted(j, points[~failed], bent, steps))
         if failed.any():
             self._in_use.append(self._fitted(None, points, np.where(failed, 1.0, -1.0), steps))
 
@@ -47,7 +59,12 @@ class Feasibility:
         margins = self._history.margins[rows].T
         breaches = np.count_nonzero(margins > 0, axis=1)
         worst = [int(j) for j in np.argsort(-breaches, kind="stable")[:_MOST_MARGINS] if breaches[j]]
-        return {j: np.arcsinh(margins[j] / np.median(abs(margins[j][margins[j] != 0]))) for j in worst}
+        return {j: margins[j] / np.median(abs(margins[j][margins[j] != 0])) for j in worst}
+
+    def _likeliest_bend(self, model: ConditionalProcess, points: Array, margins: Array) -> float:
+        log_slopes = -np.log(np.hypot(margins[:, None], self._bends)).sum(0)
+        misfits = model.misfits(points, np.arcsinh(margins[:, None] / self._bends)) - log_slopes
+        return float(self._bends[misfits.argmin()])
 
     def _fitted(self, margin: int | None, points: Array, values: Array, steps: int) -> ConditionalProcess:
         """The model of a margin, or with None of a sign for failure."""

@@ -22,6 +22,8 @@ _EARLY_ROWS = 40
 _ROWS_PER_SKIPPED_TUNING = 8
 _MOST_PENDING = 64
 _RAW = 0
+_BENDS = (0.3, 1.0, 4.0, 20.0, 1000.0)
+_CAUTION = 2
 
 
 class Outlook:
@@ -34,15 +36,16 @@ class Outlook:
 
     def __init__(self, history: History, branches: Branches, rng: np.random.Generator) -> None:
         self._history = history
+        self._branches = branches
         self._rng = rng
         untuned = ConditionalProcess(history.domain, branches.active)
         self._goals = [GoalModel(copy.copy(untuned)) for _ in history.goals.T]
-        self._feasibility = Feasibility(history, untuned)
+        self._feasibility = Feasibility(history, untuned, _BENDS)
         self._focus = Focus(history, rng)
         self._tuned_at = 0
 
-    def refit(self, pending: Array) -> None:
-        """The history must hold a value."""
+    def refit(self, pending: Array, branch: int | None) -> None:
+        """Given a branch, the front to improve is its own, if it has one. The history must hold a value."""
         history = self._history
         focus = self._focus
         steps = 0
@@ -74,6 +77,9 @@ class Outlook:
             values = np.vstack([values, np.column_stack([goal.medians(pending) for goal in self._goals])])
         for goal in self._goals:
             goal.process.believe(np.vstack([history.points[focus.rows[failed]], pending]))
+        if branch is not None and (is_own := self._branches.of(points) == branch).any():
+            points = points[is_own]
+            values = values[is_own]
         is_front = non_dominated(values)
         reference = focus.reference(values[is_front])
         self.leaders = points[is_front]
@@ -90,7 +96,7 @@ class Outlook:
 
     def scores(self, points: Array, doubt: float) -> Array:
         """The log of the hypervolume that each point is expected to add, times its chance of being feasible."""
-        scores = self._feasibility.log_chance(points)
+        scores = _CAUTION * self._feasibility.log_chance(points)
         if self._boxes is None:
             return scores
         pairs = zip(self._goals, self._boxes.edges, strict=True)

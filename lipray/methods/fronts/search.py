@@ -11,17 +11,18 @@ from lipray.methods.protocol import Proposal
 from lipray.space.parameters import Array
 
 # These bound the cost of a proposal.
-_MUTANTS = 64  # in each round
+_MUTANTS = 48  # in each round
 _RANDOM_CANDIDATES = 32
 _BLENDS = 48
 _CARRIED = 16  # candidates that the next proposal starts from
 
-_REACHES = (0.8, 0.4, 0.15)  # of the later rounds of mutation
+_REACHES = (0.6, 0.2, 0.06, 0.02)  # of the later rounds of mutation
 _PARENTS = 6
 _DOUBT = 1.0
 _EXTRA_DOUBT = 0.0
-_FAIRNESS = 1.0
+_FAIRNESS = 0.8
 _CENTRE = 1
+_FIRST = 1.0
 
 
 class FrontSearch(Part):
@@ -54,18 +55,22 @@ class FrontSearch(Part):
         domain = self._domain
         branches = self._branches
         outlook = self._outlook
-        outlook.refit(pending)
+        branch = None
+        if len(branches) > 1 and rng.random() < _FAIRNESS * lenience:
+            branch = int(np.argmin(self._design.count(pending) / branches.shares))
+        outlook.refit(pending, branch)
         lengths = np.minimum(outlook.lengths, 1)
-        handicaps = _FAIRNESS * lenience * np.log((self._design.count(pending) + 1) / branches.sizes)
 
         def scores_at(points: Array) -> Array:
-            return outlook.scores(points, _DOUBT + _EXTRA_DOUBT * lenience) - handicaps[branches.of(points)]
+            scores = outlook.scores(points, _DOUBT + _EXTRA_DOUBT * lenience)
+            return scores if branch is None else np.where(branches.of(points) == branch, scores, -np.inf)
 
+        labels = rng.integers(len(branches), size=_RANDOM_CANDIDATES)
         points = np.vstack(
             [
                 self._carried,
-                branches.draw(rng.integers(len(branches), size=_RANDOM_CANDIDATES)),
-                mutants(domain, rng.choice(outlook.leaders, _MUTANTS), lengths, rng),
+                branches.draw(labels if branch is None else np.full_like(labels, branch)),
+                mutants(domain, rng.choice(outlook.leaders, 2 * _MUTANTS), _FIRST * lengths, rng),
                 self._blends(outlook.leaders),
             ]
         )
