@@ -37,7 +37,13 @@ class GoalModel:
                 self._share = _SHARES[misfits.argmin()]
             self.process.tune(points, np.log1p(excess / _depth(excess, self._share)), steps)
         self._depth = _depth(excess, self._share)
-        return self.value_at(self.process.fit(points, np.log1p(excess / self._depth)))
+        logs = np.log1p(excess / self._depth)
+        self._spread = logs.std() or 1.0
+        return self.value_at(self.process.fit(points, logs))
+
+    def unknown_share(self, point: Array) -> float:
+        """The model's deviation at this point, over that of the values."""
+        return float(self.process.predict(point[None])[1][0] / self._spread)
 
     def medians(self, points: Array) -> Array:
         return self.value_at(self.process.predict(points)[0])

@@ -22,6 +22,8 @@ _EARLY_ROWS = 40
 _ROWS_PER_SKIPPED_TUNING = 8
 _MOST_PENDING = 64
 _RAW = 0
+_KNOWN = 0.1
+_LEAST_CHANCE = 0.2
 _BENDS = (0.3, 1.0, 4.0, 20.0, 1000.0)
 _CAUTION = 2
 
@@ -93,6 +95,11 @@ class Outlook:
         is_penalised = np.any([is_penalty(column) for column in goals.T], axis=0)
         failed = np.isnan(goals[:, 0]) | (is_penalised & ~np.isin(rows, self._focus.front))
         return np.isnan(goals[:, 0]) if failed.all() else failed
+
+    def may_surprise(self, point: Array) -> bool:
+        """Whether a point may well be feasible, and some goal is not known there."""
+        is_unknown = max(goal.unknown_share(point) for goal in self._goals) > _KNOWN
+        return is_unknown and self._feasibility.log_chance(point[None])[0] > np.log(_LEAST_CHANCE)
 
     def scores(self, points: Array, doubt: float) -> Array:
         """The log of the hypervolume that each point is expected to add, times its chance of being feasible."""

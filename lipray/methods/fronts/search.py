@@ -7,6 +7,7 @@ from lipray.methods.branches.branches import Branches
 from lipray.methods.branches.candidates import Design, mutants
 from lipray.methods.branches.schedule import leniency
 from lipray.methods.fronts.outlook import Outlook
+from lipray.methods.fronts.probes import probe
 from lipray.methods.protocol import Proposal
 from lipray.space.parameters import Array
 
@@ -22,6 +23,8 @@ _DOUBT = 1.0
 _EXTRA_DOUBT = 0.0
 _FAIRNESS = 0.8
 _CENTRE = 1
+_PROBES = 0.25
+_RECENT = 500
 _FIRST = 1.0
 
 
@@ -42,23 +45,33 @@ class FrontSearch(Part):
         if _CENTRE and not len(history) and not len(pending):
             return Proposal(domain.centre)
         if history.best is not None and len(history) >= self._design.size:
-            for point in self._candidates(pending, leniency(self._problem, remaining)):
+            lenience = leniency(self._problem, remaining)
+            is_probe = self._rng.random() < _PROBES * np.sqrt(lenience)
+            branch = None
+            if len(self._branches) > 1 and (is_probe or self._rng.random() < _FAIRNESS * lenience):
+                branch = int(np.argmin(self._design.count(pending) / self._branches.shares))
+            self._outlook.refit(pending, branch)
+            if is_probe and history.is_new(point := self._probe(pending), pending) and self._outlook.may_surprise(point):
+                return Proposal(point)
+            for point in self._candidates(branch, lenience):
                 if history.is_new(point, pending):
                     return Proposal(point)
                 if history.noisy and domain.levels[domain.active(point)].all():
                     return Proposal(point, replicate=True)
         return Proposal(self._design.point(pending))
 
-    def _candidates(self, pending: Array, lenience: float) -> Array:
+    def _probe(self, pending: Array) -> Array:
+        start = self._rng.choice(self._outlook.leaders)
+        tried = np.vstack([self._history.points[-_RECENT:], pending[-_RECENT:], start])
+        labels = self._branches.of(tried)
+        return probe(self._domain, start, tried[labels == labels[-1]], self._rng)
+
+    def _candidates(self, branch: int | None, lenience: float) -> Array:
         """Snapped, allowed points, the most promising first."""
         rng = self._rng
         domain = self._domain
         branches = self._branches
         outlook = self._outlook
-        branch = None
-        if len(branches) > 1 and rng.random() < _FAIRNESS * lenience:
-            branch = int(np.argmin(self._design.count(pending) / branches.shares))
-        outlook.refit(pending, branch)
         lengths = np.minimum(outlook.lengths, 1)
 
         def scores_at(points: Array) -> Array:
