@@ -12,13 +12,16 @@ from lipray.results import display
 from lipray.results.findings import Region, Subspace, read_regions, read_subspace
 from lipray.results.fit import Fit, fit_of
 from lipray.results.forecast import forecast_of
+from lipray.results.importance import importance_of
 from lipray.results.plain import plain_data
+from lipray.results.prediction import Prediction, Predictions
 from lipray.results.stops import Ending
 from lipray.results.summary import Summary
 from lipray.results.trial import Trial, detached, plain_point
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
     from lipray.study.settings import Settings
 
@@ -94,6 +97,27 @@ class Result:
         It is estimated, never proved. It is None while there are too few results.
         """
         return forecast_of(self._summary, n)
+
+    def predict(self, x: Any) -> Prediction:
+        """The `mean` and the `sd` to expect of an evaluation at `x`, by goal if there are several.
+
+        It warns where the model explains too little.
+        """
+        return self._predictions.predict(x)
+
+    @cached_property
+    def _predictions(self) -> Predictions:
+        return Predictions(self._summary)
+
+    def importance(self) -> dict[str, Any]:
+        """Each parameter's share of what the model explains, by goal if there are several."""
+        return importance_of(self._summary)
+
+    def plot(self, name: str) -> "Figure":
+        """A Matplotlib figure: "progress", "parameters", "importance", "curves", "front" or "fit"."""
+        from lipray.report.figures import plot
+
+        return plot(self, name)
 
     def ruled_out(self, x: Any) -> bool:
         """Whether it is proved that the optimum is not at `x`. Without a certificate, nothing is ruled out."""
