@@ -12,9 +12,7 @@ from lipray.results import display
 from lipray.results.findings import Region, Subspace, read_regions, read_subspace
 from lipray.results.fit import Fit, fit_of
 from lipray.results.forecast import forecast_of
-from lipray.results.importance import importance_of
 from lipray.results.plain import plain_data
-from lipray.results.prediction import Prediction, Predictions
 from lipray.results.stops import Ending
 from lipray.results.summary import Summary
 from lipray.results.trial import Trial, detached, plain_point
@@ -23,6 +21,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
+    from lipray.results.prediction import Prediction, Predictions
     from lipray.study.settings import Settings
 
 
@@ -98,7 +97,7 @@ class Result:
         """
         return forecast_of(self._summary, n)
 
-    def predict(self, x: Any) -> Prediction:
+    def predict(self, x: Any) -> "Prediction":
         """The `mean` and the `sd` to expect of an evaluation at `x`, by goal if there are several.
 
         It warns where the model explains too little.
@@ -106,11 +105,15 @@ class Result:
         return self._predictions.predict(x)
 
     @cached_property
-    def _predictions(self) -> Predictions:
+    def _predictions(self) -> "Predictions":
+        from lipray.results.prediction import Predictions  # its models are slow to import
+
         return Predictions(self._summary)
 
     def importance(self) -> dict[str, Any]:
         """Each parameter's share of what the model explains, by goal if there are several."""
+        from lipray.results.importance import importance_of
+
         return importance_of(self._summary)
 
     def plot(self, name: str) -> "Figure":
