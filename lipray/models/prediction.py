@@ -24,10 +24,12 @@ LEAST_EXPLAINED = 0.3
 # Tuned on lipray_bench's practice tasks; see docs/predictions.md. Values run from 0, the best seen, to 1, the worst.
 _LOG_OFFSET = 0.1
 _OFFSET_IN_MEDIANS = 10.0  # where a few values dwarf the rest, the offset follows the rest
-_LOG_CEILING = 1.3  # without one, the far tail of a log-normal value would decide its mean
+_LOG_CEILING = 1.6  # without one, the far tail of a log-normal value would decide its mean
 _WIDEST_CLUSTER = 0.15  # times the root of the number of active axes
 _LARGEST_ERROR = 4.0  # in standard deviations, so that one surprise does not widen every interval
-_PRIOR_VOTES = 2.0  # for the model's own standard deviation
+_PRIOR_WIDENING = 1.4
+_PRIOR_VOTES = 2.0
+_FEWEST_NEIGHBOURS = 4  # to measure the error close to a trial
 _LEAST_WEIGHT = 0.05
 
 # These bound the cost.
@@ -38,6 +40,7 @@ _TUNING_STEPS = 25
 _FOLDS = 6
 
 _TINY = 1e-100
+_NORMAL_QUARTILE = ndtri(0.75)
 _NORMAL_NODES = ndtri((np.arange(24) + 0.5) / 24)
 _NORMAL_NODES /= _NORMAL_NODES.std()
 
@@ -97,7 +100,7 @@ class Predictor:
         self._lowest = float(values[rows].min())
         # Halves keep the span of the largest floats finite.
         self._half_span = float(values[rows].max() / 2 - self._lowest / 2)
-        self._processes: list[_Process] = []
+        self._processes: dict[_Scale, _Process] = {}
         self.explained = 0.0
         if self._half_span > 0:
             self._domain = domain
@@ -110,8 +113,9 @@ class Predictor:
     def predict(self, points: Array) -> Moments:
         if not self._processes:
             return Moments(np.full(len(points), self._lowest), np.zeros(len(points)))
-        mean, sd = _mixed([process.moments(points) for process in self._processes], self._weights)
-        return Moments(2 * (self._lowest / 2 + self._half_span * mean), 2 * self._widening * sd * self._half_span)
+        mean, sd = _mixed({scale: process.moments(points) for scale, process in self._processes.items()}, self._weights)
+        sd = np.maximum(self._widening * sd, self._least_sd)
+        return Moments(2 * (self._lowest / 2 + self._half_span * mean), 2 * sd * self._half_span)
 
     def _scaled(self, values: Any) -> Any:
         return (values / 2 - self._lowest / 2) / self._half_span
@@ -124,19 +128,22 @@ class Predictor:
         votes = 1 / np.bincount(clusters)[clusters]
         median = float(np.median(values[: clusters.max() + 1]))
         scales = [_Scale(floor), _Scale(floor, min(_LOG_OFFSET, _OFFSET_IN_MEDIANS * median) or _LOG_OFFSET)]
-        held_out = [self._held_out(points, values, clusters % _FOLDS, scale) for scale in scales]
-        # Each weighs as the inverse of its typical variance, once that is made to fit its errors.
-        log_variances = [
-            2 * np.average(np.log(each.sd * _widening(each, values, votes)), weights=votes) for each in held_out
-        ]
-        weights = np.exp(np.min(log_variances) - log_variances)
-        kept = np.flatnonzero(weights >= _LEAST_WEIGHT)
-        self._weights = weights[kept] / weights[kept].sum()
-        self._processes = [self._new_process().learn(points, values, scales[k]) for k in kept]
-        mixed = _mixed([held_out[k] for k in kept], self._weights)
+        held_out = {scale: self._held_out(points, values, clusters % _FOLDS, scale) for scale in scales}
+        self._weights = _weights(held_out, values, votes)
+        self._processes = {scale: self._new_process().learn(points, values, scale) for scale in self._weights}
+        mixed = _mixed(held_out, self._weights)
         self._widening = _widening(mixed, values, votes)
+        self._least_sd = self._error_among_neighbours(points, values, votes < 1)
         variance = votes @ (values - np.average(values, weights=votes)) ** 2
         self.explained = max(float(1 - votes @ (values - mixed.mean) ** 2 / variance), 0.0)
+
+    def _error_among_neighbours(self, points: Array, values: Array, has_neighbours: NDArray[np.bool_]) -> float:
+        """It is mostly noise, which a model that is tuned to few results takes for signal."""
+        if has_neighbours.sum() < _FEWEST_NEIGHBOURS:
+            return 0.0
+        folds = np.arange(len(values)) % _FOLDS
+        mixed = _mixed({scale: self._held_out(points, values, folds, scale) for scale in self._weights}, self._weights)
+        return float(np.median(np.abs(values - mixed.mean)[has_neighbours]) / _NORMAL_QUARTILE)
 
     def _held_out(self, points: Array, values: Array, folds: Rows, scale: _Scale) -> Moments:
         moments = np.empty((2, len(values)))
@@ -181,13 +188,21 @@ def _each_cluster_in_turn(clusters: Rows) -> Rows:
     return np.argsort(earlier_members, kind="stable")
 
 
-def _mixed(parts: list[Moments], weights: Array) -> Moments:
-    means, sds = np.transpose(parts, (1, 0, 2))
-    mean = weights @ means
-    return Moments(mean, np.sqrt(weights @ (sds**2 + (means - mean) ** 2)))
+def _weights(held_out: dict[_Scale, Moments], values: Array, votes: Array) -> dict[_Scale, float]:
+    """Each scale weighs as the inverse of its typical variance. One that is far behind is left out."""
+    logs = [np.average(np.log(each.sd * _widening(each, values, votes)), weights=votes) for each in held_out.values()]
+    weights = np.exp(2 * (min(logs) - np.array(logs)))
+    return {scale: float(weight) for scale, weight in zip(held_out, weights, strict=True) if weight >= _LEAST_WEIGHT}
+
+
+def _mixed(parts: dict[_Scale, Moments], weights: dict[_Scale, float]) -> Moments:
+    shares = np.array(list(weights.values())) / sum(weights.values())
+    means, sds = np.transpose([parts[scale] for scale in weights], (1, 0, 2))
+    mean = shares @ means
+    return Moments(mean, np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
 
 
 def _widening(held_out: Moments, values: Array, votes: Array) -> float:
     """The factor that makes the standard deviations fit the errors."""
     errors = np.minimum(np.abs(values - held_out.mean) / held_out.sd, _LARGEST_ERROR)
-    return float(np.sqrt((votes @ errors**2 + _PRIOR_VOTES) / (votes.sum() + _PRIOR_VOTES)))
+    return float(np.sqrt((votes @ errors**2 + _PRIOR_VOTES * _PRIOR_WIDENING**2) / (votes.sum() + _PRIOR_VOTES)))

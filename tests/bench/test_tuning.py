@@ -127,8 +127,8 @@ def test_a_solver_runs_on_a_conditional_space(data, solver):
 @Instrument
 def points_of_tpe(task, problem):
     points = []
-    evaluate = task.evaluate
-    task.evaluate = lambda x, due: (points.append(x), evaluate(x, due))[1]
+    evaluate = task.evaluate_goals
+    task.evaluate_goals = lambda x, due: (points.append(x), evaluate(x, due))[1]
     optuna_tpe(task)
     return {"points": points, "steps": np.arange(2)}
 
@@ -216,3 +216,11 @@ def test_the_practice_suites_share_no_task_with_those_for_reports():
 def test_what_cannot_work_is_refused_before_any_cell_runs(data, problem, solver, message):
     with pytest.raises(ValueError, match=message):
         sweep(problem, solver, [1], 10, data=data, progress=pytest.fail)
+
+
+def test_several_metrics_of_a_task_become_losses(data):
+    problem = make_problem(f"{TASK},goals=val_accuracy+time", data=data)
+    assert problem.goals == ("val_accuracy", "time")
+    assert problem.exact_goals({"learner": "tree"})[0] == pytest.approx([0.38, 0])
+    with pytest.raises(ValueError, match="must be one of time, val_accuracy, not 'memory'"):
+        make_problem(f"{TASK},goals=val_accuracy+memory", data=data)
