@@ -90,7 +90,7 @@ def test_intervals_hold_far_from_the_trials_of_a_search_and_at_its_best_point():
 def test_replicates_give_their_mean_and_their_noise():
     rng = np.random.default_rng(0)
     prior = [([x], 10 * x + rng.normal()) for x in np.linspace(0, 1, 11) for _ in range(6)]
-    with lipray.Study([(0, 1)], prior=prior, direction="maximize") as study:
+    with lipray.Study([(0, 1)], budget=1, prior=prior, direction="maximize") as study:
         prediction = study.result().predict([0.5])
     assert prediction.mean == pytest.approx(5, abs=0.5)
     assert prediction.sd == pytest.approx(1, rel=0.3)

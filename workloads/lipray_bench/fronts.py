@@ -87,5 +87,5 @@ def _instance(run: Run) -> tuple[object, ...]:
 
 
 def _points(run: Run, evaluations: float = math.inf) -> Array:
-    trace = np.reshape(run.front_trace, (-1, 1 + len(run.reference or ())))
+    trace = np.array(run.front_trace, float).reshape(-1, 1 + len(run.reference or ()))
     return trace[trace[:, 0] <= evaluations, 1:]
