@@ -10,12 +10,14 @@ from lipray.errors import warn
 from lipray.models.numerics import own_arithmetic
 from lipray.models.prediction import FEWEST_POINTS, LEAST_EXPLAINED, Predictor
 from lipray.results.observations import Observations
+from lipray.results.status import Status
 from lipray.space.parameters import Array
 
 if TYPE_CHECKING:
     from lipray.results.summary import Summary
 
 _FEWEST_TO_TRUST = 10
+_MOST_PRUNED = 0.5  # as a share of the values; held-out results cannot show how wrong their extrapolation is
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class Predictions:
             )
         model = Predictor(seen.domain, seen.points[known], costs[known], seen.typical, seen.settings.lowest_possible)
         self._models[goal] = model
+        pruned = sum(seen.trials[row].status is Status.PRUNED for row in np.flatnonzero(known))
         subject = f"The model of {goal!r}" if seen.settings.goals else "The model"
         if costs[known].min() == costs[known].max():
             self.doubts[goal] = f"{subject} has seen only one value, and cannot tell how far others may lie from it."
@@ -77,6 +80,11 @@ class Predictions:
             self.doubts[goal] = (
                 f"{subject} explains too little, {model.explained:.0%} of the variation in held-out results, so take "
                 "it as a rough guess."
+            )
+        elif pruned > _MOST_PRUNED * known.sum():
+            self.doubts[goal] = (
+                f"{subject} rests on {known.sum()} values, of which {pruned} are extrapolated from pruned trials, so "
+                "take it as a rough guess."
             )
 
     def predict(self, x: Any) -> Prediction:

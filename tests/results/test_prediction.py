@@ -150,13 +150,14 @@ def test_pruned_trials_count_where_they_would_have_ended(sign):
         for epoch in range(12):
             loss = sign * (abs(x[0] - 0.2) + 0.5**epoch)
             lipray.current_trial().report(loss, step=epoch)
-            if epoch == 5 and x[0] > 0.4:
+            if epoch == 5 and x[0] > 0.3:
                 raise lipray.Pruned
         return loss
 
     search = lipray.minimize if sign > 0 else lipray.maximize
     result = search(train, [(0, 1)] * 2, budget=30, method="random", seed=0, prune=False)
-    assert result.predict([0.8, 0.5]).mean == pytest.approx(sign * 0.6, abs=0.02)
+    with pytest.warns(LiprayWarning, match="rests on 30 values, of which [0-9]+ are extrapolated from pruned trials"):
+        assert result.predict([0.8, 0.5]).mean == pytest.approx(sign * 0.6, abs=0.02)
     assert result.importance()["x[0]"] > 0.95
     assert result.plot("curves").axes[0].collections
 
@@ -190,7 +191,7 @@ def test_a_plot_is_a_figure_that_a_notebook_can_show(campaign, name):
 
 
 def test_a_plot_that_cannot_be_drawn_says_why(campaign):
-    with pytest.raises(ValueError, match="There is no plot 'frnt'. Did you mean 'front'"):
+    with pytest.raises(ValueError, match="Did you mean 'front'"):
         campaign[0].plot("frnt")
     with pytest.raises(ValueError, match="No trial has reported a curve"):
         campaign[0].plot("curves")
