@@ -61,7 +61,7 @@ def test_boxes_give_the_exact_gain_despite_ties_and_points_past_the_reference(go
     front = on_sphere(count, goals, rng).round(1)
     candidates = 0.7 * rng.random((5, goals))
     reference = np.full(goals, 0.95)
-    found = gains(undominated_boxes(front, reference, rng), candidates)
+    found = gains(undominated_boxes(front, np.full(len(reference), -np.inf), reference, rng), candidates)
     assert found == pytest.approx(true_gains(front, candidates, reference))
 
 
@@ -70,7 +70,7 @@ def test_sampled_boxes_are_few_and_right_on_average():
     front = on_sphere(30, 6, rng)
     candidates = np.full((1, 6), 0.2)
     reference = np.full(6, 1.1)
-    samples = [undominated_boxes(front, reference, rng) for _ in range(20)]
+    samples = [undominated_boxes(front, np.full(len(reference), -np.inf), reference, rng) for _ in range(20)]
     assert all(len(boxes.weights) <= 700 and boxes.weights.max() > 1 for boxes in samples)
     mean = np.mean([gains(boxes, candidates) for boxes in samples])
     assert mean == pytest.approx(true_gains(front, candidates, reference)[0], rel=0.03)
@@ -80,7 +80,7 @@ def test_shortfalls_are_those_of_the_models_predictions():
     rng = np.random.default_rng(0)
     points = rng.random((12, 2))
     model = GoalModel(ConditionalProcess(Domain(Space([(0, 1)] * 2)), np.ones((1, 2), bool)))
-    model.refit(points, np.exp(5 * np.sin(4 * points).sum(1)), steps=10)
+    model.refit(points, np.exp(5 * np.sin(4 * points).sum(1)), np.empty(0), steps=10)
     point = np.array([[0.9, 0.1]])
     mean, deviation = model.process.predict(point)
     draws = model.value_at(mean + deviation * norm.ppf((np.arange(20_000) + 0.5) / 20_000))

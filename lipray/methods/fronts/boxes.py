@@ -15,8 +15,8 @@ _SAMPLED_BOXES = 550
 
 class Boxes(NamedTuple):
     """Attributes:
-    edges: for each goal, the front's values in rising order and then the reference point's.
-    lower, upper: for each goal and box, which edge it starts and ends at, counted from 1. 0 is minus infinity.
+    edges: for each goal, the lowest value that counts, the front's values in rising order, and the highest.
+    lower, upper: for each goal and box, which edge it starts and ends at.
     weights: how many boxes each stands for.
     """
 
@@ -33,12 +33,11 @@ class Boxes(NamedTuple):
         """
         volumes = np.ones((len(self.weights), shortfalls[0].shape[1]))
         for below, lower, upper in zip(shortfalls, self.lower, self.upper, strict=True):
-            below = np.vstack([np.zeros(below.shape[1]), below])
             volumes *= np.maximum(below[upper] - below[lower], 0)
         return self.weights @ volumes
 
 
-def undominated_boxes(front: Array, reference: Array, rng: np.random.Generator) -> Boxes:
+def undominated_boxes(front: Array, ideal: Array, reference: Array, rng: np.random.Generator) -> Boxes:
     """One box for each local upper bound of the front (Lacour, Klamroth and Fonseca, 2017).
 
     Their number explodes with many goals. Unlike the paper, this then keeps a random few and weights them, which is
@@ -47,7 +46,7 @@ def undominated_boxes(front: Array, reference: Array, rng: np.random.Generator) 
     front = front[(front < reference).all(1)]
     front = front[np.lexsort(front.T[::-1])]
     count, goals = front.shape
-    edges = np.vstack([np.sort(front, axis=0), reference]).T
+    edges = np.maximum(np.vstack([ideal, np.sort(front, axis=0), reference]), ideal).T
     # Ranks have no ties, which the method needs.
     ranks = 1 + front.argsort(0, kind="stable").argsort(0)
     if goals == 2:

@@ -7,10 +7,11 @@ from lipray.methods.shared.penalties import without_penalties
 from lipray.models.gp_conditional import ConditionalProcess
 from lipray.space.parameters import Array
 
-_LINEAR_SHARE = 0.4
-_SHARES = (0.1, 0.25, 0.5, 1.0, 2.0)
-_LEARN = 1
+_SHARES = (0.1, 0.25, 0.5, 1.0)
+_LEAST_DEPTH = 0.5
+_LINEAR_DEPTH = 10
 _WIDEST = 3.0
+_ROUNDING = 1e-12
 
 
 class GoalModel:
@@ -22,21 +23,20 @@ class GoalModel:
 
     def __init__(self, process: ConditionalProcess) -> None:
         self.process = process
-        self._share = _LINEAR_SHARE
+        self._choice = 0
 
-    def refit(self, points: Array, values: Array, steps: int) -> Array:
-        """Fit it after so many steps of tuning, and give the values less their noise."""
+    def refit(self, points: Array, values: Array, front: Array, steps: int) -> Array:
+        """Fit it after so many steps of tuning, and give the values less their noise. `front` has this goal's there."""
         values = without_penalties(values)
         self._lowest = values.min()
         excess = values - self._lowest
+        depths = _depths(excess, np.minimum(front, values.max()))
         if steps and excess.any():
-            if _LEARN:
-                depths = np.array([_depth(excess, share) for share in _SHARES])
-                logs = np.log1p(excess[:, None] / depths)
-                misfits = self.process.misfits(points, logs) + logs.sum(0) + len(excess) * np.log(depths)
-                self._share = _SHARES[misfits.argmin()]
-            self.process.tune(points, np.log1p(excess / _depth(excess, self._share)), steps)
-        self._depth = _depth(excess, self._share)
+            columns = np.log1p(excess[:, None] / depths)
+            log_slopes = -columns.sum(0) - len(excess) * np.log(depths)
+            self._choice = int((self.process.misfits(points, columns) - log_slopes).argmin())
+            self.process.tune(points, columns[:, self._choice], steps)
+        self._depth = depths[self._choice]
         logs = np.log1p(excess / self._depth)
         self._spread = logs.std() or 1.0
         return self.value_at(self.process.fit(points, logs))
@@ -63,9 +63,14 @@ class GoalModel:
         return self._lowest + self._depth * np.expm1(logs)
 
 
-def _depth(excess: Array, share: float) -> float:
-    """How far the floor is below the lowest value: as far as this share of the others is above it."""
+def _depths(excess: Array, front: Array) -> Array:
+    """How far the floor may be below the lowest value.
+
+    Where many values share the lowest, as a count of 0 does, the likeliest floor is right below it, and the model
+    would see nothing else. So the front's own spread sets a least depth.
+    """
     if not excess.any():
-        return 1.0
-    ordered = np.sort(excess[excess > 0])
-    return float(ordered[int(share * (len(ordered) - 1))] if share <= 1 else 10 * ordered[-1])
+        return np.ones(len(_SHARES) + 1)
+    depths = np.quantile(excess[excess > _ROUNDING * excess.max()], _SHARES, method="lower")
+    spread = (front - front.min()).mean() if len(front) else 0.0
+    return np.maximum(np.append(depths, _LINEAR_DEPTH * depths[-1]), _LEAST_DEPTH * spread)

@@ -22,6 +22,8 @@ _EARLY_ROWS = 40
 _ROWS_PER_SKIPPED_TUNING = 8
 _MOST_PENDING = 64
 _RAW = 0
+_FILL = 0.8
+_FILL_SIZE = 15
 _KNOWN = 0.1
 _LEAST_CHANCE = 0.2
 _BENDS = (0.3, 1.0, 4.0, 20.0, 1000.0)
@@ -58,8 +60,8 @@ class Outlook:
         failed = self._failed(focus.rows)
         rows = focus.rows[~failed]
         points = history.points[rows]
-        columns = zip(self._goals, history.goals[rows].T, strict=True)
-        smoothed = np.column_stack([goal.refit(points, values, steps) for goal, values in columns])
+        columns = zip(self._goals, history.goals[rows].T, history.goals[focus.front].T, strict=True)
+        smoothed = np.column_stack([goal.refit(points, values, front, steps) for goal, values, front in columns])
         if _RAW: smoothed = history.goals[rows]
         self._feasibility.refit(focus.rows, failed, steps)
         self.lengths = np.min([goal.process.lengths for goal in self._goals], axis=0)
@@ -85,9 +87,12 @@ class Outlook:
         is_front = non_dominated(values)
         reference = focus.reference(values[is_front])
         self.leaders = points[is_front]
+        ideal = np.full(len(reference), -np.inf)
+        if self._rng.random() < _FILL / (1 + (_FILL_SIZE / np.count_nonzero(is_front)) ** 2) and np.ptp(values[is_front], axis=0).all():
+            ideal = values.min(0)
         if (counted := is_front & (values <= reference).all(1)).any():
             self.leaders = points[counted]
-        self._boxes = undominated_boxes(values[is_front], reference, self._rng)
+        self._boxes = undominated_boxes(values[is_front], ideal, reference, self._rng)
 
     def _failed(self, rows: Rows) -> NDArray[np.bool_]:
         """A huge value that stands for "bad" is a failure too, unless the point is good enough in another goal."""
