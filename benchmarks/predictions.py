@@ -20,8 +20,8 @@ from lipray_bench.solvers import Instrument, make_solver
 from lipray_bench.tables import markdown
 
 TRIALS = 50
-SEEDS = range(21, 29)
-SUITES = ("reactions", "yahpo", "yahpo-super", "yahpo,median_noise=0.05")
+SEEDS = range(31, 39)
+SUITES = ("direct-arylation", "aryl-amination", "yahpo", "yahpo-super", "yahpo,median_noise=0.05")
 UNSEEN = 200
 NEXT = 5
 WITHIN_NINETY_PERCENT = 1.645

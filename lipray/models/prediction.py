@@ -21,13 +21,15 @@ FEWEST_POINTS = 3
 # Below this share of the held-out variance, a model is said to explain too little.
 LEAST_EXPLAINED = 0.3
 
-# Tuned on lipray_bench's practice tasks; see docs/predictions.md. Values run from 0, the best seen, to 1, the worst.
+# Tuned on lipray_bench's practice tasks and on the aryl amination table. Values run from 0 at the best to 1.
 _LOG_OFFSET = 0.1
 _OFFSET_IN_MEDIANS = 10.0  # where a few values dwarf the rest, the offset follows the rest
 _LOG_CEILING = 1.6  # without one, the far tail of a log-normal value would decide its mean
+_LOG_FADES = (0.5, 0.7)  # as the typical value nears the worst, as yields do 0, poor regions vary less
 _WIDEST_CLUSTER = 0.15  # times the root of the number of active axes
 _LARGEST_ERROR = 4.0  # in standard deviations, so that one surprise does not widen every interval
-_PRIOR_WIDENING = 1.4
+_TRUST_WITHOUT_CROWDS = 0.5  # the power of the widening; the model's own deviations are then nearly right
+_PRIOR_WIDENING = 1.6
 _PRIOR_VOTES = 2.0
 _FEWEST_NEIGHBOURS = 4  # to measure the error close to a trial
 _LEAST_WEIGHT = 0.05
@@ -62,7 +64,8 @@ class _Scale(NamedTuple):
     def back(self, normal: Moments) -> Moments:
         nodes = normal.mean[:, None] + normal.sd[:, None] * _NORMAL_NODES
         if self.offset is not None:
-            nodes = np.exp(np.minimum(nodes, np.log(_LOG_CEILING + self.offset))) - self.offset
+            ceiling = np.maximum(normal.mean[:, None], np.log(_LOG_CEILING + self.offset))
+            nodes = np.exp(np.minimum(nodes, ceiling)) - self.offset
         return Moments(np.maximum(nodes, self.floor).mean(axis=1), nodes.std(axis=1))
 
 
@@ -104,8 +107,9 @@ class Predictor:
         self.explained = 0.0
         if self._half_span > 0:
             self._domain = domain
+            self._typical = typical
             self._active = domain.active(typical)
-            clusters = self._clusters(points[rows], typical)
+            clusters = self._clusters(points[rows])
             order = _each_cluster_in_turn(clusters)
             least = -np.inf if floor is None else min(self._scaled(floor), 0.0)
             self._learn(points[rows[order]], self._scaled(values[rows[order]]), clusters[order], least)
@@ -127,12 +131,19 @@ class Predictor:
         """The first rows are one of each cluster."""
         votes = 1 / np.bincount(clusters)[clusters]
         median = float(np.median(values[: clusters.max() + 1]))
-        scales = [_Scale(floor), _Scale(floor, min(_LOG_OFFSET, _OFFSET_IN_MEDIANS * median) or _LOG_OFFSET)]
-        held_out = {scale: self._held_out(points, values, clusters % _FOLDS, scale) for scale in scales}
-        self._weights = _weights(held_out, values, votes)
-        self._processes = {scale: self._new_process().learn(points, values, scale) for scale in self._weights}
+        plain = _Scale(floor)
+        logarithmic = _Scale(floor, min(_LOG_OFFSET, _OFFSET_IN_MEDIANS * median) or _LOG_OFFSET)
+        processes = {scale: self._new_process().learn(points, values, scale) for scale in (plain, logarithmic)}
+        held_out = {scale: self._held_out(points, values, clusters % _FOLDS, scale) for scale in processes}
+        weights = _precisions(held_out, values, votes)
+        typical_value = processes[plain].moments(self._typical).mean.mean()
+        weights[logarithmic] *= float(np.interp(typical_value, _LOG_FADES, [1, 0]))
+        least = _LEAST_WEIGHT * max(weights.values())
+        self._weights = {scale: weight for scale, weight in weights.items() if weight >= least}
+        self._processes = {scale: processes[scale] for scale in self._weights}
         mixed = _mixed(held_out, self._weights)
-        self._widening = _widening(mixed, values, votes)
+        crowded = float(np.mean(votes < 1))
+        self._widening = _widening(mixed, values, votes) ** min(_TRUST_WITHOUT_CROWDS + crowded, 1)
         self._least_sd = self._error_among_neighbours(points, values, votes < 1)
         variance = votes @ (values - np.average(values, weights=votes)) ** 2
         self.explained = max(float(1 - votes @ (values - mixed.mean) ** 2 / variance), 0.0)
@@ -152,13 +163,13 @@ class Predictor:
             moments[:, held] = self._new_process().learn(points[~held], values[~held], scale).moments(points[held])
         return Moments(moments[0], np.maximum(moments[1], _TINY))
 
-    def _clusters(self, points: Array, typical: Array) -> Rows:
+    def _clusters(self, points: Array) -> Rows:
         """A label for each row. A cluster is about as wide as an untried point is far from the nearest trial."""
         features = self._new_process().features
         places = features(points).places
         distances = cdist(places, places)
         radius = min(
-            float(np.median(cdist(features(typical).places, places).min(axis=1))),
+            float(np.median(cdist(features(self._typical).places, places).min(axis=1))),
             _WIDEST_CLUSTER * float(np.sqrt(self._active.sum(axis=1).mean())),
         )
         clusters = _covering(distances <= radius)
@@ -188,11 +199,13 @@ def _each_cluster_in_turn(clusters: Rows) -> Rows:
     return np.argsort(earlier_members, kind="stable")
 
 
-def _weights(held_out: dict[_Scale, Moments], values: Array, votes: Array) -> dict[_Scale, float]:
-    """Each scale weighs as the inverse of its typical variance. One that is far behind is left out."""
-    logs = [np.average(np.log(each.sd * _widening(each, values, votes)), weights=votes) for each in held_out.values()]
-    weights = np.exp(2 * (min(logs) - np.array(logs)))
-    return {scale: float(weight) for scale, weight in zip(held_out, weights, strict=True) if weight >= _LEAST_WEIGHT}
+def _precisions(held_out: dict[_Scale, Moments], values: Array, votes: Array) -> dict[_Scale, float]:
+    """For each scale, the inverse of its typical variance, once that is made to fit its errors."""
+    logs = {
+        scale: np.average(np.log(moments.sd * _widening(moments, values, votes)), weights=votes)
+        for scale, moments in held_out.items()
+    }
+    return {scale: float(np.exp(-2 * log)) for scale, log in logs.items()}
 
 
 def _mixed(parts: dict[_Scale, Moments], weights: dict[_Scale, float]) -> Moments:
