@@ -28,8 +28,8 @@ _LOG_CEILING = 1.6  # without one, the far tail of a log-normal value would deci
 _LOG_FADES = (0.5, 0.7)  # as the typical value nears the worst, as yields do 0, poor regions vary less
 _WIDEST_CLUSTER = 0.15  # times the root of the number of active axes
 _LARGEST_ERROR = 4.0  # in standard deviations, so that one surprise does not widen every interval
-_TRUST_WITHOUT_CROWDS = 0.5  # the power of the widening; the model's own deviations are then nearly right
-_PRIOR_WIDENING = 1.6
+_CROWDED = 0.5  # the share of trials with neighbours from which the held-out errors alone set the spread
+_PRIOR_WIDENING = 1.4
 _PRIOR_VOTES = 2.0
 _FEWEST_NEIGHBOURS = 4  # to measure the error close to a trial
 _LEAST_WEIGHT = 0.05
@@ -137,13 +137,14 @@ class Predictor:
         held_out = {scale: self._held_out(points, values, clusters % _FOLDS, scale) for scale in processes}
         weights = _precisions(held_out, values, votes)
         typical_value = processes[plain].moments(self._typical).mean.mean()
-        weights[logarithmic] *= float(np.interp(typical_value, _LOG_FADES, [1, 0]))
+        crowding = min(float(np.mean(votes < 1)) / _CROWDED, 1)
+        # A search that crowded may never have seen the worst, and only the logarithms allow for that.
+        weights[logarithmic] *= max(float(np.interp(typical_value, _LOG_FADES, [1, 0])), crowding)
         least = _LEAST_WEIGHT * max(weights.values())
         self._weights = {scale: weight for scale, weight in weights.items() if weight >= least}
         self._processes = {scale: processes[scale] for scale in self._weights}
         mixed = _mixed(held_out, self._weights)
-        crowded = float(np.mean(votes < 1))
-        self._widening = _widening(mixed, values, votes) ** min(_TRUST_WITHOUT_CROWDS + crowded, 1)
+        self._widening = _widening(mixed, values, votes) ** ((1 + crowding) / 2)
         self._least_sd = self._error_among_neighbours(points, values, votes < 1)
         variance = votes @ (values - np.average(values, weights=votes)) ** 2
         self.explained = max(float(1 - votes @ (values - mixed.mean) ** 2 / variance), 0.0)

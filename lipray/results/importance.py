@@ -75,6 +75,7 @@ def estimate(seen: Observations, goal: str) -> Importance:
     least = int(min(10 + 2 * active.sum(axis=1).mean(), domain.size))
     if len(costs) < least:
         return Importance({}, reason=f"it takes at least {least:,} results, and there are {len(costs):,}")
+    costs = _means_of_replicates(points, costs)
     pool = pooled(costs, 3 * _MOST_ROWS)
     places = coordinates(points[pool], domain)
     kept = separated(cdist(places, places), _APART, _MOST_ROWS)
@@ -95,6 +96,13 @@ def estimate(seen: Observations, goal: str) -> Importance:
     if not (explained >= LEAST_EXPLAINED and effects.sum() > 0):
         return Importance({}, reason="a model of the results does not predict held-out ones well enough")
     return Importance({names[axes[k]]: float(effects[k] / effects.sum()) for k in np.argsort(-effects)}, explained)
+
+
+def _means_of_replicates(points: Array, costs: Array) -> Array:
+    """One row will stand for a repeated point, and that must not be its luckiest."""
+    _, groups, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    groups = groups.ravel()
+    return np.bincount(groups, costs / counts[groups])[groups]
 
 
 def _effects(

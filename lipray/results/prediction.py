@@ -107,11 +107,10 @@ class Predictions:
         points = seen.encode(list(xs))
         with own_arithmetic():
             moments = {goal: model.predict(points) for goal, model in self._models.items()}
+        means = {goal: (seen.signs[goal] * mean + 0.0).tolist() for goal, (mean, _) in moments.items()}  # never -0
         return [
             Prediction(
-                mean=seen.by_goal(
-                    {goal: seen.signs[goal] * float(mean[k]) + 0.0 for goal, (mean, _) in moments.items()}
-                ),
+                mean=seen.by_goal({goal: mean[k] for goal, mean in means.items()}),
                 sd=seen.by_goal({goal: float(sd[k]) for goal, (_, sd) in moments.items()}),
                 explained=seen.by_goal({goal: model.explained for goal, model in self._models.items()}),
                 note=" ".join([*self.doubts.values(), *self._cautions(x, points[k])]) or None,

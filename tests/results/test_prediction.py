@@ -72,19 +72,22 @@ def test_a_point_that_is_not_of_the_space_is_refused(campaign, change, words):
 
 
 @pytest.mark.filterwarnings("ignore:The model")
-def test_intervals_hold_far_from_the_trials_of_a_search_and_at_its_best_point():
+def test_intervals_hold_far_from_a_crowd_of_trials_and_the_noise_shows_inside_it():
     rng = np.random.default_rng(0)
 
     def noisy(x):
-        return bowl(x) + 0.3 * rng.normal()
+        return float(np.sin(5 * x[0]) * x[1] + 2 * x[2] + 0.1 * rng.normal())
 
     held = []
-    for seed in range(4):
-        result = studied(noisy, [(0, 1)] * 3, 35, method="auto", seed=seed)
-        assert 0.18 < result.predict(result.x).sd < 0.7
-        predictions = {noisy(x): result.predict(x) for x in rng.random((50, 3))}
+    for _ in range(5):
+        crowd = np.array([0.9, 0.9, 0.1])
+        tried = np.vstack([rng.random((15, 3)), crowd + rng.uniform(-0.05, 0.05, (25, 3))])
+        with lipray.Study([(0, 1)] * 3, budget=1, prior=[(x, noisy(x)) for x in tried]) as study:
+            result = study.result()
+        assert 0.06 < result.predict(crowd).sd < 0.25
+        predictions = {noisy(x): result.predict(x) for x in rng.random((40, 3))}
         held += [abs(value - each.mean) <= 1.645 * each.sd for value, each in predictions.items()]
-    assert 0.75 < np.mean(held) < 0.995
+    assert 0.8 < np.mean(held) < 0.995
 
 
 def test_replicates_give_their_mean_and_their_noise():
@@ -195,3 +198,11 @@ def test_a_plot_that_cannot_be_drawn_says_why(campaign):
         campaign[0].plot("frnt")
     with pytest.raises(ValueError, match="No trial has reported a curve"):
         campaign[0].plot("curves")
+
+
+def test_importance_takes_the_mean_of_replicates():
+    # The second parameter only widens the scatter, so it sets each point's luckiest result and not its mean.
+    grid = [[a, b] for a in np.linspace(0, 1, 5) for b in np.linspace(0, 1, 5)]
+    prior = [(x, x[0] + luck * x[1]) for x in grid for luck in (-3, 3)]
+    with lipray.Study([(0, 1)] * 2, budget=1, prior=prior) as study:
+        assert study.result().importance()["x[0]"] > 0.99
