@@ -79,6 +79,7 @@ def test_intervals_hold_far_from_a_crowd_of_trials_and_the_noise_shows_inside_it
         return float(np.sin(5 * x[0]) * x[1] + 2 * x[2] + 0.1 * rng.normal())
 
     held = []
+    widths = []
     for _ in range(5):
         crowd = np.array([0.9, 0.9, 0.1])
         tried = np.vstack([rng.random((15, 3)), crowd + rng.uniform(-0.05, 0.05, (25, 3))])
@@ -87,7 +88,9 @@ def test_intervals_hold_far_from_a_crowd_of_trials_and_the_noise_shows_inside_it
         assert 0.06 < result.predict(crowd).sd < 0.25
         predictions = {noisy(x): result.predict(x) for x in rng.random((40, 3))}
         held += [abs(value - each.mean) <= 1.645 * each.sd for value, each in predictions.items()]
-    assert 0.8 < np.mean(held) < 0.995
+        widths += [each.sd / np.std(list(predictions)) for each in predictions.values()]
+    assert np.mean(held) > 0.85
+    assert np.median(widths) < 0.8
 
 
 def test_replicates_give_their_mean_and_their_noise():
