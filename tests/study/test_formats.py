@@ -147,3 +147,12 @@ def test_a_store_of_format_2_opens_whole_and_goes_on(tmp_path):
     with Study.open(store) as study:
         study.tell(pending, [0, 1])
         assert study.ask().id == 4 and study.result().fun == 1
+
+
+def test_a_store_with_goals_a_mixture_and_replicates_opens_whole_and_goes_on(tmp_path):
+    result = lipray.load(store := restored(tmp_path / "s.db", "format-2-goals.sql"))
+    assert [trial.values.get("Yield (%)") for trial in result.trials] == [70, 72, 50, None]
+    assert ([trial.id for trial in result.front], result.trials[0].metrics) == ([0, 2], {"note": "dry"})
+    with Study.open(store) as study:
+        study.tell(3, {"Yield (%)": 96, "cost": 1})
+        assert sum(study.ask().x.values()) == 100 and [trial.id for trial in study.result().front] == [2]

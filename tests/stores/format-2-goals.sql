@@ -1,0 +1,16 @@
+PRAGMA application_id = 1280332377;
+PRAGMA user_version = 2;
+BEGIN TRANSACTION;
+CREATE TABLE head (last_seq INTEGER NOT NULL);
+INSERT INTO "head" VALUES(9);
+CREATE TABLE log (seq INTEGER PRIMARY KEY, kind TEXT NOT NULL, trial INTEGER, body TEXT, checksum INTEGER);
+INSERT INTO "log" VALUES(1,'settings',NULL,'{"budget":6,"goals":[["Yield (%)","maximize"],["cost","minimize"]],"method":{"name":"random","settings":{}},"constraints":["a + b == 100"],"seed":0,"ordered":false,"x0":[],"noise":null,"lipschitz":null,"confidence":0.95,"prune":false,"target":null,"patience":5,"tolerance":null,"min_volume":null,"space":{"box":false,"parameters":[{"name":"a","type":"float","low":0.0,"high":100.0,"log":false,"step":1.0},{"name":"b","type":"float","low":0.0,"high":100.0,"log":false,"step":1.0}]},"direction":"maximize","objective":null,"launch":null,"folder":"s.trials"}',2049771866);
+INSERT INTO "log" VALUES(2,'epoch',NULL,'{"number":0,"release":"0.2.0","lag":null,"stand_in":null}',1935347402);
+INSERT INTO "log" VALUES(3,'ask',0,'{"x":[40.0,60.0],"seed":1960566561,"started":1798212090.3419614}',2099492213);
+INSERT INTO "log" VALUES(4,'ask',1,'{"x":[40.0,60.0],"seed":320035026,"started":1798212090.3422613,"replicates":0}',3314505317);
+INSERT INTO "log" VALUES(5,'ask',2,'{"x":[64.0,36.0],"seed":826987139,"started":1798212090.342921}',1615000631);
+INSERT INTO "log" VALUES(6,'ask',3,'{"x":[64.0,36.0],"seed":1333939252,"started":1798212090.3431084,"replicates":2}',1163460808);
+INSERT INTO "log" VALUES(7,'tell',0,'{"status":"ok","metrics":{"note":"dry"},"values":{"Yield (%)":70.0,"cost":3.0},"finished":1798212092.3293679}',2616601418);
+INSERT INTO "log" VALUES(8,'tell',1,'{"status":"ok","metrics":{},"values":{"Yield (%)":72.0,"cost":3.0},"finished":1798212093.8838797}',1965125286);
+INSERT INTO "log" VALUES(9,'tell',2,'{"status":"ok","metrics":{},"values":{"Yield (%)":50.0,"cost":1.0},"finished":1798212095.605297}',571157378);
+COMMIT;
