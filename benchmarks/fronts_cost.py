@@ -30,4 +30,6 @@ if __name__ == "__main__":
     for goals, trials in RUNS:
         times, size = milliseconds(goals, trials)
         last = times[-WINDOW:]
-        print(f"| {goals} | {trials - WINDOW} to {trials} | {size} | {np.mean(last):.0f} | {max(last):.0f} |", flush=True)
+        print(
+            f"| {goals} | {trials - WINDOW} to {trials} | {size} | {np.mean(last):.0f} | {max(last):.0f} |", flush=True
+        )

@@ -48,7 +48,9 @@ def on_sphere(count, goals, rng):
 
 
 def gains(boxes, candidates):
-    return boxes.expected_gain([np.maximum(edges[:, None] - candidates[:, j], 0) for j, edges in enumerate(boxes.edges)])
+    return boxes.expected_gain(
+        [np.maximum(edges[:, None] - candidates[:, j], 0) for j, edges in enumerate(boxes.edges)]
+    )
 
 
 def true_gains(front, candidates, reference):
@@ -158,7 +160,13 @@ def test_six_goals_get_a_better_front_than_random_points_do():
     goals = dict.fromkeys("abcdef", "minimize")
 
     def volume(method):
-        result = run(lambda x: dict(zip(goals, ((x - centres) ** 2).sum(1), strict=True)), [(0, 1)] * 4, 30, goals=goals, method=method)
+        result = run(
+            lambda x: dict(zip(goals, ((x - centres) ** 2).sum(1), strict=True)),
+            [(0, 1)] * 4,
+            30,
+            goals=goals,
+            method=method,
+        )
         return hypervolume(np.array([list(trial.values.values()) for trial in result.front]), np.full(6, 0.3))
 
     assert volume("auto") > 1.5 * volume("random")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lipray.methods.branches.branches import Branches
+from lipray.methods.protocol import Proposal
 from lipray.methods.shared.history import History
 from lipray.models.gp import squared_distances
 from lipray.space.domain import Domain
@@ -54,8 +55,19 @@ class Design:
         return points[0]
 
 
+def first_worth_running(points: Array, history: History, pending: Array) -> Proposal | None:
+    """The first point that is new, or that is discrete and so worth a replicate under noise."""
+    domain = history.domain
+    for point in points:
+        if history.is_new(point, pending):
+            return Proposal(point)
+        if history.noisy and domain.levels[domain.active(point)].all():
+            return Proposal(point, replicate=True)
+    return None
+
+
 def mutants(domain: Domain, parents: Array, lengths: Array, rng: np.random.Generator) -> Array:
-    """Some active axes move, by steps of many sizes up to `lengths`. An axis that a switch wakes gets a random value."""
+    """Some active axes move, by steps of many sizes up to `lengths`. One that a switch wakes gets any value."""
     active = domain.active(parents)
     column = (len(parents), 1)
     rates = np.maximum(rng.random(column), 1 / active.sum(1, keepdims=True))

@@ -5,7 +5,7 @@ import numpy as np
 from lipray.methods.auto.global_gp import log_expected_improvement
 from lipray.methods.auto.part import Context, Part
 from lipray.methods.branches.branches import Branches, Labels, places_in_branch
-from lipray.methods.branches.candidates import MOST_DESIGN_SHARE, Design, mutants
+from lipray.methods.branches.candidates import MOST_DESIGN_SHARE, Design, first_worth_running, mutants
 from lipray.methods.branches.schedule import leniency, share_of_steps
 from lipray.methods.branches.surrogate import Surrogate
 from lipray.methods.protocol import Outcome, Proposal
@@ -46,11 +46,9 @@ class Contest(Part):
         steps = self._steps_spent
         is_designed = len(history) >= self._design.size or share_of_steps(self._problem, steps) > MOST_DESIGN_SHARE
         if history.best is not None and is_designed:
-            for point in self._candidates(pending, tried, leniency(self._problem, remaining, steps)):
-                if history.is_new(point, pending):
-                    return Proposal(point)
-                if history.noisy and self._domain.levels[self._domain.active(point)].all():
-                    return Proposal(point, replicate=True)
+            points = self._candidates(pending, tried, leniency(self._problem, remaining, steps))
+            if proposal := first_worth_running(points, history, pending):
+                return proposal
         return Proposal(self._design.point(pending))
 
     def tell(self, outcome: Outcome, row: int) -> None:

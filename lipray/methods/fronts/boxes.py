@@ -14,10 +14,12 @@ _SAMPLED_BOXES = 550
 
 
 class Boxes(NamedTuple):
-    """Attributes:
-    edges: for each goal, the lowest value that counts, the front's values in rising order, and the highest.
-    lower, upper: for each goal and box, which edge it starts and ends at.
-    weights: how many boxes each stands for.
+    """Boxes whose sides lie at the front's own values.
+
+    Attributes:
+        edges: for each goal, the lowest value that counts, the front's values in rising order, and the highest.
+        lower, upper: for each goal and box, which edge it starts and ends at.
+        weights: how many boxes each stands for.
     """
 
     edges: Array
@@ -38,7 +40,7 @@ class Boxes(NamedTuple):
 
 
 def undominated_boxes(front: Array, ideal: Array, reference: Array, rng: np.random.Generator) -> Boxes:
-    """One box for each local upper bound of the front (Lacour, Klamroth and Fonseca, 2017).
+    """Between two corners, one box for each local upper bound of the front (Lacour, Klamroth and Fonseca, 2017).
 
     Their number explodes with many goals. Unlike the paper, this then keeps a random few and weights them, which is
     right on average because each bound splits without regard to the others.

@@ -11,14 +11,13 @@ from lipray.space.parameters import Array
 _CAPACITY = 140  # rows in the models
 _MOST_FRONT = 80  # points of the front within the reference point
 _MOST_KEPT = 2000  # points of the front that are remembered
-_RECENT = 4000
+_RECENT = 4000  # rows that are looked through
+_NEAR_SHARE = 0.7  # of the modelled rows
 
-_NEAR_SHARE = 0.7
-_OPENING = 12
-_QUANTILE = 0.9
-_MARGIN = 0.1
-_FARTHEST = 3
-_INSIDE = 0
+# The reference point lies beyond the front by so many of its ranges. Chosen on lipray_bench's practice suites.
+_MARGINS = (0.1, 3.0)
+_OPENING = 12  # values, which show what is usual
+_USUAL_QUANTILE = 0.9
 
 
 class Focus:
@@ -63,10 +62,9 @@ class Focus:
         ranges = np.ptp(front, axis=0)
         ranges = np.where(ranges > 0, ranges, np.ptp(opening, axis=0))
         ranges = np.where(ranges > 0, ranges, np.maximum(abs(worst), 1.0))
-        usual = np.quantile(opening, _QUANTILE, axis=0, method="lower")
-        reference = np.clip(usual, worst + _MARGIN * ranges, worst + _FARTHEST * ranges)
-        if _INSIDE: reference = np.minimum(reference, np.maximum(np.quantile(opening, _INSIDE, axis=0), front.min(0)+.3*ranges))
-        return np.where(self._corner < np.inf, self._corner, reference)
+        usual = np.quantile(opening, _USUAL_QUANTILE, axis=0, method="lower")
+        nearest, farthest = (worst + margin * ranges for margin in _MARGINS)
+        return np.where(self._corner < np.inf, self._corner, np.clip(usual, nearest, farthest))
 
     def _admit(self, row: int) -> None:
         """A row joins the front unless one there is as good in every goal."""

@@ -7,10 +7,12 @@ from lipray.methods.shared.penalties import without_penalties
 from lipray.models.gp_conditional import ConditionalProcess
 from lipray.space.parameters import Array
 
-_SHARES = (0.1, 0.25, 0.5, 1.0)
-_LEAST_DEPTH = 0.5
-_LINEAR_DEPTH = 10
-_WIDEST = 3.0
+# Chosen on lipray_bench's practice suites with several goals.
+_SHARES = (0.1, 0.25, 0.5, 1.0)  # quantiles of the heights above the lowest value, which are tried as depths
+_LINEAR_DEPTH = 10  # times the greatest height
+_LEAST_DEPTH = 0.5  # times the front's mean height
+_WIDEST = 3.0  # deviation of a logarithm
+
 _ROUNDING = 1e-12
 
 
@@ -26,7 +28,7 @@ class GoalModel:
         self._choice = 0
 
     def refit(self, points: Array, values: Array, front: Array, steps: int) -> Array:
-        """Fit it after so many steps of tuning, and give the values less their noise. `front` has this goal's there."""
+        """Fit it after so many steps of tuning, and give the values less their noise. `front` has the front's."""
         values = without_penalties(values)
         self._lowest = values.min()
         excess = values - self._lowest

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from lipray.methods.branches.branches import Branches
 from lipray.methods.branches.feasibility import TUNING_STEPS, Feasibility
-from lipray.methods.fronts.boxes import undominated_boxes
+from lipray.methods.fronts.boxes import Boxes, undominated_boxes
 from lipray.methods.fronts.focus import Focus
 from lipray.methods.fronts.goal import GoalModel
 from lipray.methods.shared.history import History, Rows
@@ -21,13 +21,15 @@ _LATE_TUNING_STEPS = 5
 _EARLY_ROWS = 40
 _ROWS_PER_SKIPPED_TUNING = 8
 _MOST_PENDING = 64
-_RAW = 0
-_FILL = 0.8
-_FILL_SIZE = 15
-_KNOWN = 0.1
-_LEAST_CHANCE = 0.2
-_BENDS = (0.3, 1.0, 4.0, 20.0, 1000.0)
-_CAUTION = 2
+
+# Chosen on lipray_bench's practice suites with several goals.
+_BENDS = (0.3, 1.0, 4.0, 20.0, 1000.0)  # the last leaves a linear constraint linear
+_CAUTION = 2  # the power of the chance of being feasible, or huge gains far outside would outweigh it
+_NEAREST_MISSES = 3
+_KNOWN = 0.1  # a goal is known where its deviation is under this share of its values'
+_LEAST_CHANCE = 0.2  # that a probe is feasible
+_FILLING_SHARE = 0.8  # of the turns on a large front
+_LARGE_FRONT = 15  # points, at which it is half of that
 
 
 class Outlook:
@@ -47,6 +49,7 @@ class Outlook:
         self._feasibility = Feasibility(history, untuned, _BENDS)
         self._focus = Focus(history, rng)
         self._tuned_at = 0
+        self._boxes: Boxes | None = None
 
     def refit(self, pending: Array, branch: int | None) -> None:
         """Given a branch, the front to improve is its own, if it has one. The history must hold a value."""
@@ -62,7 +65,6 @@ class Outlook:
         points = history.points[rows]
         columns = zip(self._goals, history.goals[rows].T, history.goals[focus.front].T, strict=True)
         smoothed = np.column_stack([goal.refit(points, values, front, steps) for goal, values, front in columns])
-        if _RAW: smoothed = history.goals[rows]
         self._feasibility.refit(focus.rows, failed, steps)
         self.lengths = np.min([goal.process.lengths for goal in self._goals], axis=0)
 
@@ -70,7 +72,7 @@ class Outlook:
         feasible = history.violations[rows] == 0
         if not feasible.any():
             self._boxes = None
-            self.leaders = history.points[history.ranked(rows)[:3]]
+            self.leaders = history.points[history.ranked(rows)[:_NEAREST_MISSES]]
             self._feasibility.expect_misses(pending)
             return
         unmodelled = np.setdiff1d(focus.front, rows)
@@ -85,14 +87,17 @@ class Outlook:
             points = points[is_own]
             values = values[is_own]
         is_front = non_dominated(values)
-        reference = focus.reference(values[is_front])
-        self.leaders = points[is_front]
-        ideal = np.full(len(reference), -np.inf)
-        if self._rng.random() < _FILL / (1 + (_FILL_SIZE / np.count_nonzero(is_front)) ** 2) and np.ptp(values[is_front], axis=0).all():
-            ideal = values.min(0)
-        if (counted := is_front & (values <= reference).all(1)).any():
-            self.leaders = points[counted]
-        self._boxes = undominated_boxes(values[is_front], ideal, reference, self._rng)
+        self._aim_at(points[is_front], values[is_front])
+
+    def _aim_at(self, points: Array, front: Array) -> None:
+        reference = self._focus.reference(front)
+        is_counted = (front <= reference).all(1)
+        self.leaders = points[is_counted] if is_counted.any() else points
+        # A model never learns that a goal cannot go below 0, say, and would spend every trial on trying.
+        # So on a large front, most turns count no gain beyond its ends.
+        fills = self._rng.random() < _FILLING_SHARE / (1 + (_LARGE_FRONT / len(front)) ** 2)
+        ideal = front.min(0) if fills and np.ptp(front, axis=0).all() else np.full(len(reference), -np.inf)
+        self._boxes = undominated_boxes(front, ideal, reference, self._rng)
 
     def _failed(self, rows: Rows) -> NDArray[np.bool_]:
         """A huge value that stands for "bad" is a failure too, unless the point is good enough in another goal."""
@@ -107,7 +112,7 @@ class Outlook:
         return is_unknown and self._feasibility.log_chance(point[None])[0] > np.log(_LEAST_CHANCE)
 
     def scores(self, points: Array, doubt: float) -> Array:
-        """The log of the hypervolume that each point is expected to add, times its chance of being feasible."""
+        """The log of the hypervolume that each point is expected to add, weighted by its chance of being feasible."""
         scores = _CAUTION * self._feasibility.log_chance(points)
         if self._boxes is None:
             return scores
