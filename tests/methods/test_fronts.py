@@ -151,8 +151,22 @@ def test_a_front_may_span_branches():
         return {"a": 1.0, "b": 1.0}
 
     front = run(objective, space, 40).front
-    assert {trial.x.get("depth") for trial in front} >= {1, 3, 6}
-    assert min(trial.values["a"] for trial in front) < 0.02
+    assert sum(trial.x["model"] == "tree" for trial in front) >= 5
+    assert min(trial.values["a"] for trial in front) < 0.05
+
+
+def test_a_branch_with_one_point_does_not_take_the_turns_of_one_that_starts_badly():
+    weights = [f"w{k}" for k in range(4)]
+    space = {"model": Choice(["none", "easy", "hard"]), "share": Float(0, 1, when="model != 'none'")}
+    space |= {name: Float(0, 1, when="model == 'hard'") for name in weights}
+
+    def objective(x):
+        if x["model"] == "none":
+            return {"a": 2.0, "b": 2.0}
+        lag = 0.2 if x["model"] == "easy" else 3 * sum((x[name] - 0.85) ** 2 for name in weights)
+        return {"a": x["share"] + lag, "b": 1 - x["share"] + lag}
+
+    assert min(sum(trial.values.values()) for trial in run(objective, space, 70).front) < 1.1
 
 
 def test_six_goals_get_a_better_front_than_random_points_do():

@@ -15,7 +15,7 @@ _RECENT = 4000  # rows that are looked through
 _NEAR_SHARE = 0.7  # of the modelled rows
 
 # The reference point lies beyond the front by so many of its ranges. Chosen on lipray_bench's practice suites.
-_MARGINS = (0.1, 3.0)
+_MARGINS = (0.25, 3.0)
 _OPENING = 12  # values, which show what is usual
 _USUAL_QUANTILE = 0.9
 

@@ -41,6 +41,7 @@ class FrontSearch(Part):
         self._branches = Branches(self._domain, whole, self._rng)
         self._design = Design(self._history, self._branches, whole)
         self._outlook = Outlook(self._history, self._branches, self._rng)
+        self._is_exhausted = np.zeros(len(self._branches), bool)
         self._carried = np.empty((0, self._domain.dim))
 
     def ask(self, pending: Array, remaining: int) -> Proposal:
@@ -55,13 +56,23 @@ class FrontSearch(Part):
         is_probe = self._rng.random() < _PROBE_SHARE * np.sqrt(lenience)
         branch = None
         if len(self._branches) > 1 and (is_probe or self._rng.random() < _BRANCH_SHARE * lenience):
-            branch = int(np.argmin(self._design.count(pending) / self._branches.shares))
+            branch = self._neglected_branch(pending)
         self._outlook.refit(pending, branch)
         if is_probe:
             point = self._probe(pending)
             if self._history.is_new(point, pending) and self._outlook.may_surprise(point):
                 return Proposal(point)
-        return first_worth_running(self._candidates(branch, _DOUBT + _EXTRA_DOUBT * lenience), self._history, pending)
+        points = self._candidates(branch, _DOUBT + _EXTRA_DOUBT * lenience)
+        proposal = first_worth_running(points, self._history, pending)
+        if proposal or branch is None:
+            return proposal
+        self._is_exhausted[branch] = True
+        return self._from_models(pending, lenience)
+
+    def _neglected_branch(self, pending: Array) -> int | None:
+        """The one that is furthest behind its share, of those that have new points."""
+        progress = np.where(self._is_exhausted, np.inf, self._design.count(pending) / self._branches.shares)
+        return None if self._is_exhausted.all() else int(progress.argmin())
 
     def _probe(self, pending: Array) -> Array:
         start = self._rng.choice(self._outlook.leaders)
@@ -99,7 +110,7 @@ class FrontSearch(Part):
         points = points[np.argsort(losses)]
         # The very best are near copies of one point, so take from all through the better half.
         self._carried = points[np.geomspace(1, len(points) // 2, _CARRIED).astype(int) + np.arange(_CARRIED)]
-        return points
+        return points[np.sort(losses) < np.inf]
 
     def _blends(self, leaders: Array) -> Array:
         """Points between two leaders, or a little beyond, since good trade-offs tend to lie along curves."""
