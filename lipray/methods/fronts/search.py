@@ -14,13 +14,13 @@ from lipray.space.parameters import Array
 # These bound the cost of a proposal.
 _MUTANTS = 48  # in each round, and twice as many in the first
 _RANDOM_CANDIDATES = 32
-_BLENDS = 48
-_CARRIED = 16  # candidates that the next proposal starts from
+_BLENDS = 96
+_CARRIED = 24  # candidates that the next proposal starts from
 _RECENT = 500  # points that a probe keeps away from
 
 # Chosen on lipray_bench's practice suites with several goals. The last three fade with the leniency.
 _REACHES = (0.6, 0.2, 0.06, 0.02)  # of the later rounds of mutation, in length scales
-_PARENTS = 6
+_PARENTS = 12
 _BLEND_SHARES = (-0.3, 0.7)
 _DOUBT = 0.8  # the factor on the models' deviations
 _EXTRA_DOUBT = 1.2
