@@ -8,7 +8,7 @@ A rule stands in for the probes: it guesses each part's harm, and the same knaps
 from unittest import mock
 
 import torch
-from quantize_judge import DEVICE, load, parser, print_table, run_all, settings_of
+from quantize_judge import DEVICE, load, parser, print_table, quantize_unmeasured, run_all, settings_of
 
 from lipray_awq import job
 from lipray_awq.gptq import Compensation
@@ -82,7 +82,7 @@ def inputs_and_gradients(model, candidates, tokens):
 def run(settings, rule):
     harm = job.measure_harm if rule == "measured" else lambda *args: guessed_harm(rule, *args)
     with mock.patch.object(job, "measure_harm", harm):
-        summary = job.quantize(settings)
+        summary = quantize_unmeasured(settings)
     return {"bytes": summary["saved"]["bytes"], "grids": summary["grids"]}
 
 
@@ -90,9 +90,10 @@ def main():
     options = parser(__doc__)
     options.add_argument("--rules", nargs="+", default=RULES, choices=RULES)
     options.add_argument("--sizes", nargs="+", default=SIZES)
+    options.add_argument("--no-tuning", dest="tuning", action="store_false")
     given = options.parse_args()
     tasks = [
-        (settings_of(given, f"{rule}-{size}-{seed}", size=read_size(size), seed=seed), rule)
+        (settings_of(given, f"{rule}-{size}-{seed}", size=read_size(size), seed=seed, tuning=given.tuning), rule)
         for rule in given.rules
         for size in given.sizes
         for seed in given.seeds

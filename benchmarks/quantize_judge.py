@@ -7,12 +7,14 @@ import subprocess
 import sys
 import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from lipray_awq.job import quantize
 from lipray_awq.settings import Settings
 from lipray_awq.text import load_texts
 
@@ -28,6 +30,7 @@ def parser(doc, eval_tokens=32_768):
     found.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M")
     found.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     found.add_argument("--eval-tokens", type=int, default=eval_tokens)
+    found.add_argument("--search-tokens", type=int, default=SIZES["search_tokens"])
     found.add_argument("--processes", type=int, default=1)
     return found
 
@@ -42,11 +45,19 @@ def other_text():
 
 def settings_of(given, name, **options):
     sources = {"calibration": (f"{given.wikitext}/valid.txt",), "eval": (f"{given.wikitext}/test.txt", other_text())}
-    return Settings(given.model, OUT / name, **SIZES | sources | {"eval_tokens": given.eval_tokens} | options)
+    tokens = {"eval_tokens": given.eval_tokens, "search_tokens": given.search_tokens}
+    return Settings(given.model, OUT / name, **SIZES | sources | tokens | options)
 
 
 def texts_of(settings):
     return load_texts(settings, AutoTokenizer.from_pretrained(settings.model))
+
+
+def quantize_unmeasured(settings):
+    """lipray's job, with next to no held-out text of its own, since `judge` measures the model."""
+    brief = replace(settings, eval_tokens=2 * settings.seq_len)
+    assert torch.equal(texts_of(brief).calibration, texts_of(settings).calibration)
+    return quantize(brief)
 
 
 def load(name):

@@ -9,10 +9,8 @@ import time
 from dataclasses import replace
 
 import torch
-from quantize_judge import DEVICE, load, parser, print_table, run_all, settings_of, texts_of
+from quantize_judge import DEVICE, load, parser, print_table, quantize_unmeasured, run_all, settings_of, texts_of
 from transformers import AutoModelForCausalLM, AutoTokenizer
-
-from lipray_awq.job import quantize
 
 GROUP_SIZE = 64
 # llm-compressor's: whether AWQ's scales come first, GPTQ's damping (None leaves GPTQ out), and the observer.
@@ -77,7 +75,7 @@ def run(settings, tool):
     elif tool in RECIPES:
         with_llm_compressor(settings, *RECIPES[tool])
     else:
-        quantize(replace(settings, tuning=tool == "lipray"))
+        quantize_unmeasured(replace(settings, tuning=tool == "lipray"))
     return {"seconds": time.monotonic() - started}
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +8,7 @@ import tiny_models
 from lipray_awq import losses, objective, stages
 from lipray_awq.network import Checkpoint, Network
 from lipray_awq.objective import ScaleLoss
+from lipray_awq.rounding import Quantizer
 from tiny_models import QUANTIZER
 
 TOKENS = tiny_models.tokens(8)
@@ -102,3 +105,23 @@ def test_bfloat16_copes_with_logits_far_from_zero(tmp_path):
     network = Network(Checkpoint(str(tmp_path), "bfloat16"), 32)
     found = network.cross_entropy(network.forward(TOKENS), TOKENS).mean()
     assert float(found) == pytest.approx(model(TOKENS, labels=TOKENS).loss.item(), abs=0.003)
+
+
+@pytest.mark.parametrize("variant", ["llama", "opt", "gpt2"])
+def test_aiming_at_the_residual_stream_makes_up_for_an_error_in_it(variant, tmp_path):
+    checkpoint = tiny_models.save(tiny_models.model(variant), tmp_path).on_cpu()
+    profiles, _ = tiny_models.calibrate(checkpoint, TOKENS)
+    network = Network(checkpoint, 32)
+    exact = network.embed(TOKENS)
+    shifted = [batch + 0.1 for batch in exact]
+    recipe = stages.Recipe("gptq", {}, 0.01)
+    wanted = network.advance(0, exact)[0]
+
+    def error(family):
+        fresh = Network(checkpoint, 32)
+        fresh.family = family
+        next(stages._compensated_blocks(fresh, Quantizer(8, 16), recipe, profiles, exact, shifted))
+        return (fresh.advance(0, shifted)[0] - wanted).norm()
+
+    unaware = replace(network.family, groups=tuple(replace(group, residual=None) for group in network.family.groups))
+    assert error(network.family) < 0.5 * error(unaware)

@@ -42,6 +42,16 @@ def test_clipping_picks_what_trying_each_limit_on_every_token_would(layer, bits)
     assert (limits[4:] < largest[4:]).any()
 
 
+@pytest.mark.parametrize("bits", [2, 3, 4, 8])
+def test_fitted_ranges_beat_clipping_both_ends_alike(layer, bits):
+    (weights, inputs), quantizer = layer, Quantizer(bits, 32)
+    hessian = torch.block_diag(*quantizer.diagonal_blocks(inputs.T @ inputs))
+    clipped = quantizer.nearest(weights, quantizer.clip_limits(weights, quantizer.diagonal_blocks(hessian)))
+    fitted = quantizer.fit(weights, hessian).matrix(weights)
+    errors = [(miss @ hessian * miss).sum() for miss in (fitted.dense() - weights, clipped.dense() - weights)]
+    assert errors[0] < 0.95 * errors[1]
+
+
 def test_gptq_matches_solving_for_the_remaining_columns_at_each_step(layer):
     (weights, inputs), quantizer = layer, Quantizer(3, 32)
     hessian = inputs.T @ inputs / len(inputs)

@@ -1,1 +1,1 @@
-"""Quantises a language model: AWQ, a joint search of its exponents, and GPTQ. `lipray quantize` runs it."""
+"""Quantises a language model to a size or a width, with AWQ's scales, GPTQ and tuning. `lipray quantize` runs it."""

@@ -122,7 +122,7 @@ def _packed(rounded: Rounded, bits: int) -> dict[str, Tensor]:
 
 
 def _packed_config(targets: dict[Quantizer, list[str]], dense: list[str]) -> dict[str, Any]:
-    groups = {}
+    groups: dict[str, Any] = {}
     for grid, names in targets.items():
         symmetric = isinstance(grid, SymmetricQuantizer)
         weights = {

@@ -13,6 +13,7 @@ class Group:
         judge: the module by whose output error AWQ's grid picks the exponent; by default the first layer.
         unclipped: the share of the group's rows, from the top, that AWQ does not clip: queries and keys.
         follows: the search moves this exponent with that of the group before, instead of giving it a dimension.
+        residual: the module whose input is the residual stream that the group's output is added to.
     """
 
     name: str
@@ -21,6 +22,7 @@ class Group:
     judge: str | None = None
     unclipped: float = 0.0
     follows: bool = False
+    residual: str | None = None
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,11 @@ def _llama(config: Any) -> Family:
     groups = (
         Group("qkv", qkv, "input_layernorm", "self_attn", unclipped=(heads + shared) / (heads + 2 * shared)),
         # With grouped-query attention, one output of v feeds several inputs of o.
-        Group("out", ("self_attn.o_proj",), "self_attn.v_proj" if shared == heads else None),
+        Group(
+            "out", ("self_attn.o_proj",), "self_attn.v_proj" if shared == heads else None, residual="input_layernorm"
+        ),
         Group("up", ("mlp.gate_proj", "mlp.up_proj"), "post_attention_layernorm", "mlp"),
-        Group("down", ("mlp.down_proj",), "mlp.up_proj"),
+        Group("down", ("mlp.down_proj",), "mlp.up_proj", residual="post_attention_layernorm"),
     )
     return Family("model.layers", ("model.norm",), groups)
 
@@ -60,17 +64,17 @@ def _opt(config: Any) -> Family:
     qkv = ("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj")
     groups = (
         Group("qkv", qkv, "self_attn_layer_norm", "self_attn", unclipped=2 / 3),
-        Group("out", ("self_attn.out_proj",), "self_attn.v_proj", follows=True),
+        Group("out", ("self_attn.out_proj",), "self_attn.v_proj", follows=True, residual="self_attn_layer_norm"),
         Group("up", ("fc1",), "final_layer_norm"),
-        Group("down", ("fc2",), "fc1" if config.activation_function == "relu" else None),
+        Group("down", ("fc2",), "fc1" if config.activation_function == "relu" else None, residual="final_layer_norm"),
     )
     if not (config.do_layer_norm_before and config.layer_norm_elementwise_affine):
         # OPT-350m's norms feed the residual stream too, so they cannot take a scale.
         groups = (
             replace(groups[0], source=None),
-            replace(groups[1], follows=False),
+            replace(groups[1], follows=False, residual=None),
             replace(groups[2], source=None),
-            groups[3],
+            replace(groups[3], residual=None),
         )
     return Family("model.decoder.layers", ("model.decoder.final_layer_norm", "model.decoder.project_out"), groups)
 
@@ -78,10 +82,10 @@ def _opt(config: Any) -> Family:
 def _gpt2(config: Any) -> Family:
     groups = (
         Group("qkv", ("attn.c_attn",), "ln_1", "attn", unclipped=2 / 3),
-        Group("out", ("attn.c_proj",), "attn.c_attn"),
+        Group("out", ("attn.c_proj",), "attn.c_attn", residual="ln_1"),
         Group("up", ("mlp.c_fc",), "ln_2", "mlp"),
         # A scale does not pass through a GELU.
-        Group("down", ("mlp.c_proj",), None),
+        Group("down", ("mlp.c_proj",), None, residual="ln_2"),
     )
     # transformers would load packed Conv1D layers as random weights, without a word.
     return Family("transformer.h", ("transformer.ln_f",), groups, packs=False)

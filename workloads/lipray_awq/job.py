@@ -61,6 +61,7 @@ def quantize(settings: Settings) -> dict[str, Any]:
 
 def _identity(settings: Settings) -> dict[str, Any]:
     """The options that every stored result depends on. The size is not among them."""
+    grids: dict[str, Any]
     if settings.is_uniform:
         grids = {"--bits": settings.bits, "--group-size": settings.group_size}
     else:

@@ -83,15 +83,23 @@ class _Reached(Exception):
 
 def input_of(layer: nn.Module, outer: nn.Module, call: Call) -> Tensor:
     """What `layer` is given when `outer` is called. Nothing after it runs."""
-    seen = []
+    return inputs_of([layer], outer, call)[0]
 
-    def stop(_: nn.Module, args: tuple[Any, ...]) -> None:
-        seen.append(args[0])
-        raise _Reached
 
-    with layer.register_forward_pre_hook(stop), suppress(_Reached):
+def inputs_of(layers: list[nn.Module], outer: nn.Module, call: Call) -> list[Tensor]:
+    """Likewise for several, up to the last of them."""
+    seen = {}
+
+    def note(layer: nn.Module, args: tuple[Any, ...]) -> None:
+        seen[layer] = args[0]
+        if len(seen) == len(layers):
+            raise _Reached
+
+    with ExitStack() as hooks, suppress(_Reached):
+        for layer in layers:
+            hooks.enter_context(layer.register_forward_pre_hook(note))
         outer(*call[0], **call[1])
-    return seen[0]
+    return [seen[layer] for layer in layers]
 
 
 def calls_of(modules: list[nn.Module], outer: nn.Module, call: Call) -> tuple[dict[nn.Module, Call], Any]:

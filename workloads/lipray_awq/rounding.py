@@ -10,6 +10,11 @@ from lipray_awq.grids import Matrix
 
 _CLIP_SHARES = [1 - k / 20 for k in range(10)]  # autoawq's grid
 _LEAST_RANGE = 1e-5  # of a group, as in autoawq
+# `fit` tries this many widths of a range, which cut up to so many levels and at most this share. At 3 bits that is
+# about autoawq's grid.
+_TRIED_STEPS = 10
+_SHRINK_LEVELS = 3.6
+_MOST_SHRINK = 0.6
 _LEAST_ROWS = 32
 _CACHED_WEIGHTS = 1 << 17  # about what a core's cache holds
 
@@ -102,9 +107,33 @@ class Quantizer:
         return best.transpose(0, 1)
 
     def fit(self, weights: Tensor, hessian: Tensor) -> "_Ranges":
-        """Each group's range, by AWQ's clipping."""
-        ranges = self.nearest(weights, self.clip_limits(weights, self.diagonal_blocks(hessian).contiguous()))
-        return _Ranges(ranges.step, ranges.zero, self)
+        """Each group's range. Unlike AWQ's clipping, this may cut more from one end than from the other."""
+        gram = self.diagonal_blocks(hessian).contiguous()
+        found = [self._best_range(rows, gram) for rows in weights.split(rows_at_once(weights))]
+        step, zero = (torch.cat(each) for each in zip(*found, strict=True))
+        return _Ranges(step, zero.to(torch.uint8), self)
+
+    def _best_range(self, weights: Tensor, gram: Tensor) -> tuple[Tensor, Tensor]:
+        """The steps and zeros with the least error in each group's part of the output."""
+        groups = self._groups(weights).transpose(0, 1).contiguous()
+        low = groups.amin(-1, keepdim=True).clamp(max=0)
+        high = groups.amax(-1, keepdim=True).clamp(min=0)
+        best_step, best_zero = self._levels(low, high)
+        whole = best_step
+        least = torch.full_like(whole, torch.inf)
+        shrink = min(_SHRINK_LEVELS / self.top, _MOST_SHRINK) / _TRIED_STEPS
+        for tried in range(_TRIED_STEPS):
+            step = whole * (1 - tried * shrink)
+            in_steps = groups / step
+            codes = in_steps.round()
+            below = (self.top / 2 - (low + high) / 2 / step).floor()
+            for zero in (below.clamp(0, self.top), (below + 1).clamp(0, self.top)):
+                miss = codes.clamp(-zero, self.top - zero).sub_(in_steps)
+                error = torch.bmm(miss, gram).mul_(miss).sum(-1, keepdim=True) * step.square()
+                best_step = torch.where(error < least, step, best_step)
+                best_zero = torch.where(error < least, zero, best_zero)
+                least = torch.minimum(error, least)
+        return best_step[..., 0].T, best_zero[..., 0].T
 
     def compensated(self, weights: Tensor, hessian: Tensor, drift: Tensor, damping: float) -> Matrix:
         return compensated(self, weights, hessian, drift, damping)

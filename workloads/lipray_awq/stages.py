@@ -15,10 +15,12 @@ from lipray_awq.folding import fold, for_storage, load_block, load_outer
 from lipray_awq.formats import Tensors
 from lipray_awq.gptq import compensated
 from lipray_awq.grids import Grid, Matrix
-from lipray_awq.network import Checkpoint, Network, calls_of, first, input_of
+from lipray_awq.network import Checkpoint, Network, calls_of, first, inputs_of
 from lipray_awq.rounding import Quantizer
 from lipray_awq.scaling import Profile, profile_block, scale_and_round
 from lipray_awq.stack import group_grid
+
+_Inputs = dict[str, Tensor]  # of one batch, by the name of the module in its block
 
 _HEAD_TOKENS = 2048  # for the head's Hessian, which a few directions dominate
 _STRIP = 256  # columns of the Hessian in one product; it changes only the speed
@@ -117,52 +119,64 @@ def _compensated_blocks(
     """GPTQ, group by group, from the first block's input. The unquantised model runs alongside as the target."""
     assert recipe.exponents is not None and recipe.damping is not None
     for block in range(len(network.blocks)):
-        wanted, exact = _group_inputs(network, block, exact)
+        wanted, exact = _block_inputs(network, block, exact)
         rounded: list[tuple[Matrix, Tensor | None]] = []
         for group in network.family.groups:
             name = group_name(block, group)
             grid = group_grid(network, block, group, recipe.layers, quantizer)
             weights = network.original(block, group)
             scales = profiles[name].scales(recipe.exponents.get(name)).to(network.device)
-            hessian, cross = _moments(network, block, group, wanted.pop(group), actual)
+            hessian, drift = _moments(network, block, group, wanted, actual)
             hessian = hessian / scales / scales[:, None]
-            result = compensated(grid, weights * scales, hessian, weights @ cross / scales, recipe.damping)
+            result = compensated(grid, weights * scales, hessian, drift / scales, recipe.damping)
             network.install(block, group, result.dense().div_(scales))
             rounded.append((result, scales))
         tensors = load_block(network, block, fold(network, block, rounded, recipe.dtype or network.stored_type))
+        del wanted
         actual = network.advance(block, actual)
         yield tensors
 
 
-def _group_inputs(network: Network, block: int, hidden: list[Tensor]) -> tuple[dict[Group, list[Tensor]], list[Tensor]]:
-    """Each group's input, and the block's output."""
-    readers = {group: network.layers(block, group)[0] for group in network.family.groups}
-    inputs: dict[Group, list[Tensor]] = {group: [] for group in readers}
+def _block_inputs(network: Network, block: int, hidden: list[Tensor]) -> tuple[list[_Inputs], list[Tensor]]:
+    """For each batch, what the groups read and the streams that they add to; and the block's output."""
+    module = network.blocks[block]
+    names = {name for group in network.family.groups for name in (group.layers[0], group.residual) if name}
+    readers = {name: module.get_submodule(name) for name in names}
+    inputs = []
     outputs = []
     for batch in hidden:
-        calls, output = calls_of(list(readers.values()), network.blocks[block], network.call(block, batch))
+        calls, output = calls_of(list(readers.values()), module, network.call(block, batch))
         outputs.append(first(output))
-        for group, reader in readers.items():
-            inputs[group].append(calls[reader][0][0])
+        inputs.append({name: calls[reader][0][0].flatten(0, -2) for name, reader in readers.items()})
     return inputs, outputs
 
 
 def _moments(
-    network: Network, block: int, group: Group, wanted: list[Tensor], hidden: list[Tensor]
+    network: Network, block: int, group: Group, wanted: list[_Inputs], hidden: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """The means of xxᵀ and of (x₀ − x)xᵀ, where x is the group's input now and x₀ the unquantised one, `wanted`."""
-    reader = network.layers(block, group)[0]
-    width = wanted[0].shape[-1]
+    """The means of xxᵀ and of dxᵀ, where x is the group's input now and d is what its output lacks.
+
+    d is measured against the unquantised model, whose inputs are `wanted`. For a group that adds to the residual
+    stream it includes the stream's own error, which on five blocks of SmolLM2-135M lowered the KL by a tenth.
+    """
+    module = network.blocks[block]
+    names = [name for name in (group.layers[0], group.residual) if name]
+    readers = [module.get_submodule(name) for name in names]
+    weights = network.original(block, group)
+    width = weights.shape[1]
     hessian, cross = torch.zeros((2, width, width), device=network.device)
+    drift = torch.zeros_like(weights)
     count = 0
     for exact, batch in zip(wanted, hidden, strict=True):
-        got = input_of(reader, network.blocks[block], network.call(block, batch)).flatten(0, -2)
+        got, *stream = (each.flatten(0, -2) for each in inputs_of(readers, module, network.call(block, batch)))
         rows = got.float()
-        miss = exact.flatten(0, -2) - got
         # It is symmetric, so only the strips from the diagonal on are computed.
         for start in range(0, width, _STRIP):
             hessian[start : start + _STRIP, start:].addmm_(rows[:, start : start + _STRIP].T, rows[:, start:])
-        # This product needs few digits, but float16 lacks the range for it.
-        cross += miss.float().T @ rows if got.dtype == torch.float16 else miss.T @ got
+        # These products need few digits, but float16 lacks the range for them.
+        rough = rows if got.dtype == torch.float16 else got
+        cross += (exact[group.layers[0]] - got).to(rough).T @ rough
+        if group.residual:
+            drift += (exact[group.residual] - stream[0]).to(rough).T @ rough
         count += len(rows)
-    return (hessian.triu() + hessian.triu(1).T) / count, cross / count
+    return (hessian.triu() + hessian.triu(1).T) / count, (drift + weights @ cross) / count

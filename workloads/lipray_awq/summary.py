@@ -19,7 +19,7 @@ _LABELS = {
     "rtn": "round to nearest",
     "awq": "AWQ",
     "search": "search alone",
-    "gptq": "GPTQ alone",
+    "gptq": "GPTQ",
     "search+gptq": "search and GPTQ",
     "tuned": "tuned",
 }
@@ -101,7 +101,7 @@ def _notes(summary: dict[str, Any]) -> Iterator[str]:
         )
     if tuning := summary.get("tuning"):
         yield (
-            f"Tuning ({_LABELS[tuning['stage']]}) took the check text's KL divergence from {tuning['kl_before']:.3g} "
+            f"Tuning, after {_LABELS[tuning['stage']]}, took the check text's KL divergence from {tuning['kl_before']:.3g} "
             f"to {tuning['kl_after']:.3g}, and was {'kept' if summary['kept'] == 'tuned' else 'dropped'}."
         )
     saved = summary["saved"]

@@ -21,10 +21,9 @@ from lipray_awq.formats import Quantized, Tensors
 from lipray_awq.network import Checkpoint, Network, first
 
 # Adam's rate is this times the root of the divergence, since finer grids need smaller corrections.
+# That is 0.004 for SmolLM2-135M at 3 bits.
 _RATE = 0.008
 _BETAS = (0.8, 0.95)  # short memories, for a few dozen steps
-_GROUPS = True
-_EPOCHS = 1
 _MOST_KEPT_WEIGHTS = 1 << 29  # in a larger model, the backward pass computes each block again, to save memory
 
 
@@ -45,17 +44,17 @@ def tune(
 
     factors = _Factors(network, model)
     optimizer = torch.optim.Adam(factors.logs, _RATE * math.sqrt(max(before, 0)), _BETAS)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, len(tokens) * _EPOCHS)
-    for epoch in range(_EPOCHS):
-        for sequence, features in zip(tokens.split(1), wanted, strict=True):
-            got = factors.forward(sequence)
-            got.backward(_gradient(network, got.detach(), head, features))
-            if torch.nn.utils.get_total_norm([log.grad for log in factors.logs]).isfinite():
-                optimizer.step()
-            optimizer.zero_grad()
-            schedule.step()
-            if not epoch:
-                yield None
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, len(tokens))
+    for sequence, features in zip(tokens.split(1), wanted, strict=True):
+        got = factors.forward(sequence)
+        got.backward(_gradient(network, got.detach(), head, features))
+        for log in factors.logs:
+            if log.grad is not None:
+                log.grad.nan_to_num_(0, 0, 0)  # float16 may overflow
+        optimizer.step()
+        optimizer.zero_grad()
+        schedule.step()
+        yield None
 
     tuned = factors.applied(dtype)
     _load(network, tuned)
@@ -77,9 +76,8 @@ def _divergence(network: Network, features: Tensor, head: Tensor, wanted: Tensor
     """In nats a token, from the model that has this `head` and these `wanted` features."""
     total = 0.0
     for got, target in zip(network.logits(features), network.logits(wanted, head), strict=True):
-        total += float(
-            nn.functional.kl_div(got.log_softmax(-1), target.log_softmax(-1), reduction="sum", log_target=True)
-        )
+        expected = target.log_softmax(-1)
+        total += float((expected.exp() * (expected - got.log_softmax(-1))).sum())
     return total / len(features)
 
 
@@ -110,10 +108,7 @@ class _Factors:
         for name, parameter in module.named_parameters():
             value = tensors.get(name)
             if value is not None and not isinstance(value, Tensor):
-                shapes[name] = (
-                    parameter.shape[1 if _is_turned(module, name) else 0],
-                    value.free_scales if _GROUPS else 1,
-                )
+                shapes[name] = parameter.shape[1 if _is_turned(module, name) else 0], value.free_scales
             elif parameter.ndim == 1 and name.endswith("weight"):
                 shapes[name] = parameter.shape
         device = self._network.device
@@ -140,6 +135,7 @@ class _Factors:
             changed: Tensors = {}
             for name, log in logs.items():
                 value = tensors[name] if name in tensors else network.stored(block, name)
+                assert value is not None
                 factors = log.detach().exp().cpu()
                 changed[name] = value.cpu() * factors if isinstance(value, Tensor) else value.rescaled(factors)
             blocks.append(tensors | for_storage(changed, dtype))
