@@ -191,6 +191,7 @@ def test_a_job_that_the_first_release_wrote_opens_and_goes_on(run, evaluated, tm
         assert Path("out/model.safetensors").read_bytes() == weights
         assert released.keys() <= same.keys()
         assert run("model", budget=9, **options)["evaluations"] == 9
+        assert run("model", budget=9, tuning=True, **options)["tuning"]["kl_before"] > 0
     assert evaluated == [5, 6, 7, 8]
     assert lipray.load(store).trials[:5] == trials
 

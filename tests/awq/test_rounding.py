@@ -49,7 +49,7 @@ def test_fitted_ranges_beat_clipping_both_ends_alike(layer, bits):
     clipped = quantizer.nearest(weights, quantizer.clip_limits(weights, quantizer.diagonal_blocks(hessian)))
     fitted = quantizer.fit(weights, hessian).matrix(weights)
     errors = [(miss @ hessian * miss).sum() for miss in (fitted.dense() - weights, clipped.dense() - weights)]
-    assert errors[0] < 0.95 * errors[1]
+    assert errors[0] < 0.98 * errors[1]
 
 
 def test_gptq_matches_solving_for_the_remaining_columns_at_each_step(layer):

@@ -130,7 +130,7 @@ class _Job:
         key = self._recipes[self._best].key()
         if tuned and tuned["kl_after"] < tuned["kl_before"]:
             kept = "tuned"
-            saved = self._saver.save(f"{key} tuned", lambda: self._tuned or self._run_tuning()[0])
+            saved = self._saver.save(f"{key} tuned", self._tuned_model)
         else:
             kept = self._best
             saved = self._saver.save(key, self._best_model)
@@ -237,15 +237,13 @@ class _Job:
 
     def _measure(self, stage: str, recipe: Recipe) -> None:
         """Find a stage's losses, and keep it if it is the best so far on the check text."""
-        key = f"losses {recipe.key()}"
-        model = None
-        if self._workspace.get(key) is None:
-            model, losses = self._build(stage, recipe, torch.cat(self._texts.sets[1:]))
-            if not all(map(math.isfinite, losses)):
-                raise RuntimeError(f"The {stage} model's loss is not finite. Try --dtype float32, in a new folder.")
-            self._workspace.put(key, losses)
         self._recipes[stage] = recipe
-        self._losses[stage] = self._by_text(self._workspace.get(key))
+        stored = self._workspace.get(f"losses {recipe.key()}")
+        model = None
+        if stored is None:
+            model = self._build(stage)
+        else:
+            self._losses[stage] = self._by_text(stored)
         if stage != "unquantized" and (not self._best or self._beats(stage, self._best)):
             self._best = stage
             self._model = model
@@ -255,43 +253,54 @@ class _Job:
         check, *held_out = (list(islice(rest, len(tokens))) for tokens in self._texts.sets[1:])
         return Losses(check, held_out)
 
-    def _build(self, stage: str, recipe: Recipe, measured: torch.Tensor) -> tuple[Quantized, list[float]]:
-        args = self._subject.checkpoint, self._quantizer, recipe, self._profiles, self._texts.calibration, measured
+    def _build(self, stage: str) -> Quantized:
+        """A model that is built again is measured again, since another machine or version may round differently."""
+        recipe = self._recipes[stage]
+        measured = torch.cat(self._texts.sets[1:])
 
         def gather(made: Iterator[Any]) -> tuple[Quantized, list[float]]:
             outer = next(made) if recipe.tables else {}
             blocks = _take(made, f"{stage}, rounding", self._subject.blocks) if recipe.rounding != "none" else []
-            losses = _take(made, f"{stage}, measuring", len(measured)) if len(measured) else []
-            return Quantized(blocks, outer, self._grids()), losses
+            return Quantized(blocks, outer, self._grids()), _take(made, f"{stage}, measuring", len(measured))
 
-        return self._runner.run(stages.build, args, gather)
+        args = self._subject.checkpoint, self._quantizer, recipe, self._profiles, self._texts.calibration, measured
+        model, losses = self._runner.run(stages.build, args, gather)
+        if not all(map(math.isfinite, losses)):
+            raise RuntimeError(f"The {stage} model's loss is not finite. Try --dtype float32, in a new folder.")
+        self._workspace.put(f"losses {recipe.key()}", losses)
+        self._losses[stage] = self._by_text(losses)
+        return model
 
     def _best_model(self) -> Quantized:
         if self._model is None:
-            self._model, _ = self._build(self._best, self._recipes[self._best], self._texts.check[:0])
+            self._model = self._build(self._best)
         return self._model
 
     def _tune(self) -> dict[str, Any] | None:
         """The check text's KL divergence before and after tuning the best stage, or None if that cannot be had."""
-        key = f"tuning {self._recipes[self._best].key()}"
-        if self._workspace.get(key) is None:
+        if self._workspace.get(self._tuning_key()) is None:
             self._best_model()
             try:
-                self._tuned, found = self._run_tuning()
-            except RuntimeError as error:
+                self._tuned_model()
+            except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error):
                     raise
                 say("Warning: the tuning ran out of memory, so the model is saved without it. --no-tuning skips it.")
                 return None
-            if not all(map(math.isfinite, [*found["kl"], *found["losses"]])):
-                say("Warning: the tuned model's loss is not finite, so the model is saved without tuning.")
-                return None
-            self._workspace.put(key, found)
-        found = self._workspace.get(key)
+        found = self._workspace.get(self._tuning_key())
+        if not all(map(math.isfinite, [*found["kl"], *found["losses"]])):
+            say("Warning: the tuned model's loss is not finite, so the model is saved without tuning.")
+            self._losses.pop("tuned", None)
+            return None
         self._losses["tuned"] = self._by_text(found["losses"])
         return {"stage": self._best, "kl_before": found["kl"][0], "kl_after": found["kl"][1]}
 
-    def _run_tuning(self) -> tuple[Quantized, dict[str, Any]]:
+    def _tuning_key(self) -> str:
+        return f"tuning {self._recipes[self._best].key()}"
+
+    def _tuned_model(self) -> Quantized:
+        if self._tuned is not None:
+            return self._tuned
         model = self._best_model()
         calibration, check, *others = self._texts.sets
         held_out = torch.cat(others)
@@ -304,7 +313,10 @@ class _Job:
             return tuned, {"kl": divergences, "losses": _take(made, "tuned, measuring", len(check) + len(held_out))}
 
         args = self._subject.checkpoint, model, self._format.dtype, calibration, check, held_out
-        return self._runner.run(tuning.tune, args, gather)
+        self._tuned, found = self._runner.run(tuning.tune, args, gather)
+        self._workspace.put(self._tuning_key(), found)
+        self._losses["tuned"] = self._by_text(found["losses"])
+        return self._tuned
 
 
 def _take(made: Iterator[Any], title: str, count: int) -> list[Any]:

@@ -53,21 +53,22 @@ class Saver:
         return Quantized(blocks, outer, grids)
 
     def save(self, key: str, model: Callable[[], Quantized]) -> dict[str, Any]:
-        """Write the model that has this key, unless it is there already."""
+        """Write the model that has this key, unless it is there already. An AutoAWQ copy is written along with it."""
         out = self._settings.out
-        # A copy from an earlier run is kept up to date too.
+        folders = {"saved": out}
         if self._settings.autoawq or (out / "autoawq").exists():
-            self._save_if_stale("saved autoawq", key, model, out / "autoawq", autoawq=True)
-        self._save_if_stale("saved", key, model, out, autoawq=False)
+            folders["saved autoawq"] = out / "autoawq"
+        if not all(self._holds(entry, key, folder) for entry, folder in folders.items()):
+            quantized = model()
+            for entry in folders:
+                self._workspace.put(entry, None)
+            for entry, folder in folders.items():
+                saved = self._write(quantized, folder, autoawq=folder != out)
+                self._workspace.put(entry, {"key": key, "saved": asdict(saved)})
         return self._workspace.get("saved")["saved"]
 
-    def _save_if_stale(
-        self, entry: str, key: str, model: Callable[[], Quantized], folder: Path, *, autoawq: bool
-    ) -> None:
-        if (self._workspace.get(entry) or {}).get("key") != key or not self._format.is_saved(folder):
-            quantized = model()
-            self._workspace.put(entry, None)
-            self._workspace.put(entry, {"key": key, "saved": asdict(self._write(quantized, folder, autoawq=autoawq))})
+    def _holds(self, entry: str, key: str, folder: Path) -> bool:
+        return (self._workspace.get(entry) or {}).get("key") == key and self._format.is_saved(folder)
 
     def _write(self, model: Quantized, folder: Path, *, autoawq: bool) -> Saved:
         if autoawq:

@@ -101,13 +101,14 @@ def _notes(summary: dict[str, Any]) -> Iterator[str]:
         )
     if tuning := summary.get("tuning"):
         yield (
-            f"Tuning, after {_LABELS[tuning['stage']]}, took the check text's KL divergence from {tuning['kl_before']:.3g} "
-            f"to {tuning['kl_after']:.3g}, and was {'kept' if summary['kept'] == 'tuned' else 'dropped'}."
+            f"Tuning, after {_LABELS[tuning['stage']]}, took the check text's KL divergence "
+            f"from {tuning['kl_before']:.3g} to {tuning['kl_after']:.3g}, "
+            f"and was {'kept' if summary['kept'] == 'tuned' else 'dropped'}."
         )
     saved = summary["saved"]
     form = "dense, because transformers cannot load this family packed" if saved["format"] == "dense" else "packed"
     grids = summary.get("grids", {})
-    tables = {name: grid or "unquantised" for name, grid in grids.items() if name in ("embedding", "head")}
+    tables = {name: grid for name, grid in grids.items() if name in ("embedding", "head")}
     if summary["group_size"]:
         widths = f"to {summary['bits']} bits in groups of {summary['group_size']}"
     else:
@@ -116,7 +117,7 @@ def _notes(summary: dict[str, Any]) -> Iterator[str]:
     yield (
         f"{saved['layers']} layers are quantised {widths}, and saved {form}: "
         f"{saved['bytes'] / 1e6:,.1f} MB, from {saved['original_bytes'] / 1e6:,.1f} MB."
-        + "".join(f" The {name} is {grid}." for name, grid in tables.items())
+        + "".join(f" The {name} is saved as {grid}." for name, grid in tables.items() if grid)
     )
     if engines := summary.get("engines"):
         yield engines
