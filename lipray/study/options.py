@@ -178,7 +178,7 @@ class SearchOptions:
         0.95,
         float,
         "LEVEL",
-        "The level of a certified gap under noise (0.95).",
+        "The level of an estimated gap, or of a certified one under noise (0.95).",
         check=_share,
     )
     prune: bool = option(
