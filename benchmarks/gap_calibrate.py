@@ -1,85 +1,182 @@
-"""Fit the estimated gap's two terms on the tuning runs, and print them for lipray/bounds/estimate.py.
+"""Fit the distributions of the regret and of the next gain on the calibration runs, and print lipray/bounds/constants.py.
 
-    python benchmarks/gap_calibrate.py
+    python benchmarks/gap_calibrate.py DATA [--check]
 
-It is a quantile regression of the regret's logarithm. All features but one may only widen the gap as they grow.
+Each is fitted to say, for a ladder of thresholds, whether the outcome exceeds them: by the log loss, which is least for
+the true chances. Most powers may have only the sign that their feature's meaning gives them.
 """
 
+import itertools
+import math
+from collections import Counter
 from multiprocessing import Pool
+from typing import NamedTuple
 
 import numpy as np
-from gap_runs import METHODS, Recorded, recorded
-from gap_traces import Trace
+from gap_runs import CALIBRATION
+from gap_traces import PROCESSES, Trace, arguments, traces
 from scipy.optimize import minimize
-from scipy.special import expit, logsumexp, softmax
 
-from lipray.bounds.estimate import usable_features
+from lipray.bounds import constants
+from lipray.bounds.evidence import Evidence
+from lipray.bounds.remainder import RESOLUTION, Product, Remainder, Source
 
-QUANTILE = 0.96  # above the 90% that is promised, since other people's functions differ from these
-STAGES = (0.25, 0.5, 1.0)
-LEAST_REGRET = 1e-9
-SOFTNESS = 0.2
-RIDGE = 1e-4
-UP = (0, None)
-FREE = (None, None)
-TERMS = (
-    dict.fromkeys(["clearance", "flatness", "runners-up", "further runners-up", "slope"], UP),
-    dict.fromkeys(
-        ["dimension", "clearance", "lower quartile", "scatter", "roughness", "unexplored share", "behind a hill"], UP
-    )
-    | {"local misfit": FREE},
+STAGES = (0.06, 0.125, 0.25, 0.5, 0.7, 1.0)  # of a run's length
+HORIZONS = (0.05, 0.25, 1.0, math.inf)  # of the trials so far, as far as the run goes
+# Each threshold, in the features' unit, with its weight. Small gains matter less.
+THRESHOLDS = {RESOLUTION: 0.15, 1e-8: 0.15, 1e-6: 0.2, 1e-4: 0.4, 1e-3: 0.7} | dict.fromkeys(
+    (0.004, 0.015, 0.05, 0.12, 0.3, 0.7, 1.5), 1.0
 )
+# How much each group counts, whatever its number of runs.
+WEIGHTS = {
+    "tuning": 3.0,
+    "pruned": 0.7,
+    "reactions": 0.5,
+    "fits as residuals": 1.0,
+    "fits as a sum": 1.5,
+    "BBOB": 2.5,
+    "other methods": 1.2,
+    "noisy": 0.5,
+    "mixed": 0.5,
+    "landscapes": 0.8,
+    "workers": 0.15,
+    "10 and 30 dimensions": 0.3,
+}
+LEAST_CHANCE = 1e-3  # limits what one surprise can cost
+RIDGES = (1e-3, 2e-4, 1e-3, 2e-4)
+START = (2.0, -8.0, -1.0, -2.0)
+NUDGE = 1e-6
+
+# The features of the odds and the size nearby, and of those elsewhere, as cross-validation over families chose them.
+REGRET = (
+    ["runners-up", "stall", "local misfit", "stepped share"],
+    ["runners-up"],
+    ["roughness", "arrivals", "best elsewhere", "low value", "fit"],
+    ["dimension", "lower quartile", "clearance", "runner-up"],
+)
+GAIN = (
+    ["horizon", "stall", "records", "local misfit", "latest values", "error near the best"],
+    ["horizon", "runners-up"],
+    ["horizon", "roughness", "runners-up"],
+    ["horizon", "dimension", "stepped share"],
+)
+FALLING = ("stall", "arrivals", "upper quartile", "trials")
+EITHER_WAY = ("stepped share", "fit", "local misfit")
 
 
-def observations(one: Recorded) -> list[dict[str, float]]:
-    """The features and the true regret, in the features' unit, at each stage of a run that supports an estimate."""
-    trace = Trace(one.run)
-    found = []
-    for stage in STAGES:
-        samples, regret = trace.first(round(stage * len(trace.values)))
-        if not isinstance(features := usable_features(samples, trace.problem.domain), str):
-            found.append(features.measure() | {"regret": regret / features.unit + LEAST_REGRET})
-    return found
+class Observation(NamedTuple):
+    group: str
+    logs: dict[str, float]
+    outcome: float
 
 
-def fit(rows: list[dict[str, float]]) -> tuple[list[tuple[float, dict[str, float]]], np.ndarray]:
-    """The terms, and whether they cover each row."""
-    target = np.log([row["regret"] for row in rows])
-    logs = [np.log([[row[feature] for feature in term] for row in rows]) for term in TERMS]
-    designs = [np.column_stack([np.ones(len(rows)), (x - x.mean(axis=0)) / x.std(axis=0)]) for x in logs]
-    cut = designs[0].shape[1]
-    penalised = np.ones(sum(design.shape[1] for design in designs))
-    penalised[[0, cut]] = 0
+def observations(trace: Trace) -> tuple[list[Observation], list[Observation]]:
+    """The regret at each stage that has features, and the gains from there on, in the features' unit."""
+    evidence = Evidence(trace.problem())
+    stages = {int(stage * len(trace)) for stage in STAGES}
+    regrets = []
+    gains = []
+    for count, _ in trace.replay(evidence):
+        if count in stages and (reading := evidence.reading):
+            regrets.append(Observation(trace.case.group, reading.logs, trace.regret(count) / reading.unit))
+            for n in sorted({int(min(share * count + 1, len(trace) - count)) for share in HORIZONS} - {0}):
+                gain = trace.gain_between(count, count + n)
+                gains.append(Observation(trace.case.group, reading.ahead(n), gain / reading.unit))
+    return regrets, gains
 
-    def terms(weights: np.ndarray) -> np.ndarray:
-        return np.array([design @ part for design, part in zip(designs, np.split(weights, [cut]), strict=True)])
 
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        miss = target - logsumexp(terms(weights), axis=0)
-        pinball = np.mean(QUANTILE * miss + SOFTNESS * np.logaddexp(0, -miss / SOFTNESS))
-        pulls = softmax(terms(weights), axis=0) * (expit(-miss / SOFTNESS) - QUANTILE) / len(rows)
-        gradient = np.concatenate([pull @ design for pull, design in zip(pulls, designs, strict=True)])
-        return pinball + RIDGE * penalised @ weights**2, gradient + 2 * RIDGE * penalised * weights
+class Fitting:
+    """The constants are, for each product, its logarithm at the mean and the standardised powers; then the two widths."""
 
-    limits = [limit for term in TERMS for limit in (FREE, *term.values())]
-    weights = minimize(loss, 3.5 * penalised - 3, jac=True, bounds=limits, method="L-BFGS-B", tol=1e-12).x
-    fitted = []
-    for term, x, part in zip(TERMS, logs, np.split(weights, [cut]), strict=True):
-        powers = np.round(part[1:] / x.std(axis=0), 2)
-        factor = np.exp(part[0] - powers @ x.mean(axis=0))
-        fitted.append((float(f"{factor:.3g}"), dict(zip(term, powers.tolist(), strict=True))))
-    return fitted, logsumexp(terms(weights), axis=0) >= target
+    def __init__(self, names: tuple[list[str], ...], rows: list[Observation]) -> None:
+        self._names = names
+        counts = Counter(row.group for row in rows)
+        weights = np.array([WEIGHTS[row.group] / counts[row.group] for row in rows])
+        self._weights = weights / weights.sum()
+        self._is_above = np.array([[row.outcome > threshold for row in rows] for threshold in THRESHOLDS])
+        self._logs = [np.array([[row.logs[name] for name in own] for row in rows]) for own in names]
+        self._designs = [np.column_stack([np.ones(len(x)), (x - x.mean(axis=0)) / x.std(axis=0)]) for x in self._logs]
+        self._cuts = np.cumsum([1 + len(own) for own in names])
+        ridges = [[0.0] + [ridge] * len(own) for ridge, own in zip(RIDGES, names, strict=True)]
+        self._ridges = np.concatenate([*ridges, [0.0, 0.0]])
+
+    def solve(self) -> Remainder:
+        starts = [[start] + [0.1] * len(own) for start, own in zip(START, self._names, strict=True)]
+        free = (None, None)
+        limits = [limit for own in self._names for limit in (free, *map(_limits, own))] + [free, free]
+        start = np.concatenate([*starts, [0.0, 0.0]])
+        found = minimize(self._loss, start, jac=True, bounds=limits, method="L-BFGS-B", tol=1e-11).x
+        *parts, widths = np.split(found, self._cuts)
+        products = list(map(_rounded_product, parts, self._names, self._logs))
+        nearby, elsewhere = np.exp(widths).round(2).tolist()
+        return Remainder(Source(*products[:2], nearby), Source(*products[2:], elsewhere))
+
+    def _loss(self, fitted: np.ndarray) -> tuple[float, np.ndarray]:
+        *parts, widths = np.split(fitted, self._cuts)
+        inner = [*(design @ part for design, part in zip(self._designs, parts, strict=True)), *widths]
+        losses = self._row_losses(inner)
+        slopes = [
+            (self._row_losses([*inner[:k], inner[k] + NUDGE, *inner[k + 1 :]]) - losses) / NUDGE
+            for k in range(len(inner))
+        ]
+        by_product = [slope @ design for slope, design in zip(slopes, self._designs, strict=False)]
+        gradient = np.concatenate([*by_product, [slope.sum() for slope in slopes[-2:]]])
+        return losses.sum() + self._ridges @ fitted**2, gradient + 2 * self._ridges * fitted
+
+    def _row_losses(self, inner: list[np.ndarray]) -> np.ndarray:
+        """Given the logarithms of the four products and of the two widths."""
+        logs = dict(zip("abcd", inner, strict=False))
+        a, b, c, d = (Product(1.0, {name: 1.0}) for name in logs)
+        remainder = Remainder(Source(a, b, math.exp(inner[4])), Source(c, d, math.exp(inner[5])))
+        chances = remainder.chance_above(logs, np.log(list(THRESHOLDS))[:, None])
+        surprises = -np.log(np.where(self._is_above, chances, 1 - chances) + LEAST_CHANCE)
+        return self._weights * (list(THRESHOLDS.values()) @ surprises)
+
+
+def _limits(name: str) -> tuple[float | None, float | None]:
+    if name in EITHER_WAY:
+        return None, None
+    return (None, 0) if name in FALLING else (0, None)
+
+
+def _rounded_product(part: np.ndarray, names: list[str], logs: np.ndarray) -> Product:
+    powers = np.round(part[1:] / logs.std(axis=0), 2)
+    factor = math.exp(part[0] - powers @ logs.mean(axis=0))
+    return Product(float(f"{factor:.3g}"), dict(zip(names, powers.tolist(), strict=True)))
+
+
+def source_code(regret: Remainder, gain: Remainder) -> str:
+    lines = [
+        '"""The calibrated distributions of the regret, and of the next gain. benchmarks/gap_calibrate.py prints this file."""',
+        "",
+        "from lipray.bounds.remainder import Product, Remainder, Source",
+        "",
+    ]
+    for name, remainder in (("REGRET", regret), ("GAIN", gain)):
+        lines.append(f"{name} = Remainder(")
+        for where, source in remainder._asdict().items():
+            lines.append(f"    {where}=Source(")
+            for what, product in (("odds", source.odds), ("size", source.size)):
+                powers = [f'                "{feature}": {power},' for feature, power in product.powers.items()]
+                lines += [f"        {what}=Product(", f"            {product.factor},".replace("e-0", "e-"), "            {"]
+                lines += [*powers, "            },", "        ),"]
+            lines += [f"        width={source.width},", "    ),"]
+        lines.append(")")
+    return "\n".join(lines)
 
 
 def main() -> None:
-    wanted = recorded("tuning")
-    with Pool(2) as pool:
-        found = pool.map(observations, wanted, chunksize=8)
-    fitted, covered = fit([row for rows in found for row in rows])
-    methods = np.repeat([one.method for one in wanted], list(map(len, found)))
-    print(*(f"    {term}," for term in fitted), sep="\n")
-    print(f"# {len(covered)} stages of {len(wanted)} runs; covered:", end="")
-    print(*(f" {method} {covered[methods == method].mean():.1%}" for method in METHODS), sep=",")
+    parser = arguments(__doc__)
+    parser.add_argument("--check", action="store_true", help="fail unless the fit gives the shipped constants")
+    given = parser.parse_args()
+    recorded = traces(CALIBRATION, given)
+    with Pool(PROCESSES) as pool:
+        found = zip(*pool.map(observations, recorded, chunksize=8), strict=True)
+        fittings = map(Fitting, (REGRET, GAIN), (list(itertools.chain(*rows)) for rows in found))
+        regret, gain = pool.map(Fitting.solve, fittings)
+    print(source_code(regret, gain))
+    if given.check and (regret, gain) != (constants.REGRET, constants.GAIN):
+        raise SystemExit("These are not the constants of lipray/bounds/constants.py.")
 
 
 if __name__ == "__main__":

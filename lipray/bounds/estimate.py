@@ -1,8 +1,8 @@
-"""An estimated floor under the minimum, from the samples of any method.
+"""An estimated floor under the minimum, and a forecast of the next gain, from the results of any method.
 
 Departure from the paper named in `laws`: its floor is the surface's minimum, which is far too low on smooth functions
-and too high on rugged ones. Here that surface gives one of several features, and the gap is a quantile of the true
-regret given those, fitted on runs whose minimum is known. benchmarks/gap_calibrate.py prints the two tables.
+and too high on rugged ones. Here the gap is a quantile of the true regret given the results' features, fitted on runs
+whose minimum is known.
 """
 
 import math
@@ -10,81 +10,118 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lipray.bounds.features import Features
+from lipray.bounds import constants
+from lipray.bounds.course import Course, Trail
+from lipray.bounds.features import MOST_COORDINATES, MOST_DIMENSIONS, Features, active_dimension
+from lipray.bounds.remainder import RESOLUTION
 from lipray.bounds.thinning import coordinates
 from lipray.models.samples import Samples
 from lipray.space.domain import Domain
 from lipray.space.problem import Problem
 
-_MOST_DIMENSIONS = 40
-_MOST_COORDINATES = 150
+LIKELY = 0.5
+AT_MOST = 0.9
+_LEAST_FOR_A_FORECAST = 10
 _MOST_LISTED = 10_000
-
-# Each term is a factor times a product of powers of features: what the best point's own basin may still give, and what
-# a better basin may give.
-TERMS: tuple[tuple[float, dict[str, float]], ...] = (
-    (0.898, {"clearance": 0.65, "flatness": 2.45, "runners-up": 0.3, "further runners-up": 0.2, "slope": 0.29}),
-    (
-        31.5,
-        {
-            "dimension": 1.37,
-            "clearance": 2.3,
-            "lower quartile": 0.38,
-            "scatter": 2.04,
-            "roughness": 0.65,
-            "unexplored share": 0.37,
-            "behind a hill": 0.14,
-            "local misfit": -0.46,
-        },
-    ),
-)
 _ON_A_LEVEL = 1e-9  # of a step
+_WIDEST_USEFUL = 3.0  # times the distance from an ordinary result to the best
+_MOST_CLEARANCE = 1.0  # that of one random point
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The logarithms of a run's features, their unit, and the run's length in trials."""
+
+    logs: dict[str, float]
+    unit: float
+    length: int
+    least_gain: float
+
+    def ahead(self, n: int) -> dict[str, float]:
+        """The features of a forecast. Each doubling of the run's length is about the same chance to gain."""
+        return self.logs | {"horizon": math.log(math.log1p(n / self.length))}
+
+    def gains(self, n: int) -> tuple[float, float]:
+        """What `n` more trials are likely to gain, and what at most. Neither is more than is thought to be left."""
+        ahead = self.ahead(n)
+        likely, at_most = (
+            self.unit * min(constants.GAIN.quantile(ahead, level), constants.REGRET.quantile(self.logs, level))
+            for level in (LIKELY, AT_MOST)
+        )
+        return likely, max(at_most, self.least_gain)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value that the minimum is probably not below, at most the lowest mean; or a clause on why there is none."""
+    """A value that the minimum is probably not below, at most the lowest mean; or a clause on why there is none.
+
+    A forecast needs only the `reading`. Without one, `reason` says why there is no forecast either.
+    """
 
     bound: float | None
     reason: str | None = None
+    reading: Reading | None = None
 
 
 def least_results(dim: int) -> int:
-    """How many distinct points an estimate takes."""
+    """How many distinct points an estimated gap takes."""
     return 2 * dim + 6
 
 
-def estimate_floor(samples: Samples, problem: Problem) -> Estimate:
-    """The floor under these samples. It is deterministic, and its cost is bounded."""
+def estimate_floor(samples: Samples, problem: Problem, course: Course | None = None) -> Estimate:
+    """The floor under these samples, which without a `course` have no order. It is deterministic, and cheap."""
+    domain = problem.domain
+    if not len(samples):
+        return Estimate(None, "there are too few results")
     with np.errstate(all="ignore"):
-        if _is_exhausted(samples, problem.domain):
+        if _is_exhausted(samples, domain):
             return Estimate(float(samples.means.min()))
-        features = usable_features(samples, problem.domain)
-        if isinstance(features, str):
-            return Estimate(None, features)
+        trail = Trail(samples, course or Course(domain.dim))
+        dim = round(active_dimension(domain))
+        if len(trail) < max(_LEAST_FOR_A_FORECAST, dim + 4):
+            return Estimate(None, "there are too few results")
+        features = Features(trail, problem)
+        if not features.unit > 0:
+            return Estimate(None, "most results have the same value")
         try:
-            measured = features.measure()
+            logs = {name: math.log(feature) for name, feature in features.measure().items()}
         except np.linalg.LinAlgError:
             return Estimate(None, "no model could be fitted to the results")
-    share = sum(factor * math.prod(measured[feature] ** p for feature, p in powers.items()) for factor, powers in TERMS)
-    bound = float(samples.means.min()) - max(share, features.value_step) * features.unit
-    return Estimate(bound) if math.isfinite(bound) else Estimate(None, "it is too large for a float")
+        if not math.isfinite(features.unit):
+            return Estimate(None, "it is too large for a float")
+        least_gain = 0.0 if domain.levels.all() else RESOLUTION * features.unit
+        reading = Reading(logs, features.unit, trail.length, least_gain)
+        if objection := _objection(features, len(trail), domain):
+            return Estimate(None, objection, reading)
+        share = max(constants.REGRET.quantile(logs, problem.confidence), features.value_step)
+    lowest = float(samples.means.min())
+    gap = max(share * features.unit, least_gain)
+    bound = within_reach(lowest - gap, lowest, problem)
+    if not math.isfinite(bound):
+        return Estimate(None, "it is too large for a float", reading)
+    if (lowest - bound) / _WIDEST_USEFUL > features.unit:
+        return Estimate(None, "it would be far wider than the results differ, and more trials are needed", reading)
+    return Estimate(bound, None, reading)
 
 
-def usable_features(samples: Samples, domain: Domain) -> Features | str:
-    """The samples' features, or why they cannot support an estimate."""
-    if domain.dim > _MOST_DIMENSIONS:
-        return f"no estimate is reliable with more than {_MOST_DIMENSIONS} parameters"
-    if len(samples) < least_results(domain.dim):
-        return "there are too few results"
-    if coordinates(samples.points[:1], domain).size > _MOST_COORDINATES:
+def within_reach(bound: float, value: float, problem: Problem) -> float:
+    """`bound`, but not past the best possible value, unless `value` shows that to be wrong."""
+    limit = problem.best_possible
+    return bound if limit is None or value < limit else max(bound, limit)
+
+
+def _objection(features: Features, count: int, domain: Domain) -> str | None:
+    """Why results that support a forecast support no gap."""
+    dim = round(features.dimension)
+    if dim > MOST_DIMENSIONS:
+        return f"no estimate is reliable with more than {MOST_DIMENSIONS} parameters"
+    if coordinates(np.zeros((1, domain.dim)), domain).size > MOST_COORDINATES:
         return "no estimate is reliable with so many unordered choices"
-    features = Features(samples.points, samples.means, domain)
-    if len(features.spread) < domain.dim + 4 or features.clearance > 1:
+    if count < least_results(dim):
+        return "there are too few results"
+    if len(features.spread) < dim + 4 or features.clearance > _MOST_CLEARANCE:
         return "the results come from too small a part of the space"
-    if not features.unit > 0:
-        return "most results have the same value"
-    return features
+    return None
 
 
 def _is_exhausted(samples: Samples, domain: Domain) -> bool:

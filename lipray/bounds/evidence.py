@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from lipray.bounds.certificate import Certificate
 from lipray.bounds.cones import Cones, Metric
-from lipray.bounds.course import FAILED, PRUNED, Course
+from lipray.bounds.course import Course
 from lipray.bounds.envelope import Envelope, confidence_radius, steepest_pair, telling_rows
-from lipray.bounds.estimate import estimate_floor
+from lipray.bounds.estimate import Reading, estimate_floor, within_reach
 from lipray.bounds.gap import Forecast, Gap, Kind, Volume
 from lipray.bounds.volume import active_share
 from lipray.models.samples import Samples
@@ -29,12 +29,13 @@ _TOO_FEW = "there are too few results"
 
 @dataclass(frozen=True)
 class _Fit:
-    """An estimated bound, with the number of results and the lowest mean at the time."""
+    """An estimated bound, with the number of trials and the lowest mean at the time."""
 
-    results: int = 0
+    trials: int = 0
     bound: float | None = None
     reason: str | None = _TOO_FEW
     lowest: float = math.inf
+    reading: Reading | None = None
 
 
 class Evidence:
@@ -52,8 +53,9 @@ class Evidence:
         self.no_gap_reason: str | None = _TOO_FEW
         self.no_forecast_reason: str | None = _TOO_FEW
         self._problem = problem
-        self._course = Course()
+        self._course = Course(problem.domain.dim)
         self._results = 0
+        self._trials = 0  # the results, and the trials without a value
         self._certificate: Certificate | None = None
         if problem.lipschitz is not None:
             self._certificate = Certificate(Envelope(problem, self.samples, problem.lipschitz))
@@ -67,8 +69,10 @@ class Evidence:
     def add(self, point: Array, value: float, trial_id: int | None = None) -> None:
         """Take in one feasible result. One that was known beforehand has no `trial_id`."""
         row = self.samples.add(point, value)
-        self._course.add(row, trial_id)
+        if trial_id is not None:
+            self._course.add(trial_id, row)
         self._results += 1
+        self._trials += 1
         if self._certificate is None:
             return
         self._certificate.update(row)
@@ -94,11 +98,13 @@ class Evidence:
         if self._contradiction:
             self._certificate = None
 
-    def add_valueless(
-        self, trial_id: int, point: Array | None = None, last_report: float | None = None, *, pruned: bool = False
-    ) -> None:
+    def add_valueless(self, trial_id: int, point: Array, last_report: float | None = None) -> None:
         """Count a finished trial that failed or was infeasible, or one that was pruned after `last_report`."""
-        self._course.add(FAILED if last_report is None else PRUNED, trial_id)
+        self._trials += 1
+        if last_report is not None and math.isfinite(last_report):
+            self._course.add_pruned(trial_id, point, last_report)
+        else:
+            self._course.add_failed()
 
     @property
     def contradiction(self) -> tuple[Array, Array, float] | None:
@@ -131,8 +137,11 @@ class Evidence:
             self.no_gap_reason = "too few points have been repeated to measure the noise"
         else:
             bound = self._estimated_bound(float(self.samples.means[self._row(answer)]), thorough)
-        if bound is not None and self._problem.residuals:
-            bound = max(bound, min(top, 0.0))  # no sum of squares is negative
+        if bound is None and self._is_near_the_limit(top, tolerance or 0.0):
+            bound = -math.inf
+            self.no_gap_reason = None
+        if bound is not None:
+            bound = within_reach(bound, top, self._problem)
         if bound is not None and not math.isfinite(top - bound):
             bound = None
             self.no_gap_reason = "it is too large for a float"
@@ -140,25 +149,36 @@ class Evidence:
 
     def forecast(self, answer: Array, n: int, *, thorough: bool = True) -> Forecast | None:
         """What `n` more trials would gain over `answer`. `thorough` is as for `gap`."""
-        values = self.samples.means
-        if len(values) < 10:
-            self.no_forecast_reason = _TOO_FEW
-            return None
+        fit = self._latest_fit(thorough)
+        top = self._top(answer)
+        room = top - within_reach(-math.inf, top, self._problem)
+        if self._usable_certificate() and (gap := self.gap(answer, thorough=thorough)):
+            room = min(room, gap.value)
         self.no_forecast_reason = None
-        recent = float(values[: len(values) // 2].min() - values.min()) * n / (n + len(values))
-        gap = self.gap(answer, thorough=thorough)
-        at_most = min(4 * recent, gap.value if gap else math.inf)
-        return Forecast(n, min(recent / 2, at_most), at_most)
+        if fit.reading:
+            likely, at_most = fit.reading.gains(n)
+            return Forecast(n, min(likely, room), min(at_most, room))
+        if room == 0 or fit.bound is not None:  # every point has a result
+            return Forecast(n, 0.0, 0.0)
+        self.no_forecast_reason = fit.reason
+        return None
+
+    @property
+    def reading(self) -> Reading | None:
+        """The features that the estimate and the forecast rest on, for their calibration."""
+        return self._refit().reading
 
     def gap_within(self, answer: Array, tolerance: float) -> Kind | None:
         """Whether the gap is at most `tolerance`, and on what strength. It is asked after every result."""
+        if self._is_near_the_limit(self._top(answer), tolerance):
+            return self.kind
         if certificate := self._usable_certificate():
             envelope = certificate.envelope
             level = _level(self._top(answer), tolerance)
             return self.kind if envelope.lows[envelope.best] >= level and certificate.reaches(level) else None
-        if self._certificate or self._stop_fit < self._results <= _STOP_GROWTH * self._stop_fit:
+        if self._certificate or self._stop_fit < self._trials <= _STOP_GROWTH * self._stop_fit:
             return None
-        self._stop_fit = self._results
+        self._stop_fit = self._trials
         self._stopped_on = _Fit()
         fit = self._refit()
         if fit.bound is None or min(fit.bound, fit.lowest) < _level(self._top(answer), tolerance):
@@ -211,18 +231,27 @@ class Evidence:
             return float(self._certificate.envelope.highs[row])
         return float(self.samples.means[row]) + 2 * self._noise() / math.sqrt(self.samples.counts[row])
 
+    def _is_near_the_limit(self, top: float, tolerance: float) -> bool:
+        """Whether the best possible value alone puts the gap within the tolerance."""
+        limit = self._problem.best_possible
+        return limit is not None and 0 <= top - limit <= tolerance
+
     def _refit(self) -> _Fit:
-        if self._fit.results != self._results:
-            estimate = estimate_floor(self.samples, self._problem)
-            self._fit = _Fit(self._results, estimate.bound, estimate.reason, float(self.samples.means.min()))
+        if self._fit.trials != self._trials:
+            estimate = estimate_floor(self.samples, self._problem, self._course)
+            lowest = float(self.samples.means.min())
+            self._fit = _Fit(self._trials, estimate.bound, estimate.reason, lowest, estimate.reading)
         return self._fit
+
+    def _latest_fit(self, thorough: bool) -> _Fit:
+        return self._refit() if thorough or self._trials > _DISPLAY_GROWTH * self._fit.trials else self._fit
 
     def _estimated_bound(self, mean: float, thorough: bool) -> float | None:
         # Results that were pending at a stop do not undo it, unless they fall below its bound.
         if self._stopped_on.bound is not None and mean >= min(self._stopped_on.bound, self._stopped_on.lowest):
             fit = self._stopped_on
         else:
-            fit = self._refit() if thorough or self._results > _DISPLAY_GROWTH * self._fit.results else self._fit
+            fit = self._latest_fit(thorough)
         self.no_gap_reason = fit.reason if fit.bound is None else None
         if fit.bound is None:
             return None

@@ -1,50 +1,74 @@
-"""Features that tell how much is left to gain, read from the samples alone: not from their order, nor from the method.
+"""Features that tell how much is left to gain, read from the results and not from the method.
 
 Each feature is a positive number without a unit. Values count from the best, in units of the median at well-separated
-points, and distances in units of the cube's diagonal. `estimate` weighs the features.
+points, and distances in units of the mean distance between two random points. `constants` weighs the features.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from lipray.bounds.course import Trail
+from lipray.bounds.pace import pace_features
 from lipray.bounds.thinning import above_best, coordinates, pooled, separated
 from lipray.models.rbf import Rbf
 from lipray.space.domain import Domain
 from lipray.space.parameters import Array
+from lipray.space.problem import Problem
 
 # These bound the cost.
-_POOL = 500
-_MOST_SPREAD = 160
-_PROBES = 192
-# The weights in `estimate` were calibrated with these, and with the other numbers in this file.
-_APART = 0.03
-_USUAL_SCATTER = 0.3
-_TINY = 1e-10
+_POOL = 400
+_MOST_SPREAD = 120
+_MOST_NEIGHBOURS = 100
+_PROBES = 96
+MOST_COORDINATES = 150
+MOST_DIMENSIONS = 40
+# The weights in `constants` were calibrated with these, and with the other numbers in this file.
+_APART = 0.08
+_APART_ON_A_LINE = 0.03
+_ELSEWHERE = 0.02
+_AT_AN_END = 0.01
+_MOST_QUARTILES = 100  # in a unit, which therefore stays sane though most of the space gives disasters
 _HIGHEST = 1e4
+_TINY = 1e-300
+
+
+def active_dimension(domain: Domain) -> float:
+    """How many parameters are active at a random point."""
+    return float(domain.active(_probes(domain)).sum(axis=1).mean()) if domain.conditional else domain.dim
+
+
+def _probes(domain: Domain) -> Array:
+    return domain.sample(_PROBES, np.random.default_rng(0))
 
 
 class Features:
-    """A bounded number of samples, best first. The features need `spread` to have some rows, and `unit` to be above 0.
+    """Of a bounded number of a trail's points, best first. `measure` needs `unit` to be above 0.
 
     Attributes:
         spread: the rows that stand for the whole space, in which a cluster counts once.
         unit: the median of their values above the best, in the values' own unit.
     """
 
-    def __init__(self, points: Array, values: Array, domain: Domain) -> None:
-        rows = pooled(values, _POOL)
+    def __init__(self, trail: Trail, problem: Problem) -> None:
+        domain = problem.domain
+        self._is_fit = problem.residuals
+        self._trail = trail
         self._domain = domain
-        self._best = points[rows[0]]
-        self._places = self._scaled(points[rows])
+        self.dimension = active_dimension(domain)
+        turns = pooled(trail.values, _POOL)
+        points = trail.points(turns)
+        self._best = points[0]
+        self._probes, self._places = _placed(_probes(domain), points, domain)
         self._distances = cdist(self._places, self._places)
-        self.spread = separated(self._distances, _APART if domain.dim > 1 else _APART / 3, _MOST_SPREAD)
-        excess, half_span = above_best(values[rows])
-        # Equal values count once, here and below: a plateau is no convergence, and a fixed penalty is no scale.
-        median = float(np.median(np.unique(excess[self.spread])))
-        self.unit = 2 * median * half_span
-        self._values = np.minimum(excess / (median or 1.0), _HIGHEST)
+        self.spread = separated(self._distances, _APART if domain.dim > 1 else _APART_ON_A_LINE, _MOST_SPREAD)
+        excess, half_span = above_best(trail.values)
+        unit = _robust_scale(excess[turns][self.spread])
+        self.unit = 2 * (unit * half_span)
+        self._heights = np.minimum(excess / (unit or 1.0), _HIGHEST)
+        self._values = self._heights[turns]
 
     @property
     def value_step(self) -> float:
@@ -53,74 +77,74 @@ class Features:
 
     @cached_property
     def clearance(self) -> float:
-        """The mean distance from a random point to the nearest sample, over that to another random point."""
-        between = np.linalg.norm(self._probes - np.roll(self._probes, 1, axis=0), axis=1).mean()
-        return float(self._probe_distances.min(axis=1).mean() / (between + _TINY)) + 1e-3
+        """The mean distance from a random point to the nearest sample."""
+        return float(cdist(self._probes, self._places).min(axis=1).mean())
 
     def measure(self) -> dict[str, float]:
         """Every feature by name. The small constant added to each keeps one feature alone from closing the gap."""
-        lower, upper = np.quantile(np.unique(self._values[self.spread]), [0.25, 0.75])
+        # Equal values count once: a plateau is no convergence, and a fixed penalty is no scale.
+        lower, upper = np.quantile(np.unique(self._values[self.spread])[1:], [0.25, 0.75])
         steps = np.unique(self._values)
-        few = self._domain.dim + 2
+        few = int(self.dimension) + 2
+        roughness, error = self._interpolation_errors()
         slope, misfit = self._local_quadratic()
-        roughness, unexplored = self._surrogate()
+        domain = self._domain
         features = {
-            "dimension": self._domain.dim,
-            "clearance": self.clearance,
-            "lower quartile": lower + 1e-4,
-            "flatness": 1 + 1 / (upper - lower + 0.1),
-            "runners-up": steps[min(few, len(steps) - 1)] + _TINY,
-            "further runners-up": steps[min(3 * few, len(steps) - 1)] + _TINY,
-            "slope": slope + self.value_step + _TINY,
+            "dimension": min(self.dimension, MOST_DIMENSIONS),
+            "stepped share": math.exp(np.mean(domain.levels > 0)),
+            "choices": math.exp(np.mean(domain.categorical)),
+            "inactive": math.exp(1 - self.dimension / domain.dim),
+            "pruned share": math.exp(1 - self._trail.is_result.mean()),
+            "share at an end": math.exp(np.mean(np.abs(self._best - 0.5) > 0.5 - _AT_AN_END)),
+            "fit": math.e if self._is_fit else 1.0,
+            "clearance": self.clearance + 1e-4,
+            "lower quartile": min(lower, 1) + 1e-3,
+            "upper quartile": min(upper, 30),
+            "median value": np.median(steps[1:]) + 1e-3,
+            "low value": np.quantile(steps[1:], 0.1) + 1e-6,
+            "runner-up": steps[1] + 1e-12,
+            "runner-up3": steps[1] + 1e-3,
+            "runners-up": steps[min(few, len(steps) - 1)] + 1e-12,
+            "runners-up3": steps[min(few, len(steps) - 1)] + 1e-3,
+            "further runners-up": steps[min(3 * few, len(steps) - 1)] + 1e-6,
+            "best elsewhere": self._values[self._distances[0] > _ELSEWHERE].min(initial=3.0) + 1e-6,
+            "best far": self._values[self._distances[0] > 0.3].min(initial=3.0) + 1e-3,
+            "best apart": self._values[self.spread[1]] + 1e-6,
+            "slope": slope + 1e-3,
+            "slope6": slope + 1e-9,
             "local misfit": misfit + 1e-4,
-            "scatter": self._scatter() + 0.01,
             "roughness": roughness + 1e-4,
-            "unexplored share": unexplored + 1e-6,
+            "error near the best": error + 1e-4,
             "behind a hill": self._lowest_behind_a_hill() + 1e-6,
+            "opening": min(np.median(self._heights[:10]), 10) + 1e-2,
         }
+        features |= pace_features(self._trail, self._heights, min(lower, 1), self.dimension)
         return {name: float(feature) for name, feature in features.items()}
 
     def _local_quadratic(self) -> tuple[float, float]:
         """A quadratic through the best point's neighbours: its fall across them, and its relative held-out error."""
         reach = self._distances[0]
         dim = self._places.shape[1]
-        rows = np.argsort(reach)[: min(3 * (dim + 1) * (dim + 2) // 4 + 4, _MOST_SPREAD)]
-        steps = (self._places[rows] - self._places[0]) / (reach[rows[-1]] + 1e-300)
+        rows = np.argsort(reach)[: min(3 * (dim + 1) * (dim + 2) // 4 + 4, _MOST_NEIGHBOURS)]
+        steps = (self._places[rows] - self._places[0]) / (reach[rows[-1]] + _TINY)
         values = self._values[rows]
-        errors, gradient = _quadratic_fit(steps, values)
-        ordered = self._best[~self._domain.categorical]
-        downhill = -gradient[: len(ordered)]
-        free = ((ordered > 0) | (downhill > 0)) & ((ordered < 1) | (downhill < 0))
-        return float(np.linalg.norm(downhill[free])), float(np.sqrt(np.mean(errors**2)) / (values.std() + 1e-300))
+        errors, gradient = _quadratic_fit(steps[:, steps.any(axis=0)], values)
+        return float(np.linalg.norm(gradient)), float(np.sqrt(np.mean(errors**2)) / (values.std() + _TINY))
 
-    def _scatter(self) -> float:
-        """By how many decades the values around the best stray from a power of the distance, as in one round basin."""
-        reach = self._distances[0]
-        around = (reach > 1e-6) & (reach < 0.2) & (self._values > 0)
-        if around.sum() <= 3:
-            return _USUAL_SCATTER
-        line = np.vander(np.log10(reach[around]), 2)
-        heights = np.log10(self._values[around])
-        return float(np.std(line @ np.linalg.lstsq(line, heights)[0] - heights))
+    def _interpolation_errors(self) -> tuple[float, float]:
+        """An interpolant's held-out error: over the spread of the values, and in the best third of them.
 
-    def _surrogate(self) -> tuple[float, float]:
-        """The interpolant's relative held-out error, and the share of the space where the paper's bound nears the best.
-
-        The error is the least over several monotone maps of the values, since a steep wall is not roughness. The bound
-        has the linear law, the values' roots, and a quantile in place of the maximum that one outlier would set.
+        The first is the least over several monotone maps of the values, since a steep wall is not roughness.
         """
-        places = self._places[self.spread]
         values = self._values[self.spread]
+        if len(values) < 4:
+            return 1.0, 1.0
         ranks = np.searchsorted(values, values) / len(values)
-        warped = np.column_stack([np.sqrt(values), values, values**2, np.log1p(3 * values), ranks])
-        distances = self._distances[np.ix_(self.spread, self.spread)]
-        model = Rbf(places, warped, distances)
+        warped = np.column_stack([values, np.sqrt(values), np.log1p(3 * values), ranks])
+        model = Rbf(self._places[self.spread], warped, self._distances[np.ix_(self.spread, self.spread)])
         errors = np.abs(model.held_out_errors())
-        constant = np.quantile(errors[:, 0] / np.partition(distances, 1, axis=1)[:, 1], 0.8)
-        predicted = model(self._probes, self._probe_distances[:, self.spread])[:, 0]
-        headroom = np.maximum(predicted, 0) / (constant * self._probe_distances.min(axis=1) + _TINY)
-        unexplored = np.mean((self._probe_distances[:, 0] > 0.15) / (1 + headroom**2) ** 2)
-        return float((np.sqrt(np.mean(errors**2, axis=0)) / warped.std(axis=0)).min()), float(unexplored)
+        roughness = (np.sqrt(np.mean(errors**2, axis=0)) / warped.std(axis=0)).min()
+        return float(np.fmin(roughness, 2)), float(np.fmin(np.median(errors[: max(4, len(values) // 3), 0]), 10))
 
     def _lowest_behind_a_hill(self) -> float:
         """The lowest value, up to 3, among points that have a higher one on their straight way to the best."""
@@ -130,16 +154,20 @@ class Features:
         on_the_way = (reach + self._distances <= 1.1 * start) & (reach > 0.1 * start) & (reach > 1e-6)
         return float(values[(on_the_way & (values > values[:, None])).any(axis=1)].min(initial=3.0))
 
-    @cached_property
-    def _probes(self) -> Array:
-        return self._scaled(self._domain.sample(_PROBES, np.random.default_rng(0)))
 
-    @cached_property
-    def _probe_distances(self) -> Array:
-        return cdist(self._probes, self._places)
+def _placed(probes: Array, points: Array, domain: Domain) -> tuple[Array, Array]:
+    """Both in coordinates in which random points are 1 apart. Past some number, a random projection stands for them."""
+    places = coordinates(np.vstack([probes, points]), domain)
+    if places.shape[1] > MOST_COORDINATES:
+        places = places @ np.random.default_rng(0).normal(size=(places.shape[1], MOST_COORDINATES))
+    places = places / (np.linalg.norm(np.diff(places[: len(probes)], axis=0), axis=1).mean() or 1.0)
+    return places[: len(probes)], places[len(probes) :]
 
-    def _scaled(self, points: Array) -> Array:
-        return coordinates(points, self._domain) / self._domain.dim**0.5
+
+def _robust_scale(excess: Array) -> float:
+    """The median of the distinct values above the best; 0 if there are none."""
+    above = np.unique(excess[excess > 0])
+    return float(min(np.median(above), _MOST_QUARTILES * above[(len(above) - 1) // 4])) if len(above) else 0.0
 
 
 def _quadratic_fit(steps: Array, values: Array) -> tuple[Array, Array]:
