@@ -1,101 +1,163 @@
-"""How often the estimated gap is given, how often it covers the true regret, and how wide it is beside its rivals.
+"""The estimated gap, the forecast and the tolerance, judged on runs of families that shaped nothing.
 
-    python benchmarks/gap.py
+    python benchmarks/gap.py DATA [--calibration]
 
-Widths are shares of a function's typical regret, that of the median uniform point. Each rival is multiplied by the
-least factor that gives it lipray's coverage on these very runs, which favours the rival.
+Figures are shares of a run's gain, from the median of its first ten values to its best. Each rival is given its best
+constant for the very runs of its row, which favours it. Standard errors are from a bootstrap over problems.
 """
 
-import math
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from multiprocessing import Pool
 
 import numpy as np
-from gap_runs import METHODS, Recorded, recorded
-from gap_traces import Trace
-from numpy.typing import ArrayLike
+from gap_runs import CALIBRATION, HELD_OUT, Case
+from gap_traces import PROCESSES, Trace, arguments, traces
 
-from lipray.bounds.estimate import estimate_floor
+from lipray.bounds.estimate import AT_MOST, LIKELY
 from lipray.bounds.evidence import Evidence
 
-HEADLINE = ("paper", "bbob-even", "others", "bbob-odd")
+SETS = {
+    "tuning tasks": ("tuning", "reactions"),
+    "curve fits": ("fits as residuals", "fits as a sum"),
+    "BBOB": ("BBOB",),
+}
 STAGES = (0.25, 0.5, 1.0)
+CONFIDENCES = (0.5, 0.8, 0.95, 0.99)
 TOLERANCE = 0.01
-ROUNDING = 1e-10  # a smaller regret counts as none, for every rule
+MULTIPLES = np.r_[0, np.geomspace(1e-4, 1e3, 141)]
+RESAMPLES = 200
+STOPPED_GROUPS = (*SETS["tuning tasks"], *SETS["curve fits"], "BBOB", "tuning, new tasks")
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """One run: its gap (NaN where none is given) and its regret at each stage, and the rivals' final gaps."""
+    """One run's figures by name; NaN where none is given."""
 
-    group: str
-    method: str
-    gaps: list[float]
-    regrets: list[float]
-    rivals: dict[str, float]
+    case: Case
+    figures: dict[str, float]
 
 
-def judge(one: Recorded) -> Verdict:
-    trace = Trace(one.run)
-    gaps = []
-    regrets = []
-    unit = trace.typical_regret
-    for stage in STAGES:
-        samples, regret = trace.first(round(stage * len(trace.values)))
-        bound = estimate_floor(samples, trace.problem).bound
-        gaps.append(np.nan if bound is None else (samples.means.min() - bound) / unit)
-        regrets.append(regret / unit if regret > ROUNDING * unit else 0.0)
-    rivals = one.run.notes.get("rivals", {})
-    return Verdict(one.group, one.method, gaps, regrets, {name: width / unit for name, width in rivals.items()})
+def judge(trace: Trace) -> Verdict:
+    length = len(trace)
+    middle = length // 2
+    gain = trace.gain(length) or np.nan
+    stages = {int(stage * length): stage for stage in STAGES}
+    figures = {"likely": np.nan, "at most": np.nan}
+    figures |= {f"{name} {stage}": np.nan for name in ("gap", "regret") for stage in STAGES}
+    evidence = Evidence(trace.problem())
+    for count, best in trace.replay(evidence):
+        if count in stages and (gap := evidence.gap(best)):
+            so_far = trace.gain(count) or np.nan
+            figures[f"gap {stages[count]}"] = gap.value / so_far
+            figures[f"regret {stages[count]}"] = trace.regret(count) / so_far
+        if count == middle and (forecast := evidence.forecast(best, length - middle)):
+            figures |= {"likely": forecast.likely / gain, "at most": forecast.at_most / gain}
+    figures["second quarter"] = trace.gain_between(length // 4, middle) / gain
+    figures["second half"] = trace.gain_between(middle, length) / gain
+    if trace.case.group in STOPPED_GROUPS:
+        figures |= stops(trace) | at_other_confidences(trace)
+    return Verdict(trace.case, figures)
 
 
-def regret_at_stop(one: Recorded) -> float | None:
-    """The regret, in tolerances, at which a run with that tolerance would have stopped; None if it would not have."""
-    trace = Trace(one.run)
-    evidence = Evidence(trace.problem)
-    tolerance = TOLERANCE * trace.typical_regret
-    for count, (point, value) in enumerate(zip(trace.points, trace.values.tolist(), strict=True), 1):
-        evidence.add(point, value)
-        if evidence.gap_within(evidence.samples.points[evidence.samples.means.argmin()], tolerance):
-            return trace.first(count)[1] / tolerance
-    return None
+def stops(trace: Trace) -> dict[str, float]:
+    """What a tolerance saves and leaves. The methods judged here take no notice of it, so a prefix is its run."""
+    length = len(trace)
+    tolerance = TOLERANCE * trace.gain(length)
+    evidence = Evidence(trace.problem(tolerance=tolerance))
+    stop = next((count for count, best in trace.replay(evidence) if evidence.gap_within(best, tolerance)), length)
+    return {
+        "saved": 1 - stop / length,
+        "stopped": stop < length,
+        "left": stop < length and trace.regret(stop) > tolerance,
+        "forgone": trace.gain_between(stop, length) > tolerance,
+        "beyond the budget": trace.regret(length) > tolerance,
+    }
 
 
-def row(label: str, verdicts: list[Verdict], stage: int = -1, level: float | None = None) -> str:
-    """A line of the table. With `level`, lipray's gap is scaled too, and all cover that share of the runs."""
-    given = [verdict for verdict in verdicts if not np.isnan(verdict.gaps[stage])]
-    gaps, regrets = np.array([(verdict.gaps[stage], verdict.regrets[stage]) for verdict in given]).T
-    covered = int((gaps >= regrets).sum()) if level is None else math.ceil(level * len(given))
+def at_other_confidences(trace: Trace) -> dict[str, float]:
+    """Whether the final gap covers the regret."""
+    covered = {}
+    for confidence in CONFIDENCES:
+        evidence = Evidence(trace.problem(confidence=confidence))
+        *_, (count, best) = trace.replay(evidence)
+        gap = evidence.gap(best)
+        covered[f"covered at {confidence}"] = float(gap.value >= trace.regret(count)) if gap else np.nan
+    return covered
 
-    def scaled(widths: ArrayLike) -> str:
-        widths = np.maximum(widths, 1e-300)
-        median = np.sort(regrets / widths)[covered - 1] * np.median(widths)
-        return f"{median:.2g}" if median < 1e100 else "no factor suffices"
 
-    cells = [label, len(verdicts), f"{len(given) / len(verdicts):.0%}", f"{covered / len(given):.1%}"]
-    cells.append(f"{np.median(gaps):.2g}" if level is None else scaled(gaps))
-    for name in given[0].rivals if stage == -1 else ():
-        cells.append(scaled([verdict.rivals[name] for verdict in given]))
-    return "| " + " | ".join(map(str, cells)) + " |"
+Columns = dict[str, np.ndarray]
+
+
+def gap_row(runs: Columns, stage: float = 1.0) -> dict[str, float]:
+    given = np.isfinite(runs[f"gap {stage}"])
+    gaps = runs[f"gap {stage}"][given]
+    regrets = runs[f"regret {stage}"][given]
+    covered = np.count_nonzero(gaps >= regrets)
+    fixed = np.sort(regrets)[covered - 1] if covered else np.nan
+    return {"given": given.mean(), "covered": covered / len(gaps), "median": np.median(gaps), "fixed share": fixed}
+
+
+def forecast_row(runs: Columns) -> dict[str, float]:
+    given = np.isfinite(runs["at most"])
+    gains = runs["second half"][given]
+    row = {"given": given.mean()}
+    for name, level in (("at most", AT_MOST), ("likely", LIKELY)):
+        rival = quantile_loss(MULTIPLES[:, None] * runs["second quarter"][given], gains, level).min()
+        own = quantile_loss(runs[name][given], gains, level)
+        row |= {f"within {name}": np.mean(gains <= runs[name][given]), f"{name}: loss": own}
+        row |= {f"{name}: over the rival's": own / rival}
+    return row
+
+
+def quantile_loss(forecasts: np.ndarray, outcomes: np.ndarray, level: float) -> np.ndarray:
+    misses = outcomes - forecasts
+    return np.maximum(level * misses, (level - 1) * misses).mean(axis=-1)
+
+
+def means_row(*names: str) -> Callable[[Columns], dict[str, float]]:
+    return lambda runs: {name: np.nanmean(runs[name]) for name in names}
+
+
+def print_table(title: str, rows: dict[str, list[Verdict]], figures: Callable[[Columns], dict[str, float]]) -> None:
+    rng = np.random.default_rng(0)
+    for k, (label, verdicts) in enumerate(rows.items()):
+        runs = {name: np.array([one.figures[name] for one in verdicts], float) for name in verdicts[0].figures}
+        # The reactions are one problem, whose runs stand for themselves.
+        units = np.array([str(one.case if one.case.group == "reactions" else one.case.problem) for one in verdicts])
+        members = [np.flatnonzero(units == unit) for unit in np.unique(units)]
+        draws = (np.concatenate([members[k] for k in rng.integers(len(members), size=len(members))]) for _ in itertools.count())
+        resampled = [figures({name: runs[name][draw] for name in runs}) for draw in itertools.islice(draws, RESAMPLES)]
+        found = figures(runs)
+        if k == 0:
+            print(f"\n| {title} | runs | {' | '.join(found)} |")
+        cells = [f"{value:.3g} ± {np.nanstd([row[name] for row in resampled]):.2g}" for name, value in found.items()]
+        print(f"| {label} | {len(verdicts)} | {' | '.join(cells)} |")
 
 
 def main() -> None:
-    wanted = recorded("report", with_rivals=HEADLINE)
-    with Pool(2) as pool:
-        verdicts = pool.map(judge, wanted, chunksize=4)
-        stops = pool.map(regret_at_stop, [one for one in wanted if one.group in HEADLINE and one.method == "auto"])
-    headline = [verdict for verdict in verdicts if verdict.group in HEADLINE]
-    print("| runs | count | given | covered | median width |", " | ".join(headline[0].rivals), "|")
-    print(row("all", headline))
-    print(row("all, lipray's scaled to 90% too", headline, level=0.9))
-    for method in METHODS:
-        print(row(method, [verdict for verdict in headline if verdict.method == method]))
-    for group in dict.fromkeys(one.group for one in wanted):
-        print(row(group, [verdict for verdict in verdicts if verdict.group == group]))
-    for stage, share in enumerate(STAGES[:-1]):
-        print(row(f"all, after {share:.0%} of the budget", headline, stage))
-    made = np.array([stop for stop in stops if stop is not None])
-    print(f"A tolerance of {TOLERANCE} stops {len(made)} of {len(stops)} auto runs, {(made <= 1).sum()} rightly.")
+    parser = arguments(__doc__)
+    parser.add_argument("--calibration", action="store_true", help="judge the calibration runs instead")
+    given = parser.parse_args()
+    recorded = traces(CALIBRATION if given.calibration else HELD_OUT, given)
+    with Pool(PROCESSES) as pool:
+        report(pool.map(judge, recorded, chunksize=4))
+
+
+def report(verdicts: list[Verdict]) -> None:
+    def of(*groups: str) -> list[Verdict]:
+        return [one for one in verdicts if one.case.group in groups]
+
+    sets = {name: of(*groups) for name, groups in SETS.items()}
+    rows = sets | {group: of(group) for group in sorted({one.case.group for one in verdicts} - set(sets))}
+    print_table("the final gap", rows, gap_row)
+    for stage in STAGES[:-1]:
+        print_table(f"the gap after {stage:.0%}", sets, lambda runs, stage=stage: gap_row(runs, stage))
+    print_table("confidence", sets, means_row(*(f"covered at {confidence}" for confidence in CONFIDENCES)))
+    print_table("the forecast of the second half", rows, forecast_row)
+    stopped = {group: found for group in STOPPED_GROUPS if (found := of(group))}
+    print_table("the tolerance", stopped, means_row("saved", "stopped", "left", "forgone", "beyond the budget"))
 
 
 if __name__ == "__main__":

@@ -86,7 +86,7 @@ class Features:
         lower, upper = np.quantile(np.unique(self._values[self.spread])[1:], [0.25, 0.75])
         steps = np.unique(self._values)
         few = int(self.dimension) + 2
-        roughness, error = self._interpolation_errors()
+        roughness, error, promise, unexplored = self._interpolation_errors()
         slope, misfit = self._local_quadratic()
         domain = self._domain
         features = {
@@ -97,6 +97,11 @@ class Features:
             "pruned share": math.exp(1 - self._trail.is_result.mean()),
             "share at an end": math.exp(np.mean(np.abs(self._best - 0.5) > 0.5 - _AT_AN_END)),
             "fit": math.e if self._is_fit else 1.0,
+            "promise": promise + 3e-3,
+            "unexplored": unexplored + 1e-4,
+            "flatness": 1 + 1 / (upper - lower + 0.1),
+            "scatter": self._scatter() + 0.03,
+            "loneliness": np.sort(self._distances[0])[min(few, len(self._values) - 1)] + 1e-3,
             "clearance": self.clearance + 1e-4,
             "lower quartile": min(lower, 1) + 1e-3,
             "upper quartile": min(upper, 30),
@@ -131,6 +136,16 @@ class Features:
         errors, gradient = _quadratic_fit(steps[:, steps.any(axis=0)], values)
         return float(np.linalg.norm(gradient)), float(np.sqrt(np.mean(errors**2)) / (values.std() + _TINY))
 
+    def _scatter(self) -> float:
+        """By how many decades the values around the best stray from a power of the distance, as in one round basin."""
+        reach = self._distances[0]
+        around = (reach > 1e-6) & (reach < 0.5) & (self._values > 0)
+        if around.sum() <= 3:
+            return 0.3
+        line = np.vander(np.log10(reach[around]), 2)
+        heights = np.log10(self._values[around])
+        return float(np.std(line @ np.linalg.lstsq(line, heights)[0] - heights))
+
     def _interpolation_errors(self) -> tuple[float, float]:
         """An interpolant's held-out error: over the spread of the values, and in the best third of them.
 
@@ -138,13 +153,19 @@ class Features:
         """
         values = self._values[self.spread]
         if len(values) < 4:
-            return 1.0, 1.0
+            return 1.0, 1.0, 1.0, 1.0
         ranks = np.searchsorted(values, values) / len(values)
         warped = np.column_stack([values, np.sqrt(values), np.log1p(3 * values), ranks])
         model = Rbf(self._places[self.spread], warped, self._distances[np.ix_(self.spread, self.spread)])
         errors = np.abs(model.held_out_errors())
         roughness = (np.sqrt(np.mean(errors**2, axis=0)) / warped.std(axis=0)).min()
-        return float(np.fmin(roughness, 2)), float(np.fmin(np.median(errors[: max(4, len(values) // 3), 0]), 10))
+        near = self._places[0] + (self._probes - self._places[0]) * np.geomspace(0.03, 1, len(self._probes))[:, None]
+        promise = np.fmin(max(-model(np.vstack([near, self._probes]))[:, 2].min() / 3, 0), 1)
+        pd = cdist(self._probes, self._places)
+        constant = np.quantile(errors[:, 1] / np.partition(self._distances[np.ix_(self.spread, self.spread)], 1, axis=1)[:, 1], 0.8)
+        headroom = np.maximum(model(self._probes)[:, 1], 0) / (constant * pd.min(axis=1) + 1e-10)
+        unexplored = np.fmin(np.mean((pd[:, 0] > 0.35) / (1 + headroom**2) ** 2), 1)
+        return float(np.fmin(roughness, 2)), float(np.fmin(np.median(errors[: max(4, len(values) // 3), 0]), 10)), promise, unexplored
 
     def _lowest_behind_a_hill(self) -> float:
         """The lowest value, up to 3, among points that have a higher one on their straight way to the best."""
