@@ -2,8 +2,9 @@
 
     python benchmarks/gap_calibrate.py DATA [--check]
 
-Each is fitted to say, for a ladder of thresholds, whether the outcome exceeds them: by the log loss, which is least for
-the true chances. Most powers may have only the sign that their feature's meaning gives them.
+Each is fitted to say, for a ladder of thresholds, whether the outcome exceeds them. The loss is least for the true chances,
+and weighs most those near the level that is reported (the beta family of Buja, Stuetzle and Shen, 2005).
+Most powers may have only the sign that their feature's meaning gives them.
 """
 
 import itertools
@@ -13,7 +14,7 @@ from multiprocessing import Pool
 from typing import NamedTuple
 
 import numpy as np
-from gap_runs import CALIBRATION
+from gap_runs import CALIBRATION, Case
 from gap_traces import PROCESSES, Trace, arguments, traces
 from scipy.optimize import minimize
 
@@ -22,50 +23,71 @@ from lipray.bounds.evidence import Evidence
 from lipray.bounds.remainder import RESOLUTION, Product, Remainder, Source
 
 STAGES = (0.06, 0.125, 0.25, 0.5, 0.7, 1.0)  # of a run's length
-HORIZONS = (0.05, 0.25, 1.0, math.inf)  # of the trials so far, as far as the run goes
+HORIZONS = (0.1, 1.0, math.inf)  # of the trials so far, as far as the run goes
 # Each threshold, in the features' unit, with its weight. Small gains matter less.
-THRESHOLDS = {RESOLUTION: 0.15, 1e-8: 0.15, 1e-6: 0.2, 1e-4: 0.4, 1e-3: 0.7} | dict.fromkeys(
+THRESHOLDS = {RESOLUTION: 0.3, 1e-8: 0.3, 1e-6: 0.3, 1e-4: 0.4, 1e-3: 0.7} | dict.fromkeys(
     (0.004, 0.015, 0.05, 0.12, 0.3, 0.7, 1.5), 1.0
 )
-# How much each group counts, whatever its number of runs.
+# How much each group counts, whatever its number of runs. Each family of tuning tasks counts as a group.
 WEIGHTS = {
-    "tuning": 3.0,
-    "pruned": 0.7,
-    "reactions": 0.5,
+    "tuning": 1.1,
+    "pruned": 0.3,
+    "reactions": 0.7,
     "fits as residuals": 1.0,
     "fits as a sum": 1.5,
     "BBOB": 2.5,
     "other methods": 1.2,
     "noisy": 0.5,
     "mixed": 0.5,
-    "landscapes": 0.8,
+    "landscapes": 0.5,
     "workers": 0.15,
     "10 and 30 dimensions": 0.3,
 }
+FOCUSED_WEIGHT = 3.0
 LEAST_CHANCE = 1e-3  # limits what one surprise can cost
 RIDGES = (1e-3, 2e-4, 1e-3, 2e-4)
 START = (2.0, -8.0, -1.0, -2.0)
 NUDGE = 1e-6
 
-# The features of the odds and the size nearby, and of those elsewhere, as cross-validation over families chose them.
-REGRET = (
-    ["runners-up", "stall", "local misfit", "stepped share"],
-    ["runners-up"],
-    ["roughness", "arrivals", "best elsewhere", "low value", "fit"],
-    ["dimension", "lower quartile", "clearance", "runner-up"],
+
+class Design(NamedTuple):
+    """The features of the odds and the size nearby, and of those elsewhere; and the loss.
+
+    The loss weighs most the chances near 1 / `focus`, and has so much of the plain log loss beside that.
+    """
+
+    names: tuple[list[str], ...]
+    focus: int
+    log_loss: float
+
+
+# Cross-validation over the calibration families chose these.
+REGRET = Design(
+    (
+        ["stepped share", "loneliness", "error near the best", "fit"],
+        ["runners-up", "flatness", "recent gain", "scatter"],
+        ["roughness", "arrivals", "best elsewhere", "share at an end", "fit"],
+        ["opening", "trials", "dimension", "scatter", "inactive share"],
+    ),
+    focus=14,
+    log_loss=0.15,
 )
-GAIN = (
-    ["horizon", "stall", "records", "local misfit", "latest values", "error near the best"],
-    ["horizon", "runners-up"],
-    ["horizon", "roughness", "runners-up"],
-    ["horizon", "dimension", "stepped share"],
+GAIN = Design(
+    (
+        ["horizon", "stall", "records", "latest values", "error near the best"],
+        ["horizon", "runners-up", "flatness"],
+        ["horizon", "roughness", "fit", "median value", "upper quartile"],
+        ["horizon", "dimension", "stepped share", "trials"],
+    ),
+    focus=7,
+    log_loss=0.3,
 )
-FALLING = ("stall", "arrivals", "upper quartile", "trials")
-EITHER_WAY = ("stepped share", "fit", "local misfit")
+FALLING = ("stall", "arrivals", "trials")
+EITHER_WAY = ("stepped share", "inactive share", "fit", "upper quartile")
 
 
 class Observation(NamedTuple):
-    group: str
+    case: Case
     logs: dict[str, float]
     outcome: float
 
@@ -78,24 +100,27 @@ def observations(trace: Trace) -> tuple[list[Observation], list[Observation]]:
     gains = []
     for count, _ in trace.replay(evidence):
         if count in stages and (reading := evidence.reading):
-            regrets.append(Observation(trace.case.group, reading.logs, trace.regret(count) / reading.unit))
-            for n in sorted({int(min(share * count + 1, len(trace) - count)) for share in HORIZONS} - {0}):
+            regrets.append(Observation(trace.case, reading.logs, trace.regret(count) / reading.unit))
+            for n in sorted({int(min(max(share * count, 1), len(trace) - count)) for share in HORIZONS} - {0}):
                 gain = trace.gain_between(count, count + n)
-                gains.append(Observation(trace.case.group, reading.ahead(n), gain / reading.unit))
+                gains.append(Observation(trace.case, reading.ahead(n), gain / reading.unit))
     return regrets, gains
 
 
 class Fitting:
     """The constants are, for each product, its logarithm at the mean and the standardised powers; then the two widths."""
 
-    def __init__(self, names: tuple[list[str], ...], rows: list[Observation]) -> None:
+    def __init__(self, design: Design, rows: list[Observation]) -> None:
+        names = design.names
+        self._design = design
         self._names = names
-        counts = Counter(row.group for row in rows)
-        weights = np.array([WEIGHTS[row.group] / counts[row.group] for row in rows])
+        groups = [(row.case.group, row.case.group == "tuning" and row.case.family) for row in rows]
+        counts = Counter(groups)
+        weights = np.array([WEIGHTS[group[0]] / counts[group] for group in groups])
         self._weights = weights / weights.sum()
         self._is_above = np.array([[row.outcome > threshold for row in rows] for threshold in THRESHOLDS])
         self._logs = [np.array([[row.logs[name] for name in own] for row in rows]) for own in names]
-        self._designs = [np.column_stack([np.ones(len(x)), (x - x.mean(axis=0)) / x.std(axis=0)]) for x in self._logs]
+        self._matrices = [np.column_stack([np.ones(len(x)), (x - x.mean(axis=0)) / x.std(axis=0)]) for x in self._logs]
         self._cuts = np.cumsum([1 + len(own) for own in names])
         ridges = [[0.0] + [ridge] * len(own) for ridge, own in zip(RIDGES, names, strict=True)]
         self._ridges = np.concatenate([*ridges, [0.0, 0.0]])
@@ -105,7 +130,7 @@ class Fitting:
         free = (None, None)
         limits = [limit for own in self._names for limit in (free, *map(_limits, own))] + [free, free]
         start = np.concatenate([*starts, [0.0, 0.0]])
-        found = minimize(self._loss, start, jac=True, bounds=limits, method="L-BFGS-B", tol=1e-11).x
+        found = minimize(self._loss, start, jac=True, bounds=limits, method="L-BFGS-B", tol=1e-9).x
         *parts, widths = np.split(found, self._cuts)
         products = list(map(_rounded_product, parts, self._names, self._logs))
         nearby, elsewhere = np.exp(widths).round(2).tolist()
@@ -113,13 +138,13 @@ class Fitting:
 
     def _loss(self, fitted: np.ndarray) -> tuple[float, np.ndarray]:
         *parts, widths = np.split(fitted, self._cuts)
-        inner = [*(design @ part for design, part in zip(self._designs, parts, strict=True)), *widths]
+        inner = [*(matrix @ part for matrix, part in zip(self._matrices, parts, strict=True)), *widths]
         losses = self._row_losses(inner)
         slopes = [
             (self._row_losses([*inner[:k], inner[k] + NUDGE, *inner[k + 1 :]]) - losses) / NUDGE
             for k in range(len(inner))
         ]
-        by_product = [slope @ design for slope, design in zip(slopes, self._designs, strict=False)]
+        by_product = [slope @ matrix for slope, matrix in zip(slopes, self._matrices, strict=False)]
         gradient = np.concatenate([*by_product, [slope.sum() for slope in slopes[-2:]]])
         return losses.sum() + self._ridges @ fitted**2, gradient + 2 * self._ridges * fitted
 
@@ -129,8 +154,12 @@ class Fitting:
         a, b, c, d = (Product(1.0, {name: 1.0}) for name in logs)
         remainder = Remainder(Source(a, b, math.exp(inner[4])), Source(c, d, math.exp(inner[5])))
         chances = remainder.chance_above(logs, np.log(list(THRESHOLDS))[:, None])
-        surprises = -np.log(np.where(self._is_above, chances, 1 - chances) + LEAST_CHANCE)
-        return self._weights * (list(THRESHOLDS.values()) @ surprises)
+        below = 1 - chances
+        focus = self._design.focus
+        focused = focus / (focus + 1) * below ** (focus + 1)
+        focused += np.where(self._is_above, 0.0, 1 / (focus + 1) - below**focus)
+        surprises = -np.log(np.where(self._is_above, chances, below) + LEAST_CHANCE)
+        return self._weights * (list(THRESHOLDS.values()) @ (FOCUSED_WEIGHT * focused + self._design.log_loss * surprises))
 
 
 def _limits(name: str) -> tuple[float | None, float | None]:

@@ -19,9 +19,8 @@ from lipray.space.parameters import Array
 from lipray.space.problem import Problem
 
 # These bound the cost.
-_POOL = 400
-_MOST_SPREAD = 120
-_MOST_NEIGHBOURS = 100
+_POOL = 300
+_MOST_SPREAD = 100
 _PROBES = 96
 MOST_COORDINATES = 150
 MOST_DIMENSIONS = 40
@@ -29,10 +28,11 @@ MOST_DIMENSIONS = 40
 _APART = 0.08
 _APART_ON_A_LINE = 0.03
 _ELSEWHERE = 0.02
+_AROUND = 0.5
+_USUAL_SCATTER = 0.3
 _AT_AN_END = 0.01
-_MOST_QUARTILES = 100  # in a unit, which therefore stays sane though most of the space gives disasters
+_MOST_QUARTILES = 100  # the unit is at most so many lower quartiles, in case most of the space gives disasters
 _HIGHEST = 1e4
-_TINY = 1e-300
 
 
 def active_dimension(domain: Domain) -> float:
@@ -48,15 +48,15 @@ class Features:
     """Of a bounded number of a trail's points, best first. `measure` needs `unit` to be above 0.
 
     Attributes:
+        dimension: how many parameters are active at a random point.
         spread: the rows that stand for the whole space, in which a cluster counts once.
         unit: the median of their values above the best, in the values' own unit.
     """
 
     def __init__(self, trail: Trail, problem: Problem) -> None:
         domain = problem.domain
-        self._is_fit = problem.residuals
         self._trail = trail
-        self._domain = domain
+        self._problem = problem
         self.dimension = active_dimension(domain)
         turns = pooled(trail.values, _POOL)
         points = trail.points(turns)
@@ -86,62 +86,41 @@ class Features:
         lower, upper = np.quantile(np.unique(self._values[self.spread])[1:], [0.25, 0.75])
         steps = np.unique(self._values)
         few = int(self.dimension) + 2
-        roughness, error, promise, unexplored = self._interpolation_errors()
-        slope, misfit = self._local_quadratic()
-        domain = self._domain
+        reach = self._distances[0]
+        roughness, error = self._interpolation_errors()
         features = {
-            "dimension": min(self.dimension, MOST_DIMENSIONS),
-            "stepped share": math.exp(np.mean(domain.levels > 0)),
-            "choices": math.exp(np.mean(domain.categorical)),
-            "inactive": math.exp(1 - self.dimension / domain.dim),
-            "pruned share": math.exp(1 - self._trail.is_result.mean()),
-            "share at an end": math.exp(np.mean(np.abs(self._best - 0.5) > 0.5 - _AT_AN_END)),
-            "fit": math.e if self._is_fit else 1.0,
-            "promise": promise + 3e-3,
-            "unexplored": unexplored + 1e-4,
-            "flatness": 1 + 1 / (upper - lower + 0.1),
-            "scatter": self._scatter() + 0.03,
-            "loneliness": np.sort(self._distances[0])[min(few, len(self._values) - 1)] + 1e-3,
-            "clearance": self.clearance + 1e-4,
-            "lower quartile": min(lower, 1) + 1e-3,
-            "upper quartile": min(upper, 30),
-            "median value": np.median(steps[1:]) + 1e-3,
-            "low value": np.quantile(steps[1:], 0.1) + 1e-6,
-            "runner-up": steps[1] + 1e-12,
-            "runner-up3": steps[1] + 1e-3,
-            "runners-up": steps[min(few, len(steps) - 1)] + 1e-12,
-            "runners-up3": steps[min(few, len(steps) - 1)] + 1e-3,
-            "further runners-up": steps[min(3 * few, len(steps) - 1)] + 1e-6,
-            "best elsewhere": self._values[self._distances[0] > _ELSEWHERE].min(initial=3.0) + 1e-6,
-            "best far": self._values[self._distances[0] > 0.3].min(initial=3.0) + 1e-3,
-            "best apart": self._values[self.spread[1]] + 1e-6,
-            "slope": slope + 1e-3,
-            "slope6": slope + 1e-9,
-            "local misfit": misfit + 1e-4,
             "roughness": roughness + 1e-4,
             "error near the best": error + 1e-4,
-            "behind a hill": self._lowest_behind_a_hill() + 1e-6,
-            "opening": min(np.median(self._heights[:10]), 10) + 1e-2,
+            "scatter": self._scatter() + 0.03,
+            "flatness": 1 + 1 / (upper - lower + 0.1),
+            "upper quartile": min(upper, 30),
+            "median value": np.median(steps[1:]) + 1e-3,
+            "runners-up": steps[min(few, len(steps) - 1)] + 1e-12,
+            "best elsewhere": self._values[reach > _ELSEWHERE].min(initial=3.0) + 1e-6,
+            "loneliness": np.sort(reach)[min(few, len(reach) - 1)] + 1e-3,
+            **self._kind_of_problem(),
+            **pace_features(self._trail, self._heights, min(lower, 1), self.dimension),
         }
-        features |= pace_features(self._trail, self._heights, min(lower, 1), self.dimension)
         return {name: float(feature) for name, feature in features.items()}
 
-    def _local_quadratic(self) -> tuple[float, float]:
-        """A quadratic through the best point's neighbours: its fall across them, and its relative held-out error."""
-        reach = self._distances[0]
-        dim = self._places.shape[1]
-        rows = np.argsort(reach)[: min(3 * (dim + 1) * (dim + 2) // 4 + 4, _MOST_NEIGHBOURS)]
-        steps = (self._places[rows] - self._places[0]) / (reach[rows[-1]] + _TINY)
-        values = self._values[rows]
-        errors, gradient = _quadratic_fit(steps[:, steps.any(axis=0)], values)
-        return float(np.linalg.norm(gradient)), float(np.sqrt(np.mean(errors**2)) / (values.std() + _TINY))
+    def _kind_of_problem(self) -> dict[str, float]:
+        """A share may be 0, so its exponential is the feature."""
+        domain = self._problem.domain
+        is_at_an_end = (np.abs(self._best - 0.5) > 0.5 - _AT_AN_END) & ~domain.categorical
+        return {
+            "dimension": min(self.dimension, MOST_DIMENSIONS),
+            "stepped share": math.exp(np.mean(domain.levels > 0)),
+            "inactive share": math.exp(1 - self.dimension / domain.dim),
+            "share at an end": math.exp(is_at_an_end.mean()),
+            "fit": math.e if self._problem.residuals else 1.0,
+        }
 
     def _scatter(self) -> float:
         """By how many decades the values around the best stray from a power of the distance, as in one round basin."""
         reach = self._distances[0]
-        around = (reach > 1e-6) & (reach < 0.5) & (self._values > 0)
+        around = (reach > 1e-6) & (reach < _AROUND) & (self._values > 0)
         if around.sum() <= 3:
-            return 0.3
+            return _USUAL_SCATTER
         line = np.vander(np.log10(reach[around]), 2)
         heights = np.log10(self._values[around])
         return float(np.std(line @ np.linalg.lstsq(line, heights)[0] - heights))
@@ -153,27 +132,14 @@ class Features:
         """
         values = self._values[self.spread]
         if len(values) < 4:
-            return 1.0, 1.0, 1.0, 1.0
+            return 1.0, 1.0
         ranks = np.searchsorted(values, values) / len(values)
         warped = np.column_stack([values, np.sqrt(values), np.log1p(3 * values), ranks])
         model = Rbf(self._places[self.spread], warped, self._distances[np.ix_(self.spread, self.spread)])
         errors = np.abs(model.held_out_errors())
         roughness = (np.sqrt(np.mean(errors**2, axis=0)) / warped.std(axis=0)).min()
-        near = self._places[0] + (self._probes - self._places[0]) * np.geomspace(0.03, 1, len(self._probes))[:, None]
-        promise = np.fmin(max(-model(np.vstack([near, self._probes]))[:, 2].min() / 3, 0), 1)
-        pd = cdist(self._probes, self._places)
-        constant = np.quantile(errors[:, 1] / np.partition(self._distances[np.ix_(self.spread, self.spread)], 1, axis=1)[:, 1], 0.8)
-        headroom = np.maximum(model(self._probes)[:, 1], 0) / (constant * pd.min(axis=1) + 1e-10)
-        unexplored = np.fmin(np.mean((pd[:, 0] > 0.35) / (1 + headroom**2) ** 2), 1)
-        return float(np.fmin(roughness, 2)), float(np.fmin(np.median(errors[: max(4, len(values) // 3), 0]), 10)), promise, unexplored
-
-    def _lowest_behind_a_hill(self) -> float:
-        """The lowest value, up to 3, among points that have a higher one on their straight way to the best."""
-        values = self._values
-        reach = self._distances[0]
-        start = reach[:, None]
-        on_the_way = (reach + self._distances <= 1.1 * start) & (reach > 0.1 * start) & (reach > 1e-6)
-        return float(values[(on_the_way & (values > values[:, None])).any(axis=1)].min(initial=3.0))
+        near_the_best = np.median(errors[: max(4, len(values) // 3), 0])
+        return float(np.fmin(roughness, 2)), float(np.fmin(near_the_best, 10))
 
 
 def _placed(probes: Array, points: Array, domain: Domain) -> tuple[Array, Array]:
@@ -189,19 +155,3 @@ def _robust_scale(excess: Array) -> float:
     """The median of the distinct values above the best; 0 if there are none."""
     above = np.unique(excess[excess > 0])
     return float(min(np.median(above), _MOST_QUARTILES * above[(len(above) - 1) // 4])) if len(above) else 0.0
-
-
-def _quadratic_fit(steps: Array, values: Array) -> tuple[Array, Array]:
-    """Leave-one-out errors and the gradient at 0. Few rows get fewer terms."""
-    count, dim = steps.shape
-    terms = [np.ones((count, 1)), steps]
-    if count >= 0.65 * (dim + 1) * (dim + 2) + 2:
-        first, second = np.triu_indices(dim)
-        terms.append(steps[:, first] * steps[:, second])
-    elif count >= 2 * dim + 4:
-        terms.append(steps**2)
-    design = np.hstack(terms)
-    solver = np.linalg.solve(design.T @ design + 1e-11 * np.eye(design.shape[1]), design.T)
-    coefficients = solver @ values
-    leverage = np.sum(design * solver.T, axis=1)
-    return (design @ coefficients - values) / np.maximum(1 - leverage, 1e-3), coefficients[1 : dim + 1]

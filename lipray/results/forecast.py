@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def forecast_of(summary: "Summary", n: int) -> Forecast | None:
     """None while the results support no forecast; `summary.evidence.no_forecast_reason` then says why."""
     n = whole_number("n, the number of further evaluations,", n, 1)
-    if getattr(summary.settings, "several_goals", False):
+    if summary.settings.several_goals:
         raise ValueError("A forecast is of one value, and this study has several goals. Look at result.front instead.")
     if summary.answer is None:
         return None
@@ -33,6 +33,6 @@ def horizon(settings: "Settings", done: int) -> int:
 
 def outlook(summary: "Summary") -> Forecast | None:
     """The forecast that the shell and the report lead with. With several goals there is none."""
-    if getattr(summary.settings, "several_goals", False):
+    if summary.settings.several_goals:
         return None
     return forecast_of(summary, horizon(summary.settings, summary.nfev or len(summary.good)))

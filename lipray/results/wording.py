@@ -62,7 +62,9 @@ def stop_sentence(summary: "Summary") -> str:
 
 def gap_sentence(gap: Gap, settings: "Settings") -> str:
     if gap.kind == "estimated":
-        return f"The optimum may be better by {gap_figure(gap)} (estimated from the data, not proved)."
+        is_at_the_limit = gap.value and settings.sign * gap.bound == settings.lowest_possible
+        limit = ", which would be the best possible value" if is_at_the_limit else ""
+        return f"The optimum may be better by {gap_figure(gap)}{limit} (estimated from the data, not proved)."
     level = f", with {100 * settings.confidence:g}% confidence" if settings.noise else ""
     return f"The optimum is better by at most {gap_figure(gap)} (certified from the given constants{level})."
 
@@ -72,6 +74,7 @@ def no_gap_sentence(summary: "Summary") -> str:
 
 
 def gain_figure(gain: float) -> str:
+    """Two digits, written as 340 and not as 3.4e+02."""
     return f"{float(f'{gain:.{_FORECAST_DIGITS}g}'):g}"
 
 
@@ -84,12 +87,9 @@ def forecast_text(forecast: Forecast) -> str:
 
 
 def forecast_sentence(summary: "Summary") -> str | None:
-    """What going on would gain, or why that is not known. None where there is no one best value to improve."""
-    if (
-        summary.answer is None
-        or getattr(summary.settings, "several_goals", False)
-        or summary.stop_reason is StopReason.EXHAUSTED
-    ):
+    """What going on would gain, or why that is not known. None where there is no value that could be improved."""
+    is_best_possible = summary.stop_reason is StopReason.TARGET and summary.settings.target is None
+    if summary.answer is None or is_best_possible or summary.stop_reason is StopReason.EXHAUSTED:
         return None
     forecast = outlook(summary)
     if forecast is None:

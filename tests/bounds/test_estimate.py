@@ -5,6 +5,7 @@ import pytest
 
 import lipray
 from lipray.bounds.estimate import Estimate, estimate_floor
+from lipray.bounds.evidence import Evidence
 from lipray.models.samples import Samples
 from lipray.space.domain import Domain
 from lipray.space.problem import Problem
@@ -189,3 +190,87 @@ def test_odd_samples_give_a_reason_or_a_floor_that_mostly_lies_under_the_minimum
                     covered.append(estimate.bound <= 0)
     assert len(covered) >= 40
     assert np.mean(covered) >= 0.8
+
+
+def told(points, values, space=((0, 1), (0, 1)), **options):
+    """The gap after these results, in this order."""
+    evidence = Evidence(Problem(domain_of(list(space)), 0, **options))
+    for trial_id, (point, value) in enumerate(zip(points, values.tolist(), strict=True)):
+        evidence.add(point, value, trial_id)
+    return evidence.gap(points[values.argmin()])
+
+
+def bumpy(points):
+    return bowl(points) + 0.03 * (np.sin(12 * (points - 0.3)) ** 2).sum(axis=1)
+
+
+def test_a_few_disasters_do_not_inflate_the_gap():
+    points = uniform(100)
+    disasters = np.where(np.arange(100) % 20 == 5, 10.0 ** np.arange(4, 104), 0)
+    assert told(points, bumpy(points) + disasters).value < 2 * told(points, bumpy(points)).value
+
+
+def test_restarts_that_find_the_same_optimum_narrow_the_gap():
+    wandering = np.split(uniform(60), 6)
+    closing_in = np.split(0.3 + 1e-4 * (uniform(60) - 0.5), 6)
+    once = np.vstack([wandering[0], *closing_in, *wandering[1:]])
+    again = np.vstack([part for pair in zip(wandering, closing_in, strict=True) for part in pair])
+    assert told(again, bumpy(again)).value < 0.7 * told(once, bumpy(once)).value
+
+
+def test_the_gap_follows_the_confidence():
+    points = uniform(60)
+    gaps = [told(points, bumpy(points), confidence=level).value for level in (0.5, 0.8, 0.95, 0.99)]
+    assert (np.diff(gaps) > 0).all()
+
+
+def test_the_order_in_which_results_arrive_does_not_matter():
+    points = uniform(60)
+    evidence = Evidence(Problem(domain_of([(0, 1)] * 2), 0))
+    for trial_id in np.random.default_rng(1).permutation(60).tolist():
+        evidence.add(points[trial_id], float(bumpy(points)[trial_id]), trial_id)
+    assert evidence.gap(points[bumpy(points).argmin()]) == told(points, bumpy(points))
+
+
+def test_the_gap_stops_at_the_best_possible_value_unless_a_result_beats_that():
+    points = uniform(20)
+    values = bumpy(points)
+    free = told(points, values)
+    limit = values.min() - free.value / 3
+    assert told(points, values, best_possible=limit).bound == limit
+    assert told(points, values, best_possible=values.min() + 1) == free
+    assert told(points[:2], values[:2], best_possible=values[:2].min()).value == 0
+
+
+def test_the_best_possible_value_meets_a_tolerance_before_there_is_an_estimate():
+    result = lipray.maximize(lambda x: 0.999, [(0, 1)], budget=50, best_possible=1, tolerance=0.01, seed=0)
+    assert (result.stop_reason, result.nfev, result.gap.bound) == ("tolerance", 1, 1)
+
+
+def test_a_converged_fit_has_a_gap_far_below_its_sum_of_squares():
+    time = np.linspace(0, 4, 30)
+    data = 3 * np.exp(0.8 * time) + np.random.default_rng(0).normal(size=30)
+    result = lipray.least_squares(lambda x: x[0] * np.exp(x[1] * time) - data, [(0.1, 10), (0, 3)], budget=120, seed=0)
+    assert max(trial.value for trial in result.trials) > 1e6 * result.fun
+    assert result.gap.value < 0.05 * result.fun
+
+
+def test_pruned_trials_give_the_scale_where_few_finish():
+    def train(x):
+        for step in range(20):
+            lipray.current_trial().report(value := float(bowl(x[None])[0]) + 1 / (step + 1), step=step)
+        return value
+
+    result = lipray.minimize(train, [(0, 1)] * 2, step_budget=200, seed=0)
+    assert sum(trial.status == "ok" for trial in result.trials) < 10
+    assert result.fun - 1 < result.gap.bound <= 1 / 20
+
+
+def test_inactive_parameters_do_not_count():
+    space = {"kind": lipray.Choice(range(12))}
+    space |= {f"x{kind}_{k}": lipray.Float(0, 1, when=f"kind == {kind}") for kind in range(12) for k in range(4)}
+
+    def f(x):
+        return x["kind"] / 10 + sum((value - 0.3) ** 2 for name, value in x.items() if name != "kind")
+
+    assert -1 < lipray.minimize(f, space, budget=60, method="random", seed=0).gap.bound <= 0
