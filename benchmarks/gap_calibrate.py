@@ -64,7 +64,7 @@ class Design(NamedTuple):
 # Cross-validation over the calibration families chose these.
 REGRET = Design(
     (
-        ["stepped share", "loneliness", "error near the best", "fit"],
+        ["stepped share", "stall", "fit"],
         ["runners-up", "flatness", "recent gain", "scatter"],
         ["roughness", "arrivals", "best elsewhere", "share at an end", "fit"],
         ["opening", "trials", "dimension", "scatter", "inactive share"],

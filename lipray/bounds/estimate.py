@@ -24,13 +24,23 @@ AT_MOST = 0.9
 _LEAST_FOR_A_FORECAST = 10
 _MOST_LISTED = 10_000
 _ON_A_LEVEL = 1e-9  # of a step
-_WIDEST_USEFUL = 3.0  # times the distance from an ordinary result to the best
+_WIDEST_USEFUL = 4.0  # times the distance from an ordinary result to the best
 _MOST_CLEARANCE = 1.0  # that of one random point
+_TOO_LARGE = "it is too large for a float"
+_TOO_NARROW = "the results come from too small a part of the space"
+TOO_FEW = "there are too few results"
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The logarithms of a run's features, their unit, and the run's length in trials."""
+    """What a run's results show.
+
+    Attributes:
+        logs: the logarithm of each feature.
+        unit: the features' unit of value.
+        length: the trials so far.
+        least_gain: the smallest gain that is told from none.
+    """
 
     logs: dict[str, float]
     unit: float
@@ -55,12 +65,13 @@ class Reading:
 class Estimate:
     """A value that the minimum is probably not below, at most the lowest mean; or a clause on why there is none.
 
-    A forecast needs only the `reading`. Without one, `reason` says why there is no forecast either.
+    Attributes:
+        reading: what a forecast needs, or a clause on why there is none. It is None once every point has a result.
     """
 
     bound: float | None
     reason: str | None = None
-    reading: Reading | None = None
+    reading: Reading | str | None = None
 
 
 def least_results(dim: int) -> int:
@@ -72,35 +83,25 @@ def estimate_floor(samples: Samples, problem: Problem, course: Course | None = N
     """The floor under these samples, which without a `course` have no order. It is deterministic, and cheap."""
     domain = problem.domain
     if not len(samples):
-        return Estimate(None, "there are too few results")
+        return Estimate(None, TOO_FEW, TOO_FEW)
+    lowest = float(samples.means.min())
     with np.errstate(all="ignore"):
         if _is_exhausted(samples, domain):
-            return Estimate(float(samples.means.min()))
+            return Estimate(lowest)
         trail = Trail(samples, course or Course(domain.dim))
-        dim = round(active_dimension(domain))
-        if len(trail) < max(_LEAST_FOR_A_FORECAST, dim + 4):
-            return Estimate(None, "there are too few results")
-        features = Features(trail, problem)
-        if not features.unit > 0:
-            return Estimate(None, "most results have the same value")
-        try:
-            logs = {name: math.log(feature) for name, feature in features.measure().items()}
-        except np.linalg.LinAlgError:
-            return Estimate(None, "no model could be fitted to the results")
-        if not math.isfinite(features.unit):
-            return Estimate(None, "it is too large for a float")
-        least_gain = 0.0 if domain.levels.all() else RESOLUTION * features.unit
-        reading = Reading(logs, features.unit, trail.length, least_gain)
-        if objection := _objection(features, len(trail), domain):
+        features = _usable_features(trail, problem)
+        if isinstance(features, str):
+            return Estimate(None, _against_the_space(domain) or features, features)
+        logs = {name: math.log(feature) for name, feature in features.measure().items()}
+        reading = Reading(logs, features.unit, trail.length, 0.0 if domain.levels.all() else RESOLUTION * features.unit)
+        if objection := _against_the_space(domain) or _against_the_results(features, len(trail)):
             return Estimate(None, objection, reading)
         share = max(constants.REGRET.quantile(logs, problem.confidence), features.value_step)
-    lowest = float(samples.means.min())
-    gap = max(share * features.unit, least_gain)
-    bound = within_reach(lowest - gap, lowest, problem)
+    bound = within_reach(lowest - max(share * features.unit, reading.least_gain), lowest, problem)
     if not math.isfinite(bound):
-        return Estimate(None, "it is too large for a float", reading)
+        return Estimate(None, _TOO_LARGE, reading)
     if (lowest - bound) / _WIDEST_USEFUL > features.unit:
-        return Estimate(None, "it would be far wider than the results differ, and more trials are needed", reading)
+        return Estimate(None, "the results so far leave room for several times their own spread", reading)
     return Estimate(bound, None, reading)
 
 
@@ -110,17 +111,33 @@ def within_reach(bound: float, value: float, problem: Problem) -> float:
     return bound if limit is None or value < limit else max(bound, limit)
 
 
-def _objection(features: Features, count: int, domain: Domain) -> str | None:
-    """Why results that support a forecast support no gap."""
-    dim = round(features.dimension)
-    if dim > MOST_DIMENSIONS:
+def _usable_features(trail: Trail, problem: Problem) -> Features | str:
+    """The features, or why there are none."""
+    if len(trail) < max(_LEAST_FOR_A_FORECAST, round(active_dimension(problem.domain)) + 4):
+        return TOO_FEW
+    features = Features(trail, problem)
+    if len(features.spread) == 1:
+        return _TOO_NARROW
+    if not features.unit > 0:
+        return "most results have the same value"
+    return features if math.isfinite(features.unit) else _TOO_LARGE
+
+
+def _against_the_space(domain: Domain) -> str | None:
+    if active_dimension(domain) > MOST_DIMENSIONS:
         return f"no estimate is reliable with more than {MOST_DIMENSIONS} parameters"
     if coordinates(np.zeros((1, domain.dim)), domain).size > MOST_COORDINATES:
         return "no estimate is reliable with so many unordered choices"
+    return None
+
+
+def _against_the_results(features: Features, count: int) -> str | None:
+    """Why results that support a forecast support no gap."""
+    dim = round(features.dimension)
     if count < least_results(dim):
-        return "there are too few results"
+        return TOO_FEW
     if len(features.spread) < dim + 4 or features.clearance > _MOST_CLEARANCE:
-        return "the results come from too small a part of the space"
+        return _TOO_NARROW
     return None
 
 

@@ -10,7 +10,7 @@ from lipray.bounds.certificate import Certificate
 from lipray.bounds.cones import Cones, Metric
 from lipray.bounds.course import Course
 from lipray.bounds.envelope import Envelope, confidence_radius, steepest_pair, telling_rows
-from lipray.bounds.estimate import Reading, estimate_floor, within_reach
+from lipray.bounds.estimate import TOO_FEW, Reading, estimate_floor, within_reach
 from lipray.bounds.gap import Forecast, Gap, Kind, Volume
 from lipray.bounds.volume import active_share
 from lipray.models.samples import Samples
@@ -24,7 +24,6 @@ _VOLUME_GROWTH = 1.04
 _VOLUME_COORDINATES = 60_000
 _MOST_LEARNED_FROM = 1000
 _SLOPE_MARGIN = 2.0
-_TOO_FEW = "there are too few results"
 
 
 @dataclass(frozen=True)
@@ -33,9 +32,9 @@ class _Fit:
 
     trials: int = 0
     bound: float | None = None
-    reason: str | None = _TOO_FEW
+    reason: str | None = TOO_FEW
     lowest: float = math.inf
-    reading: Reading | None = None
+    reading: Reading | str | None = TOO_FEW
 
 
 class Evidence:
@@ -50,8 +49,8 @@ class Evidence:
 
     def __init__(self, problem: Problem) -> None:
         self.samples = Samples(problem.domain.dim)
-        self.no_gap_reason: str | None = _TOO_FEW
-        self.no_forecast_reason: str | None = _TOO_FEW
+        self.no_gap_reason: str | None = TOO_FEW
+        self.no_forecast_reason: str | None = TOO_FEW
         self._problem = problem
         self._course = Course(problem.domain.dim)
         self._results = 0
@@ -149,24 +148,25 @@ class Evidence:
 
     def forecast(self, answer: Array, n: int, *, thorough: bool = True) -> Forecast | None:
         """What `n` more trials would gain over `answer`. `thorough` is as for `gap`."""
-        fit = self._latest_fit(thorough)
+        reading = self._latest_fit(thorough).reading
         top = self._top(answer)
         room = top - within_reach(-math.inf, top, self._problem)
         if self._usable_certificate() and (gap := self.gap(answer, thorough=thorough)):
             room = min(room, gap.value)
         self.no_forecast_reason = None
-        if fit.reading:
-            likely, at_most = fit.reading.gains(n)
-            return Forecast(n, min(likely, room), min(at_most, room))
-        if room == 0 or fit.bound is not None:  # every point has a result
+        if room == 0 or reading is None:
             return Forecast(n, 0.0, 0.0)
-        self.no_forecast_reason = fit.reason
-        return None
+        if isinstance(reading, str):
+            self.no_forecast_reason = reading
+            return None
+        likely, at_most = reading.gains(n)
+        return Forecast(n, min(likely, room), min(at_most, room))
 
     @property
     def reading(self) -> Reading | None:
         """The features that the estimate and the forecast rest on, for their calibration."""
-        return self._refit().reading
+        reading = self._refit().reading
+        return reading if isinstance(reading, Reading) else None
 
     def gap_within(self, answer: Array, tolerance: float) -> Kind | None:
         """Whether the gap is at most `tolerance`, and on what strength. It is asked after every result."""

@@ -86,7 +86,6 @@ class Features:
         lower, upper = np.quantile(np.unique(self._values[self.spread])[1:], [0.25, 0.75])
         steps = np.unique(self._values)
         few = int(self.dimension) + 2
-        reach = self._distances[0]
         roughness, error = self._interpolation_errors()
         features = {
             "roughness": roughness + 1e-4,
@@ -96,8 +95,7 @@ class Features:
             "upper quartile": min(upper, 30),
             "median value": np.median(steps[1:]) + 1e-3,
             "runners-up": steps[min(few, len(steps) - 1)] + 1e-12,
-            "best elsewhere": self._values[reach > _ELSEWHERE].min(initial=3.0) + 1e-6,
-            "loneliness": np.sort(reach)[min(few, len(reach) - 1)] + 1e-3,
+            "best elsewhere": self._values[self._distances[0] > _ELSEWHERE].min(initial=3.0) + 1e-6,
             **self._kind_of_problem(),
             **pace_features(self._trail, self._heights, min(lower, 1), self.dimension),
         }
@@ -128,14 +126,18 @@ class Features:
     def _interpolation_errors(self) -> tuple[float, float]:
         """An interpolant's held-out error: over the spread of the values, and in the best third of them.
 
-        The first is the least over several monotone maps of the values, since a steep wall is not roughness.
+        Without a model, they are as large as the values themselves. The first is the least over several monotone maps
+        of the values, since a steep wall is not roughness.
         """
         values = self._values[self.spread]
         if len(values) < 4:
             return 1.0, 1.0
         ranks = np.searchsorted(values, values) / len(values)
         warped = np.column_stack([values, np.sqrt(values), np.log1p(3 * values), ranks])
-        model = Rbf(self._places[self.spread], warped, self._distances[np.ix_(self.spread, self.spread)])
+        try:
+            model = Rbf(self._places[self.spread], warped, self._distances[np.ix_(self.spread, self.spread)])
+        except np.linalg.LinAlgError:
+            return 1.0, 1.0
         errors = np.abs(model.held_out_errors())
         roughness = (np.sqrt(np.mean(errors**2, axis=0)) / warped.std(axis=0)).min()
         near_the_best = np.median(errors[: max(4, len(values) // 3), 0])
