@@ -6,8 +6,8 @@ Figures are shares of a run's gain, from the median of its first ten values to i
 constant for the very runs of its row, which favours it. Standard errors are from a bootstrap over problems.
 """
 
-import itertools
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from multiprocessing import Pool
 
@@ -26,6 +26,7 @@ SETS = {
 STAGES = (0.25, 0.5, 1.0)
 CONFIDENCES = (0.5, 0.8, 0.95, 0.99)
 TOLERANCE = 0.01
+ASKED_EVERY = 20
 MULTIPLES = np.r_[0, np.geomspace(1e-4, 1e3, 141)]
 RESAMPLES = 200
 STOPPED_GROUPS = (*SETS["tuning tasks"], *SETS["curve fits"], "BBOB", "tuning, new tasks")
@@ -62,18 +63,35 @@ def judge(trace: Trace) -> Verdict:
 
 
 def stops(trace: Trace) -> dict[str, float]:
-    """What a tolerance saves and leaves. The methods judged here take no notice of it, so a prefix is its run."""
+    """What a tolerance saves, whether the stop leaves more regret than that, and whether going on would have got more.
+
+    The methods judged here take no notice of it, so a prefix is its run.
+    """
     length = len(trace)
     tolerance = TOLERANCE * trace.gain(length)
     evidence = Evidence(trace.problem(tolerance=tolerance))
     stop = next((count for count, best in trace.replay(evidence) if evidence.gap_within(best, tolerance)), length)
+    early = stop_by_the_forecast(trace, tolerance)
     return {
+        "saved by the forecast": 1 - early / length,
+        "forgone by the forecast": trace.gain_between(early, length) > tolerance,
         "saved": 1 - stop / length,
         "stopped": stop < length,
         "left": stop < length and trace.regret(stop) > tolerance,
         "forgone": trace.gain_between(stop, length) > tolerance,
         "beyond the budget": trace.regret(length) > tolerance,
     }
+
+
+def stop_by_the_forecast(trace: Trace, tolerance: float) -> int:
+    """When a user would stop who asks every so often whether the rest of the budget can gain more than `tolerance`."""
+    evidence = Evidence(trace.problem())
+    for count, best in trace.replay(evidence):
+        if count % ASKED_EVERY == 0 and count < len(trace):
+            forecast = evidence.forecast(best, len(trace) - count)
+            if forecast and forecast.at_most <= tolerance:
+                return count
+    return len(trace)
 
 
 def at_other_confidences(trace: Trace) -> dict[str, float]:
@@ -121,19 +139,29 @@ def means_row(*names: str) -> Callable[[Columns], dict[str, float]]:
 
 
 def print_table(title: str, rows: dict[str, list[Verdict]], figures: Callable[[Columns], dict[str, float]]) -> None:
-    rng = np.random.default_rng(0)
     for k, (label, verdicts) in enumerate(rows.items()):
         runs = {name: np.array([one.figures[name] for one in verdicts], float) for name in verdicts[0].figures}
-        # The reactions are one problem, whose runs stand for themselves.
-        units = np.array([str(one.case if one.case.group == "reactions" else one.case.problem) for one in verdicts])
-        members = [np.flatnonzero(units == unit) for unit in np.unique(units)]
-        draws = (np.concatenate([members[k] for k in rng.integers(len(members), size=len(members))]) for _ in itertools.count())
-        resampled = [figures({name: runs[name][draw] for name in runs}) for draw in itertools.islice(draws, RESAMPLES)]
-        found = figures(runs)
+        with warnings.catch_warnings(action="ignore"):  # a resample may have no gain at all
+            found = figures(runs)
+            resampled = [figures({name: runs[name][draw] for name in runs}) for draw in resamples(verdicts)]
+            cells = [f"{found[name]:.3g} ± {error([row[name] for row in resampled]):.2g}" for name in found]
         if k == 0:
             print(f"\n| {title} | runs | {' | '.join(found)} |")
-        cells = [f"{value:.3g} ± {np.nanstd([row[name] for row in resampled]):.2g}" for name, value in found.items()]
         print(f"| {label} | {len(verdicts)} | {' | '.join(cells)} |")
+
+
+def resamples(verdicts: list[Verdict]) -> Iterator[np.ndarray]:
+    """A problem's runs are drawn together. The reactions are one problem, so each of their runs is drawn alone."""
+    rng = np.random.default_rng(0)
+    units = np.array([str(one.case if one.case.group == "reactions" else one.case.problem) for one in verdicts])
+    members = [np.flatnonzero(units == unit) for unit in np.unique(units)]
+    for _ in range(RESAMPLES):
+        yield np.concatenate([members[k] for k in rng.integers(len(members), size=len(members))])
+
+
+def error(resampled: list[float]) -> float:
+    """Half of the middle 68%, which a ratio's rare huge values do not sway."""
+    return np.ptp(np.nanquantile(resampled, [0.16, 0.84])) / 2
 
 
 def main() -> None:
@@ -149,15 +177,18 @@ def report(verdicts: list[Verdict]) -> None:
     def of(*groups: str) -> list[Verdict]:
         return [one for one in verdicts if one.case.group in groups]
 
+    families = sorted({one.case.family for one in of("tuning")})
     sets = {name: of(*groups) for name, groups in SETS.items()}
     rows = sets | {group: of(group) for group in sorted({one.case.group for one in verdicts} - set(sets))}
+    rows |= {family: [one for one in of("tuning") if one.case.family == family] for family in families}
     print_table("the final gap", rows, gap_row)
     for stage in STAGES[:-1]:
         print_table(f"the gap after {stage:.0%}", sets, lambda runs, stage=stage: gap_row(runs, stage))
     print_table("confidence", sets, means_row(*(f"covered at {confidence}" for confidence in CONFIDENCES)))
     print_table("the forecast of the second half", rows, forecast_row)
-    stopped = {group: found for group in STOPPED_GROUPS if (found := of(group))}
+    stopped = sets | {group: found for group in STOPPED_GROUPS if (found := of(group))}
     print_table("the tolerance", stopped, means_row("saved", "stopped", "left", "forgone", "beyond the budget"))
+    print_table("a stop by the forecast", stopped, means_row("saved by the forecast", "forgone by the forecast"))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
-"""Fit the distributions of the regret and of the next gain on the calibration runs, and print lipray/bounds/constants.py.
+"""Fit the distributions of the regret and of the next gain, and print lipray/bounds/constants.py.
 
     python benchmarks/gap_calibrate.py DATA [--check]
 
-Each is fitted to say, for a ladder of thresholds, whether the outcome exceeds them. The loss is least for the true chances,
-and weighs most those near the level that is reported (the beta family of Buja, Stuetzle and Shen, 2005).
-Most powers may have only the sign that their feature's meaning gives them.
+Each is fitted on the calibration runs to say, for a ladder of thresholds, whether the outcome exceeds them. The loss is
+least for the true chances, and weighs most those near the level that is reported (the beta family of Buja, Stuetzle
+and Shen, 2005). Most powers may have only the sign that their feature's meaning gives them.
 """
 
 import itertools
@@ -108,7 +108,7 @@ def observations(trace: Trace) -> tuple[list[Observation], list[Observation]]:
 
 
 class Fitting:
-    """The constants are, for each product, its logarithm at the mean and the standardised powers; then the two widths."""
+    """It varies each product's logarithm at the mean and its standardised powers, and then the two widths."""
 
     def __init__(self, design: Design, rows: list[Observation]) -> None:
         names = design.names
@@ -159,7 +159,9 @@ class Fitting:
         focused = focus / (focus + 1) * below ** (focus + 1)
         focused += np.where(self._is_above, 0.0, 1 / (focus + 1) - below**focus)
         surprises = -np.log(np.where(self._is_above, chances, below) + LEAST_CHANCE)
-        return self._weights * (list(THRESHOLDS.values()) @ (FOCUSED_WEIGHT * focused + self._design.log_loss * surprises))
+        return self._weights * (
+            list(THRESHOLDS.values()) @ (FOCUSED_WEIGHT * focused + self._design.log_loss * surprises)
+        )
 
 
 def _limits(name: str) -> tuple[float | None, float | None]:
@@ -176,7 +178,7 @@ def _rounded_product(part: np.ndarray, names: list[str], logs: np.ndarray) -> Pr
 
 def source_code(regret: Remainder, gain: Remainder) -> str:
     lines = [
-        '"""The calibrated distributions of the regret, and of the next gain. benchmarks/gap_calibrate.py prints this file."""',
+        '"""The distributions of the regret and of the next gain, as benchmarks/gap_calibrate.py prints them."""',
         "",
         "from lipray.bounds.remainder import Product, Remainder, Source",
         "",
@@ -187,7 +189,11 @@ def source_code(regret: Remainder, gain: Remainder) -> str:
             lines.append(f"    {where}=Source(")
             for what, product in (("odds", source.odds), ("size", source.size)):
                 powers = [f'                "{feature}": {power},' for feature, power in product.powers.items()]
-                lines += [f"        {what}=Product(", f"            {product.factor},".replace("e-0", "e-"), "            {"]
+                lines += [
+                    f"        {what}=Product(",
+                    f"            {product.factor},".replace("e-0", "e-"),
+                    "            {",
+                ]
                 lines += [*powers, "            },", "        ),"]
             lines += [f"        width={source.width},", "    ),"]
         lines.append(")")

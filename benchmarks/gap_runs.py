@@ -44,9 +44,7 @@ class Case(NamedTuple):
 
 
 def cases(data: str) -> list[Case]:
-    """All runs, by seed, so that a recording that is cut short has some of each kind."""
-    listed = [*_tuning(data), *_reactions(), *_fits(data), *_bbob(), *_synthetic()]
-    return sorted(listed, key=lambda case: case.seed % 100)
+    return [*_tuning(data), *_reactions(), *_fits(data), *_bbob(), *_synthetic()]
 
 
 def _tasks(scenario: str, *suites: str) -> list[str]:
@@ -64,27 +62,25 @@ def _further_tasks(scenario: str, data: str) -> list[str]:
 def _tuning(data: str) -> Iterator[Case]:
     trained = _tasks("lcbench", "yahpo-curves-practice")
     new_trained = _tasks("lcbench", "yahpo-curves")
-    sides = [
+    suited = [
         (CALIBRATION, "tuning", [text.removesuffix(",curves") for text in trained], 3),
-        (CALIBRATION, "tuning", _further_tasks("lcbench", data), 2),
         (CALIBRATION, "tuning", _tasks("rbv2-super", "yahpo-super-practice"), 3),
         (HELD_OUT, "tuning", _tasks("rbv2-xgboost", "yahpo", "yahpo-practice"), 3),
         (HELD_OUT, "tuning", _tasks("rbv2-rpart", "yahpo", "yahpo-practice"), 3),
-        (HELD_OUT, "tuning", _further_tasks("rbv2-xgboost", data), 2),
-        (HELD_OUT, "tuning", _further_tasks("rbv2-rpart", data), 2),
         (HELD_OUT, "tuning, new tasks", [text.removesuffix(",curves") for text in new_trained], 3),
         (HELD_OUT, "tuning, new tasks", _tasks("rbv2-super", "yahpo-super"), 2),
     ]
-    for side, group, problems, seeds in sides:
+    for side, group, problems, seeds in suited:
         for problem in problems:
             family = problem.split(",")[0]
             for seed in _seeds(side, seeds):
                 yield Case(side, group, family, problem, "auto", seed, TUNING_BUDGET)
-            if seeds == 2 and group == "tuning":
-                continue
             seed = _seeds(side, 2)[1]
             yield Case(side, "noisy", family, f"{problem},median_noise=0.05", "auto", seed, 100)
             yield Case(side, "other methods", family, problem, "random", seed, TUNING_BUDGET)
+    for side, family in [(CALIBRATION, "lcbench"), (HELD_OUT, "rbv2-xgboost"), (HELD_OUT, "rbv2-rpart")]:
+        for problem, seed in itertools.product(_further_tasks(family, data), _seeds(side, 2)):
+            yield Case(side, "tuning", family, problem, "auto", seed, TUNING_BUDGET)
     for side, group, problems in [(CALIBRATION, "pruned", trained), (HELD_OUT, "pruned, new tasks", new_trained)]:
         for problem, (seed, trainings) in itertools.product(problems, zip(_seeds(side, 4), (25, 50) * 2, strict=True)):
             yield Case(side, group, "lcbench", problem, "auto", seed, trainings)

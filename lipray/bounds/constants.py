@@ -1,4 +1,4 @@
-"""The calibrated distributions of the regret, and of the next gain. benchmarks/gap_calibrate.py prints this file."""
+"""The distributions of the regret and of the next gain, as benchmarks/gap_calibrate.py prints them."""
 
 from lipray.bounds.remainder import Product, Remainder, Source
 

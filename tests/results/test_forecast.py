@@ -68,7 +68,9 @@ def test_no_gain_reaches_past_the_best_possible_value_or_a_certificate(result):
     limited = lipray.minimize(hills, BOX, budget=40, method="random", seed=0, best_possible=limit)
     assert limited.forecast(400).at_most == limited.gap.value == limited.fun - limit
     assert "which would be the best possible value" in limited.message
-    proved = lipray.minimize(lambda x: abs(x[0] - 0.3), [(0, 1)], budget=12, method="cgp", lipschitz=1.1, noise=0, seed=0)
+    proved = lipray.minimize(
+        lambda x: abs(x[0] - 0.3), [(0, 1)], budget=12, method="cgp", lipschitz=1.1, noise=0, seed=0
+    )
     assert proved.gap.kind == "certified" and proved.forecast(10**6).at_most <= proved.gap.value
 
 
