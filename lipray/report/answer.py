@@ -82,9 +82,14 @@ def _gap_in_words(run: Run) -> str:
             f"This is proved{level} if lipschitz = {settings.lipschitz:g} and noise = {settings.noise:g} "
             "are true of the objective."
         )
+    if run.bound_is_best_possible:
+        if not gap.value:
+            return "No value can be better."
+        return (
+            f"The results do not rule out {run.bound}, the best possible, so the optimum may be better by "
+            f"<b>up to {size}</b> (estimated)."
+        )
     room = f"The optimum may be better by <b>about {size}</b>, as {'high' if run.maximizing else 'low'} as {run.bound}."
-    if gap.bound == settings.best_possible:
-        room = f"The optimum may be better by <b>up to {size}</b>, since {run.bound} is the best possible."
     if gap.value == 0:
         room = "The results suggest <b>no room</b> for a better value."
     return f"{room} This is an estimate from the results, not a proof."

@@ -52,11 +52,14 @@ def section(run: Run) -> str:
     history = gap_history(run)
     charts = _charts(run, history, None)
     words = [*_at_the_start(run), _last_gain(run, _best_so_far(run))]
-    if known := [gap for _, gap in history if gap]:
+    known = [gap for _, gap in history if gap]
+    if known and known[-1].kind == "certified":
+        words.append("The optimum cannot lie beyond the bound, given the constants.")
+    elif run.bound_is_best_possible:
+        words.append("The bound on the optimum stands at the best possible value.")
+    elif known:
         words.append(
-            "The optimum cannot lie beyond the bound, given the constants."
-            if known[-1].kind == "certified"
-            else "The bound is an estimate: it moves both ways as results arrive, and the optimum may lie beyond it."
+            "The bound is an estimate: it moves both ways as results arrive, and the optimum may lie beyond it."
         )
     descriptions = ["The value of each trial, and the best so far", "The gap after each trial"]
     panels = "".join(map(Chart.html, charts, descriptions))

@@ -150,6 +150,11 @@ class Run:
         needed = math.log10(abs(gap.bound)) - math.log10(gap.value) + 3 if gap.bound and gap.value > 0 else 0
         return wording.bound_figure(gap, self.settings.sign, digits=min(max(int(needed), 4), 17))
 
+    @property
+    def bound_is_best_possible(self) -> bool:
+        gap = self.result.gap
+        return gap is not None and self.sign * gap.bound == self.settings.lowest_possible
+
     def value(self, value: float | None) -> str:
         return number(value, self.digits)
 
