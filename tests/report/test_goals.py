@@ -95,6 +95,14 @@ def test_one_goal_has_its_name_and_a_plateau_is_no_reason_to_widen_a_range(tmp_p
     assert "Trial Yield (%) a" in words(page, "best-trials")
 
 
+def test_a_bound_at_the_best_possible_value_is_called_that(tmp_path):
+    found = studied(cone).fun
+    page = page_of(studied(cone, best_possible=found - 1e-4), tmp_path)
+    assert "the best possible, so the optimum may be better by up to 0.0001 (estimated)" in words(page)
+    assert "stands at the best possible value" in words(page, "progress")
+    assert "No value can be better." in words(page_of(studied(cone, best_possible=found), tmp_path))
+
+
 def compared(folder, *names):
     assert main(["report", *(str(folder / name) for name in names)]) == 0
     return (folder / names[0]).with_name("comparison.html").read_text("utf-8")
