@@ -33,7 +33,7 @@ TOKENS = {
     "SmolLM2-135M": {"calibration_tokens": 8192, "search_tokens": 1024},
     "SmolLM2-360M": {"calibration_tokens": 4096, "search_tokens": 512},
 }
-SCORED_SEQUENCES = {"SmolLM2-135M": 16, "SmolLM2-360M": 10}
+SCORED_SEQUENCES = {"SmolLM2-135M": 16, "SmolLM2-360M": 8}
 TEXTS = ("WikiText-2", "Python")
 RESAMPLES = 10_000
 THREADS = str(torch.get_num_threads())
@@ -52,7 +52,7 @@ class Case:
 CASES = {
     "135M-91MB": Case("SmolLM2-135M", {"size": 90_890_000}, ("IQ4_XS", "IQ4_NL")),
     "135M-105MB": Case("SmolLM2-135M", {"size": 105_000_000}, ("Q5_0", "Q4_K_M")),
-    "360M-227MB": Case("SmolLM2-360M", {"size": 227_000_000}, ("IQ4_XS",)),
+    "360M-227MB": Case("SmolLM2-360M", {"size": 227_000_000, "tuning": False}, ("IQ4_XS",)),
 }
 
 
