@@ -10,10 +10,6 @@ from torch import Tensor
 class Matrix(Protocol):
     """A rounded matrix. It travels between processes, so it must pickle."""
 
-    @property
-    def free_scales(self) -> int:
-        """How many equal stretches of a row have a scale that the tuning may move, at no cost in bytes."""
-
     def dense(self) -> Tensor:
         """The values that an engine decodes."""
 
@@ -21,7 +17,7 @@ class Matrix(Protocol):
         """The layers of a stack, which have these numbers of rows."""
 
     def rescaled(self, factors: Tensor) -> "Matrix":
-        """With the same codes, and each row times its positive factors: one, or `free_scales` of them."""
+        """With the same codes, and each row times its positive factor, from a column of them. It costs no bytes."""
 
     def stored(self, dtype: torch.dtype) -> "Matrix":
         """On the CPU, with scales as exact as the file holds them. `dtype` is the format's."""

@@ -22,7 +22,7 @@ from lipray_awq.settings import Settings
 
 _PROBED_BITS = 3  # coarse enough to stand out from the arithmetic's noise, and fine enough for harms to add up
 _SAMPLED_ROWS = 64  # by which a part's other grids are compared with the probed one
-_JUDGED_SHARE = 0.5  # of --search-tokens
+_JUDGED_SHARE = 0.25  # of --search-tokens
 _LEAST_ERROR = 1e-30  # for a matrix of zeros
 
 

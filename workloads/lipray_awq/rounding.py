@@ -36,10 +36,6 @@ class Rounded:
         codes = self.codes.view(*self.step.shape, -1).float()
         return (codes - self.zero[..., None]).mul_(self.step[..., None]).flatten(1)
 
-    @property
-    def free_scales(self) -> int:
-        return self.step.shape[1]
-
     def split(self, rows: list[int]) -> list["Rounded"]:
         parts = (tensor.split(rows) for tensor in (self.codes, self.step, self.zero))
         return [Rounded(*part) for part in zip(*parts, strict=True)]

@@ -55,7 +55,6 @@ class _StackedLevels:
 class _StackedMatrix:
     layers: list[Matrix]
     rows: list[int]
-    free_scales = 1
 
     def dense(self) -> Tensor:
         return torch.cat([layer.dense() for layer in self.layers])

@@ -1,4 +1,4 @@
-"""A short tuning of a quantised model's scales and norms toward the unquantised model's output.
+"""A short tuning of a quantised model's row scales and norms toward the unquantised model's output.
 
 The codes stay as they are, so it costs no bytes. The loss is the KL divergence, never the text's own
 cross-entropy, which would be fine-tuning.
@@ -6,19 +6,19 @@ cross-entropy, which would be fine-tuning.
 
 import math
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 from torch.utils.checkpoint import checkpoint as recomputed
-from transformers.pytorch_utils import Conv1D
 
 from lipray_awq.folding import for_storage, load_block, load_outer
 from lipray_awq.formats import Quantized, Tensors
-from lipray_awq.network import Checkpoint, Network, first
+from lipray_awq.grids import Matrix
+from lipray_awq.network import Checkpoint, Network, matrix
 
 # Adam's rate is this times the root of the divergence, since finer grids need smaller corrections.
 # That is 0.004 for SmolLM2-135M at 3 bits.
@@ -43,18 +43,18 @@ def tune(
     before = _divergence(network, network.forward(check), head, wanted_check)
 
     factors = _Factors(network, model)
-    optimizer = torch.optim.Adam(factors.logs, _RATE * math.sqrt(max(before, 0)), _BETAS)
+    logs = list(factors.logs.values())
+    optimizer = torch.optim.Adam(logs, _RATE * math.sqrt(max(before, 0)), _BETAS, foreach=True)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, len(tokens))
-    for sequence, features in zip(tokens.split(1), wanted, strict=True):
-        got = factors.forward(sequence)
-        got.backward(_gradient(network, got.detach(), head, features))
-        for log in factors.logs:
-            if log.grad is not None:
-                log.grad.nan_to_num_(0, 0, 0)  # float16 may overflow
-        optimizer.step()
-        optimizer.zero_grad()
-        schedule.step()
-        yield None
+    with factors.in_place():
+        for sequence, features in zip(tokens.split(1), wanted, strict=True):
+            got = factors.forward(sequence)
+            gradients = torch.autograd.grad(got, logs, _gradient(network, got.detach(), head, features))
+            for log, gradient in zip(logs, gradients, strict=True):
+                log.grad = gradient.nan_to_num(0, 0, 0)  # float16 may overflow
+            optimizer.step()
+            schedule.step()
+            yield None
 
     tuned = factors.applied(dtype)
     _load(network, tuned)
@@ -88,7 +88,10 @@ def _gradient(network: Network, features: Tensor, head: Tensor, wanted: Tensor) 
 
 
 class _Factors:
-    """A factor for each free scale of the blocks' matrices, and for each weight of the norms.
+    """A factor for each row of the blocks' rounded matrices, and for each weight of the norms.
+
+    Hooks put them on the modules' outputs, which spares the backward pass the gradients of the matrices. A factor
+    for each group of a row, at the same rate, made SmolLM2-135M worse.
 
     Attributes:
         logs: their logarithms, which are what is tuned.
@@ -97,69 +100,56 @@ class _Factors:
     def __init__(self, network: Network, model: Quantized) -> None:
         self._network = network
         self._model = model
+        self.logs: dict[nn.Module, Tensor] = {}
         self._blocks = [self._start(*pair) for pair in zip(network.blocks, model.blocks, strict=True)]
         self._tail = self._start(network.tail, {})
-        self.logs = [log for logs in (*self._blocks, self._tail) for log in logs.values()]
         weights = sum(parameter.numel() for block in network.blocks for parameter in block.parameters())
         self._recomputes = weights > _MOST_KEPT_WEIGHTS
 
-    def _start(self, module: nn.Module, tensors: Tensors) -> dict[str, Tensor]:
-        shapes: dict[str, tuple[int, ...]] = {}
-        for name, parameter in module.named_parameters():
-            value = tensors.get(name)
-            if value is not None and not isinstance(value, Tensor):
-                shapes[name] = parameter.shape[1 if _is_turned(module, name) else 0], value.free_scales
-            elif parameter.ndim == 1 and name.endswith("weight"):
-                shapes[name] = parameter.shape
-        device = self._network.device
-        return {name: torch.zeros(shape, device=device, requires_grad=True) for name, shape in shapes.items()}
+    def _start(self, outer: nn.Module, tensors: Tensors) -> dict[str, Tensor]:
+        """The logarithms of one block, by the name of the weight."""
+        logs = {}
+        for path, module in outer.named_modules():
+            name = f"{path}.weight"
+            weight = getattr(module, "weight", None)
+            if weight is not None and (name in tensors or weight.ndim == 1):
+                log = torch.zeros(len(matrix(module)), device=self._network.device, requires_grad=True)
+                logs[name] = self.logs[module] = log
+        return logs
+
+    @contextmanager
+    def in_place(self) -> Iterator[None]:
+        with ExitStack() as hooks:
+            for module in self.logs:
+                hooks.enter_context(module.register_forward_hook(self._scale_output))
+            yield
+
+    def _scale_output(self, module: nn.Module, _: Any, output: Tensor) -> Tensor:
+        bias = getattr(module, "bias", None)
+        product = output if bias is None else output - bias
+        return output + product * self.logs[module].expm1().to(output.dtype)
 
     def forward(self, sequence: Tensor) -> Tensor:
-        """The head's input, with the factors in place."""
-        (hidden,) = self._network.embed(sequence)
+        """The head's input."""
+        hidden = self._network.embed(sequence)
         for block in range(len(self._blocks)):
-            advance = partial(self._advance, block)
+            advance = partial(self._network.advance, block)
             hidden = recomputed(advance, hidden, use_reentrant=False) if self._recomputes else advance(hidden)
-        tail = self._network.tail
-        return functional_call(tail, _scaled(tail, self._tail), (hidden,))[0, :-1]
-
-    def _advance(self, block: int, hidden: Tensor) -> Tensor:
-        module = self._network.blocks[block]
-        return first(functional_call(module, _scaled(module, self._blocks[block]), *self._network.call(block, hidden)))
+        return self._network.features(hidden)
 
     def applied(self, dtype: torch.dtype) -> Quantized:
         """The model with the factors in its scales and norms, as it would be saved."""
         network = self._network
         blocks = []
         for block, (tensors, logs) in enumerate(zip(self._model.blocks, self._blocks, strict=True)):
-            changed: Tensors = {}
-            for name, log in logs.items():
-                value = tensors[name] if name in tensors else network.stored(block, name)
-                assert value is not None
-                factors = log.detach().exp().cpu()
-                changed[name] = value.cpu() * factors if isinstance(value, Tensor) else value.rescaled(factors)
+            changed = {name: _times(tensors.get(name, network.stored(block, name)), log) for name, log in logs.items()}
             blocks.append(tensors | for_storage(changed, dtype))
-        norms: Tensors = {
-            network.tail_names[name]: network.stored_outer(network.tail_names[name]) * log.detach().exp()
-            for name, log in self._tail.items()
-        }
+        names = network.tail_names
+        norms = {names[name]: _times(network.stored_outer(names[name]), log) for name, log in self._tail.items()}
         return replace(self._model, blocks=blocks, outer=self._model.outer | for_storage(norms, dtype))
 
 
-def _is_turned(module: nn.Module, name: str) -> bool:
-    return isinstance(module.get_submodule(name.rpartition(".")[0]), Conv1D)
-
-
-def _scaled(module: nn.Module, logs: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The module's parameters times their factors."""
-    scaled = {}
-    for name, log in logs.items():
-        parameter = module.get_parameter(name)
-        if log.ndim == 1:
-            product = parameter * log.exp()
-        elif _is_turned(module, name):
-            product = (parameter.unflatten(0, (log.shape[1], -1)) * log.exp().T[:, None]).flatten(0, 1)
-        else:
-            product = (parameter.unflatten(1, (log.shape[1], -1)) * log.exp()[..., None]).flatten(1)
-        scaled[name] = product.to(parameter.dtype)
-    return scaled
+def _times(value: Matrix | Tensor | None, log: Tensor) -> Matrix | Tensor:
+    assert value is not None
+    factors = log.detach().exp().cpu()
+    return value.cpu() * factors if isinstance(value, Tensor) else value.rescaled(factors[:, None])
