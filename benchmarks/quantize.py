@@ -8,8 +8,8 @@ The folder holds valid.txt and test.txt. Jobs go to out/quantize, so a run that 
 import json
 import subprocess
 import sys
-from pathlib import Path
 
+from quantize_judge import OUT, SIZES, other_text
 from transformers import AutoTokenizer
 
 from lipray_awq.job import quantize
@@ -17,10 +17,8 @@ from lipray_awq.settings import Settings
 from lipray_awq.summary import table
 from lipray_awq.text import load_texts
 
-OUT = Path("out/quantize")
 SMOL = {"model": "HuggingFaceTB/SmolLM2-135M", "group_size": 64}
 GPT2 = {"model": "distilbert/distilgpt2", "group_size": 128, "budget": 300}
-SIZES = {"seq_len": 128, "calibration_tokens": 8192, "search_tokens": 2048, "eval_tokens": 8192}
 # The methods share the baselines of one folder.
 PAPER = GPT2 | {"out": OUT / "gpt2-3", "bits": 3, "rounding": "nearest"}
 RUNS = {
@@ -50,13 +48,10 @@ def loaded_perplexity(settings: Settings) -> float:
 
 
 def main(wikitext: str, *names: str) -> None:
-    other = OUT / "python-docs.txt"
-    if not other.exists():
-        OUT.mkdir(parents=True, exist_ok=True)
-        other.write_bytes(subprocess.check_output([sys.executable, "examples/python_docs.py"]))
     for name in names or RUNS:
-        texts = {"calibration": (f"{wikitext}/valid.txt",), "eval": (f"{wikitext}/test.txt", str(other))}
-        settings, result = Settings(**{"out": OUT / name} | SIZES | texts | RUNS[name]), OUT / f"{name}.json"
+        texts = {"calibration": (f"{wikitext}/valid.txt",), "eval": (f"{wikitext}/test.txt", other_text())}
+        settings = Settings(**{"out": OUT / name, "tuning": False} | SIZES | texts | RUNS[name])
+        result = OUT / f"{name}.json"
         if not result.exists():
             summary = quantize(settings)
             if settings.rounding == "gptq":

@@ -56,8 +56,8 @@ def texts_of(settings):
 def quantize_unmeasured(settings):
     """lipray's job, with next to no held-out text of its own, since `judge` measures the model."""
     brief = replace(settings, eval_tokens=2 * settings.seq_len)
-    assert torch.equal(texts_of(brief).calibration, texts_of(settings).calibration)
-    return quantize(brief)
+    same_tokens = torch.equal(texts_of(brief).calibration, texts_of(settings).calibration)
+    return quantize(brief if same_tokens else settings)
 
 
 def load(name):

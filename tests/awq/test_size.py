@@ -136,6 +136,15 @@ def test_an_interrupted_job_repeats_no_probe_and_nor_does_another_size(run, argu
     assert [trial.status for trial in lipray.load(tmp_path / "out" / "lipray" / "probes.db").trials] == ["ok"] * 13
 
 
+def test_workers_measure_the_same_probes_as_this_process(run, tmp_path):
+    options = SIZED | {"size": "42kB", "rounding": "nearest"}
+    run(out=tmp_path / "here", **options)
+    run(out=tmp_path / "there", workers=1, **options)
+    here, there = (lipray.load(tmp_path / name / "lipray" / "probes.db").trials for name in ("here", "there"))
+    assert there[0].worker != here[0].worker
+    assert [trial.value for trial in there] == pytest.approx([trial.value for trial in here], rel=0.01, abs=1e-5)
+
+
 def test_the_bytes_of_a_plan_are_those_of_its_tensors(run, tmp_path):
     """Only the header is guessed, and from above. These widths and sizes fill no whole words."""
     model = tiny_models.model("llama", hidden_size=48, intermediate_size=80, head_dim=12).bfloat16()
