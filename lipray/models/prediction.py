@@ -21,7 +21,7 @@ FEWEST_POINTS = 3
 # Below this share of the held-out variance, a model is said to explain too little.
 LEAST_EXPLAINED = 0.3
 
-# Tuned on lipray_bench's practice tasks and on the aryl amination table. Values run from 0 at the best to 1.
+# Tuned on lipray_bench's practice tasks and on its reaction tables. Values run from 0 at the best to 1.
 _LOG_OFFSET = 0.1
 _OFFSET_IN_MEDIANS = 10.0  # where a few values dwarf the rest, the offset follows the rest
 _LOG_CEILING = 1.6  # without one, the far tail of a log-normal value would decide its mean
@@ -29,6 +29,7 @@ _LOG_FADES = (0.5, 0.7)  # as the typical value nears the worst, as yields do 0,
 _WIDEST_CLUSTER = 0.15  # times the root of the number of active axes
 _LARGEST_ERROR = 4.0  # in standard deviations, so that one surprise does not widen every interval
 _CROWDED = 0.5  # the share of trials with neighbours from which the held-out errors alone set the spread
+_MOST_TABLE_LEVELS = 5
 _PRIOR_WIDENING = 1.4
 _PRIOR_VOTES = 2.0
 _FEWEST_NEIGHBOURS = 4  # to measure the error close to a trial
@@ -137,7 +138,7 @@ class Predictor:
         held_out = {scale: self._held_out(points, values, clusters % _FOLDS, scale) for scale in processes}
         weights = _precisions(held_out, values, votes)
         typical_value = processes[plain].moments(self._typical).mean.mean()
-        crowding = min(float(np.mean(votes < 1)) / _CROWDED, 1)
+        crowding = 0.0 if _is_a_table(self._domain) else min(float(np.mean(votes < 1)) / _CROWDED, 1)
         # A search that crowded may never have seen the worst, and only the logarithms allow for that.
         weights[logarithmic] *= max(float(np.interp(typical_value, _LOG_FADES, [1, 0])), crowding)
         least = _LEAST_WEIGHT * max(weights.values())
@@ -177,6 +178,11 @@ class Predictor:
         if clusters.max() + 1 < _FOLDS:
             clusters = _covering(distances == 0)
         return clusters if clusters.any() else np.arange(len(points))
+
+
+def _is_a_table(domain: Domain) -> bool:
+    """Its levels are too coarse for trials to crowd, though next ones may share a cluster."""
+    return bool((domain.categorical | ((domain.levels > 0) & (domain.levels <= _MOST_TABLE_LEVELS))).all())
 
 
 def _kept_rows(count: int) -> Rows:
