@@ -24,7 +24,8 @@ LEAST_EXPLAINED = 0.3
 # Tuned on lipray_bench's practice tasks and on its reaction tables. Values run from 0 at the best to 1.
 _LOG_OFFSET = 0.1
 _OFFSET_IN_MEDIANS = 10.0  # where a few values dwarf the rest, the offset follows the rest
-_LOG_CEILING = 1.6  # without one, the far tail of a log-normal value would decide its mean
+_FARTHEST_FROM_THE_BEST = 1.6  # without a limit, the far tail of a log-normal value would decide its mean
+_FARTHEST_FROM_THE_WORST = 1.2
 _LOG_FADES = (0.5, 0.7)  # as the typical value nears the worst, as yields do 0, poor regions vary less
 _WIDEST_CLUSTER = 0.15  # times the root of the number of active axes
 _LARGEST_ERROR = 4.0  # in standard deviations, so that one surprise does not widen every interval
@@ -54,19 +55,27 @@ class Moments(NamedTuple):
 
 
 class _Scale(NamedTuple):
-    """The values as they are, or with an `offset`, their logarithms. None lies below `floor`."""
+    """The values as they are, or with an `offset`, the logarithms of their distances from the best or the worst.
+
+    None lies below `floor`.
+    """
 
     floor: float
     offset: float | None = None
+    from_the_worst: bool = False
 
     def forth(self, values: Array) -> Array:
-        return values if self.offset is None else np.log(values + self.offset)
+        if self.offset is None:
+            return values
+        return np.log((1 - values if self.from_the_worst else values) + self.offset)
 
     def back(self, normal: Moments) -> Moments:
         nodes = normal.mean[:, None] + normal.sd[:, None] * _NORMAL_NODES
         if self.offset is not None:
-            ceiling = np.maximum(normal.mean[:, None], np.log(_LOG_CEILING + self.offset))
-            nodes = np.exp(np.minimum(nodes, ceiling)) - self.offset
+            farthest = _FARTHEST_FROM_THE_WORST if self.from_the_worst else _FARTHEST_FROM_THE_BEST
+            ceiling = np.maximum(normal.mean[:, None], np.log(farthest + self.offset))
+            distances = np.exp(np.minimum(nodes, ceiling)) - self.offset
+            nodes = 1 - distances if self.from_the_worst else distances
         return Moments(np.maximum(nodes, self.floor).mean(axis=1), nodes.std(axis=1))
 
 
@@ -89,7 +98,8 @@ class _Process(ConditionalProcess):
 class Predictor:
     """A mixture of two Gaussian processes: one of the minimised values, and one of their logarithms above the best.
 
-    The second knows that poor regions tend to vary more than good ones.
+    The second knows that poor regions tend to vary more than good ones. In a table whose values pile up at the worst
+    it is the other way round, and the logarithms are taken from there.
 
     Args:
         typical: random points of the part of the domain that is searched.
@@ -134,13 +144,18 @@ class Predictor:
         median = float(np.median(values[: clusters.max() + 1]))
         plain = _Scale(floor)
         logarithmic = _Scale(floor, min(_LOG_OFFSET, _OFFSET_IN_MEDIANS * median) or _LOG_OFFSET)
-        processes = {scale: self._new_process().learn(points, values, scale) for scale in (plain, logarithmic)}
-        held_out = {scale: self._held_out(points, values, clusters % _FOLDS, scale) for scale in processes}
+        mirrored = _Scale(floor, _LOG_OFFSET, from_the_worst=True)
+        is_a_table = _is_a_table(self._domain)
+        scales = [plain, logarithmic, mirrored] if is_a_table else [plain, logarithmic]
+        processes = {scale: self._new_process().learn(points, values, scale) for scale in scales}
+        held_out = {scale: self._held_out(points, values, clusters % _FOLDS, scale) for scale in scales}
         weights = _precisions(held_out, values, votes)
-        typical_value = processes[plain].moments(self._typical).mean.mean()
-        crowding = 0.0 if _is_a_table(self._domain) else min(float(np.mean(votes < 1)) / _CROWDED, 1)
+        near_the_worst = float(np.interp(processes[plain].moments(self._typical).mean.mean(), _LOG_FADES, [0, 1]))
+        crowding = 0.0 if is_a_table else min(float(np.mean(votes < 1)) / _CROWDED, 1)
         # A search that crowded may never have seen the worst, and only the logarithms allow for that.
-        weights[logarithmic] *= max(float(np.interp(typical_value, _LOG_FADES, [1, 0])), crowding)
+        weights[logarithmic] *= max(1 - near_the_worst, crowding)
+        if is_a_table:
+            weights[mirrored] = near_the_worst * weights[plain]
         least = _LEAST_WEIGHT * max(weights.values())
         self._weights = {scale: weight for scale, weight in weights.items() if weight >= least}
         self._processes = {scale: processes[scale] for scale in self._weights}

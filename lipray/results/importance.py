@@ -102,7 +102,7 @@ def _means_of_replicates(points: Array, costs: Array) -> Array:
     """One row will stand for a repeated point, and that must not be its luckiest."""
     _, groups, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
     groups = groups.ravel()
-    return np.bincount(groups, costs / counts[groups])[groups]
+    return np.bincount(groups, costs / counts[groups]).astype(float)[groups]
 
 
 def _effects(

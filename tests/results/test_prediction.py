@@ -209,3 +209,20 @@ def test_importance_takes_the_mean_of_replicates():
     prior = [(x, x[0] + luck * x[1]) for x in grid for luck in (-3, 3)]
     with lipray.Study([(0, 1)] * 2, budget=1, prior=prior) as study:
         assert study.result().importance()["x[0]"] > 0.99
+
+
+@pytest.mark.filterwarnings("ignore:The model")
+def test_in_a_table_of_yields_a_dead_ligand_is_surer_than_a_good_one():
+    space = {"ligand": Choice(list("abcdef")), "base": Choice(list("pqrst")), "solvent": Choice(list("wxyz"))}
+
+    def reaction(x):
+        return (x["ligand"] in "ab") * 20 * (1 + "pqrst".index(x["base"])) * (1 - 0.2 * "wxyz".index(x["solvent"]))
+
+    result = studied(reaction, space, 50, direction="maximize")
+    tried = [trial.x for trial in result.trials]
+    untried = [
+        x for b in "pqrst" for s in "wxyz" for k in "ae" if (x := dict(zip(space, (k, b, s), strict=True))) not in tried
+    ]
+    good, dead = ([result.predict(x) for x in untried if x["ligand"] == ligand] for ligand in "ae")
+    assert np.mean([each.mean for each in dead]) < 5 < 20 < np.mean([each.mean for each in good])
+    assert np.mean([each.sd for each in dead]) < 0.8 * np.mean([each.sd for each in good])
