@@ -63,8 +63,8 @@ def test_rows_of_zeros_constants_and_one_sign_are_kept(kind):
 def test_splitting_and_rescaling_reach_the_bytes(kind):
     matrix = nearest(kind, weights())
     _, lower = matrix.split([6, 10])
-    factors = 2.0 ** torch.randint(0, 3, (10, matrix.free_scales), generator=torch.Generator().manual_seed(0))
-    wanted = matrix.dense()[6:] * factors.repeat_interleave(kind.block_size, dim=1)
+    factors = 2.0 ** torch.randint(0, 3, (10, 1), generator=torch.Generator().manual_seed(0))
+    wanted = matrix.dense()[6:] * factors
     torch.testing.assert_close(decoded(lower.rescaled(factors)), wanted)
 
 

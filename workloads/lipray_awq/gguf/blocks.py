@@ -92,10 +92,6 @@ class BlockMatrix:
     step: Scaled
     offset: Scaled
 
-    @property
-    def free_scales(self) -> int:
-        return self.step.scale.shape[1]
-
     def dense(self) -> Tensor:
         levels = torch.tensor(self.type.levels, dtype=torch.float32, device=self.codes.device)
         groups = levels.index_select(0, self.codes.flatten().int()).view(len(self.codes), -1, self.type.group_size)
