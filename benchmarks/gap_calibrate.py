@@ -75,7 +75,7 @@ REGRET = Design(
 GAIN = Design(
     (
         ["horizon", "stall", "records", "latest values", "error near the best"],
-        ["horizon", "runners-up", "flatness"],
+        ["horizon", "runners-up", "flatness", "recent gain"],
         ["horizon", "roughness", "fit", "median value", "upper quartile"],
         ["horizon", "dimension", "stepped share", "trials"],
     ),

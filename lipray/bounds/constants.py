@@ -5,88 +5,89 @@ from lipray.bounds.remainder import Product, Remainder, Source
 REGRET = Remainder(
     nearby=Source(
         odds=Product(
-            5.62,
+            5.76,
             {
-                "stepped share": -0.81,
-                "stall": -0.84,
-                "fit": -2.68,
+                "stepped share": -0.71,
+                "stall": -0.86,
+                "fit": -2.69,
             },
         ),
         size=Product(
-            0.107,
+            0.102,
             {
                 "runners-up": 0.7,
-                "flatness": 2.66,
-                "recent gain": 0.06,
-                "scatter": 1.03,
+                "flatness": 2.64,
+                "recent gain": 0.05,
+                "scatter": 1.0,
             },
         ),
         width=0.83,
     ),
     elsewhere=Source(
         odds=Product(
-            12.6,
+            12.2,
             {
-                "roughness": 1.24,
+                "roughness": 1.25,
                 "arrivals": -0.25,
-                "best elsewhere": 0.4,
-                "share at an end": 6.98,
-                "fit": -0.99,
+                "best elsewhere": 0.39,
+                "share at an end": 7.02,
+                "fit": -1.0,
             },
         ),
         size=Product(
-            0.246,
+            0.243,
             {
                 "opening": 0.31,
                 "trials": -0.65,
                 "dimension": 1.03,
                 "scatter": 0.36,
-                "inactive share": -0.71,
+                "inactive share": -0.7,
             },
         ),
-        width=1.8,
+        width=1.81,
     ),
 )
 GAIN = Remainder(
     nearby=Source(
         odds=Product(
-            3.34,
+            3.39,
             {
                 "horizon": 0.84,
-                "stall": -0.84,
+                "stall": -0.81,
                 "records": 0.73,
                 "latest values": 0.11,
-                "error near the best": 0.16,
+                "error near the best": 0.17,
             },
         ),
         size=Product(
-            0.0807,
+            0.0801,
             {
                 "horizon": 0.21,
-                "runners-up": 0.75,
+                "runners-up": 0.74,
                 "flatness": 0.78,
+                "recent gain": 0.02,
             },
         ),
         width=0.9,
     ),
     elsewhere=Source(
         odds=Product(
-            1.48,
+            1.46,
             {
                 "horizon": 1.04,
                 "roughness": 0.52,
-                "fit": -1.44,
+                "fit": -1.46,
                 "median value": 0.3,
                 "upper quartile": -0.59,
             },
         ),
         size=Product(
-            0.192,
+            0.203,
             {
                 "horizon": 0.19,
-                "dimension": 0.59,
-                "stepped share": 1.02,
-                "trials": -0.57,
+                "dimension": 0.58,
+                "stepped share": 1.01,
+                "trials": -0.58,
             },
         ),
         width=1.17,
