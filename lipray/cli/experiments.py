@@ -136,7 +136,8 @@ def _from_table(path: str, direction: str, options: TableOptions) -> Experiments
                 "--when, give it a --default, or drop the column with --ignore."
             )
         x = settings.space.read_inside(point, table.where(row), on_steps=True)
-        trials.append(Trial(index, x, status=Status.OK, value=table.number(row, result_column), seed=0))
+        # As priors they have no order, which the estimate would otherwise read as a search's course.
+        trials.append(Trial(index, x, status=Status.OK, value=table.number(row, result_column), seed=0, prior=True))
     return Experiments(path, settings, Result(settings, trials, {}, None))
 
 
