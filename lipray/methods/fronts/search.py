@@ -22,8 +22,8 @@ _RECENT = 500  # points that a probe keeps away from
 _REACHES = (0.6, 0.2, 0.06, 0.02)  # of the later rounds of mutation, in length scales
 _PARENTS = 12
 _BLEND_SHARES = (-0.3, 0.7)
-_DOUBT = 0.8  # the factor on the models' deviations
-_EXTRA_DOUBT = 1.2
+_DOUBT = 1.3  # the factor on the models' deviations
+_EXTRA_DOUBT = 1.7
 _PROBE_SHARE = 0.3  # of the trials
 _BRANCH_SHARE = 0.8
 
