@@ -11,7 +11,7 @@ demo: .venv/.demo
 	$(BIN)/lipray report out/demo.db -o out/demo.html
 
 test: .venv/.all
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
 
 # The core's tests, with each dependency at the lower bound that pyproject.toml gives it.
 test-oldest: .venv-oldest/.all

@@ -6,6 +6,7 @@ from scipy.optimize import check_grad
 
 import lipray
 from lipray_bench import Problem, Task, make_problem, median_regrets, sweep
+from lipray_bench.fronts import missed_hypervolumes
 from lipray_bench.solvers import METHODS, PEERS, make_solver
 from lipray_bench.solvers.turbo import _Model
 from lipray_bench.task import Finished
@@ -30,8 +31,14 @@ def test_a_peer_spends_its_budget_exactly_repeatably_and_silently(name, tmp_path
     assert not capsys.readouterr().out
 
 
+def test_nsga2_beats_random_search_on_a_front():
+    solvers = ["optuna-nsga2,population=6", "random"]
+    missed = missed_hypervolumes(sweep("bbob-biobj-1,d=10", solvers, [1, 2, 3], 150))
+    assert missed[solvers[0]].mean < missed["random"].mean / 1.5
+
+
 @pytest.mark.parametrize(
-    "name", [name for name in GENERAL if name not in (*SLOW, "optuna-tpe") and PEERS[name].installed]
+    "name", [name for name in GENERAL if name not in (*SLOW, "optuna-tpe", "optuna-nsga2") and PEERS[name].installed]
 )
 def test_a_peer_beats_random_search_on_a_bowl(name):
     (regrets,) = median_regrets(sweep("sphere,d=2,shift", [name, "random"], [1, 2, 3], 150)).values()

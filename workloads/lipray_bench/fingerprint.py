@@ -28,6 +28,8 @@ _LOOKUPS = {
 }
 # A peer only reads the fields of these, and the cache compares the fields themselves.
 _PLAIN_DATA = {"lipray.Choice", "lipray.Float", "lipray.Int", "lipray.LiprayWarning"}
+# Every result can draw itself, and no cell has it do so.
+_DRAWING = {"lipray.report.figures.plot"}
 
 
 class Fingerprint:
@@ -44,7 +46,7 @@ class Fingerprint:
 
         With `lookups`, code that looks a problem or a solver up by name reaches every one. Add such code first.
         """
-        skipped = _PLAIN_DATA if lookups else _PLAIN_DATA | _LOOKUPS
+        skipped = _PLAIN_DATA | _DRAWING | (set() if lookups else _LOOKUPS)
         self._waiting.extend(dotted_names)
         while self._waiting:
             name = self._waiting.pop()
