@@ -47,14 +47,13 @@ class Reader:
 
     def __init__(self, options: ProgramOptions) -> None:
         self._goals = options.goals
-        self.key = None if options.has_data else RESIDUALS if options.residuals else next(iter(self._goals), VALUE)
+        self._value_name = next(iter(options.goals), VALUE)
+        self.key = None if options.has_data else RESIDUALS if options.residuals else self._value_name
         self.results = [inside_folder(name, "result") for name in options.results]
         self._fields = [Field.parse(spec) for spec in options.read]
         self._sign = options.sign if options.take == "best" else None
         self._report_pattern = options.report_pattern
-        self.report_group = (
-            reported_group(options.report_pattern, self._value_group) if options.report_pattern else None
-        )
+        self.report_group = reported_group(options.report_pattern, self._value_name) if options.report_pattern else None
         self._check_fields()
         value_fields = [field for field in self._fields if field.name == self.key]
         self._reads_text = self.key is not None and not value_fields
@@ -80,7 +79,7 @@ class Reader:
     def _warn_of_what_gives_nothing(self) -> None:
         source = f"from {self.pattern!r}" if self.pattern else "from elsewhere"
         for pattern in self.metric_patterns:
-            if not checked_pattern(pattern).groupindex.keys() - {self._value_group}:
+            if not checked_pattern(pattern).groupindex.keys() - {self._value_name}:
                 warn(
                     f"The pattern {pattern!r} is not read: the value comes {source}. "
                     "To keep its number as a metric, name its group, as in (?P<mass>...)."
@@ -91,10 +90,6 @@ class Reader:
                 f"There are several result files. Where more than one holds a value, that of {self.results[-1]} is "
                 f"optimised, and that of {plain_files[0]} is a metric. The order of --result decides."
             )
-
-    @property
-    def _value_group(self) -> str:
-        return next(iter(self._goals), VALUE)
 
     @property
     def needs_output(self) -> bool:
@@ -109,14 +104,14 @@ class Reader:
         """Reports give the value too, unless anything else does."""
         if not self._report_pattern or not self.needs_output or self.pattern or self.key == RESIDUALS:
             return None
-        return MatchReader(self._report_pattern, self._value_group, self._sign, self.report_group)
+        return MatchReader(self._report_pattern, self._value_name, self._sign, self.report_group)
 
     def _text(self, with_value: bool) -> Text:
         metrics = [MatchReader(pattern) for pattern in self.metric_patterns]
         if not with_value or self.key is None:
             return Text(None, metrics)
         if self.pattern:
-            group = checked_pattern(self.pattern).groupindex.get(self._value_group)
+            group = checked_pattern(self.pattern).groupindex.get(self._value_name)
             return Text(MatchReader(self.pattern, self.key, self._sign, group), metrics)
         return Text(LineReader(self.key, self._sign), metrics)
 
@@ -124,12 +119,12 @@ class Reader:
         files = {name: self._file(folder / name) for name in self.results if (folder / name).is_file()}
         answer = self._pattern_metrics([printed, *files.values()])
         if not self.pattern or len(self.results) > 1:
-            answer |= _json_metrics([folder / name for name in files], (self.key, self._value_group))
+            answer |= _json_metrics([folder / name for name in files], (self.key, self._value_name))
         if printed.value:
             answer |= self._printed_answer(printed.value, reports)
         elif self._reads_text:
             answer |= self._answer_in_files(folder, files)
-        best = None if self._sign is None else (self._value_group, self._sign)
+        best = None if self._sign is None else (self._value_name, self._sign)
         answer |= read_fields(self._fields, folder, best)
         if self.key and not self._reads_text:
             checked(answer, str(self.value_files[0]), self.key)
@@ -157,7 +152,7 @@ class Reader:
                 metrics |= readers[-1].metrics()
             else:
                 warn(f"The pattern {pattern!r} matches nothing in a trial's output or result files.")
-        metrics.pop(self._value_group, None)
+        metrics.pop(self._value_name, None)
         return metrics
 
     def _printed_answer(self, reader: LineReader | MatchReader, reports: Sequence[MatchReader]) -> Answer:
@@ -165,7 +160,7 @@ class Reader:
         if not matched or not isinstance(reader, LineReader):
             return reader.answer(_OUTPUT)
         last = reader.last_line()
-        if _is_meant_as_answer(last, self._value_group) and (
+        if _is_meant_as_answer(last, self._value_name) and (
             self._sign is None or last.strip().casefold() == "infeasible"
         ):
             return reader.answer(_OUTPUT)
