@@ -129,7 +129,7 @@ class Leaderboard:
         if possible is not None and self.lowest < possible and not self.settings.noise:
             return (
                 f"A trial gave {self.settings.sign * self.lowest:.6g}, which beats "
-                f"best_possible={self.settings.best_possible:g}. Correct that option, or the objective."
+                f"best_possible={self.settings.sign * possible:g}. Correct that option, or the objective."
             )
         if (found := self.evidence.contradiction) is None:
             return None

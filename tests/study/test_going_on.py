@@ -70,3 +70,10 @@ def test_with_several_goals_patience_waits_for_the_front_to_move():
     result = lipray.optimize(objective, LINE, goals={"p": "min", "q": "min"}, patience=3, budget=50, method="random")
     assert (result.stop_reason, result.nfev) == ("converged", 7)
     assert "added nothing to the front" in result.message
+
+
+def test_a_fits_known_sum_below_zero_is_pointed_out():
+    study = lipray.Study(LINE, residuals=True, budget=5, prior=[([0.5], -1.0)])
+    with pytest.warns(lipray.LiprayWarning, match="beats best_possible=0"):
+        assert study.ask() is None
+        assert "beats best_possible=0" in study.result().message
