@@ -1,14 +1,15 @@
-"""The widths that `--size` measures, beside those of cheap rules, each after the same GPTQ and tuning.
+"""The widths that `--size` measures, beside those of cheap rules, each after the same GPTQ, untuned.
 
 python benchmarks/quantize_allocation.py WIKITEXT_FOLDER
 
 A rule stands in for the probes: it guesses each part's harm, and the same knapsack spends the same bytes.
 """
 
+import shutil
 from unittest import mock
 
 import torch
-from quantize_judge import DEVICE, load, parser, print_table, quantize_unmeasured, run_all, settings_of
+from quantize_judge import DEVICE, OUT, load, parser, print_table, quantize_unmeasured, run_all, settings_of
 
 from lipray_awq import job
 from lipray_awq.gptq import Compensation
@@ -80,6 +81,9 @@ def inputs_and_gradients(model, candidates, tokens):
 
 
 def run(settings, rule):
+    """It starts from the measured job of its seed, if there is one, whose AWQ grid and probes hold for any size."""
+    if not settings.out.exists() and (done := next(OUT.glob(f"measured-*-{settings.seed}.json"), None)):
+        shutil.copytree(done.with_suffix("") / "lipray", settings.out / "lipray")
     harm = job.measure_harm if rule == "measured" else lambda *args: guessed_harm(rule, *args)
     with mock.patch.object(job, "measure_harm", harm):
         summary = quantize_unmeasured(settings)
@@ -87,13 +91,12 @@ def run(settings, rule):
 
 
 def main():
-    options = parser(__doc__)
+    options = parser(__doc__, eval_tokens=4096)
     options.add_argument("--rules", nargs="+", default=RULES, choices=RULES)
     options.add_argument("--sizes", nargs="+", default=SIZES)
-    options.add_argument("--no-tuning", dest="tuning", action="store_false")
     given = options.parse_args()
     tasks = [
-        (settings_of(given, f"{rule}-{size}-{seed}", size=read_size(size), seed=seed, tuning=given.tuning), rule)
+        (settings_of(given, f"{rule}-{size}-{seed}", size=read_size(size), seed=seed, tuning=False), rule)
         for rule in given.rules
         for size in given.sizes
         for seed in given.seeds

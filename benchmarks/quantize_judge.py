@@ -1,8 +1,10 @@
 """What the quantisation benchmarks share: their texts, a judge that uses plain transformers, and stored results."""
 
 import argparse
+import hashlib
 import json
 import multiprocessing
+import os
 import subprocess
 import sys
 import traceback
@@ -24,7 +26,7 @@ SIZES = {"seq_len": 128, "calibration_tokens": 8192, "search_tokens": 2048, "eva
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def parser(doc, eval_tokens=32_768):
+def parser(doc, eval_tokens=SIZES["eval_tokens"]):
     found = argparse.ArgumentParser(description=doc)
     found.add_argument("wikitext", help="a folder with valid.txt and test.txt")
     found.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M")
@@ -64,6 +66,17 @@ def load(name):
     return AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32).to(DEVICE).eval()
 
 
+def last_states(original, batches):
+    """The unquantised model's, which are stored, since many models are judged on one text."""
+    digest = hashlib.sha256(original.name_or_path.encode() + torch.cat(batches).cpu().numpy().tobytes()).hexdigest()
+    path = OUT / f"original-{digest[:16]}.pt"
+    if not path.exists():
+        partial = path.with_suffix(f".{os.getpid()}")
+        torch.save(torch.cat([original.base_model(ids).last_hidden_state for ids in batches]), partial)
+        partial.rename(path)
+    return torch.load(path, DEVICE).split(len(batches[0]))
+
+
 @torch.no_grad()
 def judge(settings):
     """For each held-out text and sequence: the saved model's loss, the unquantised model's, and the KL divergence."""
@@ -72,8 +85,10 @@ def judge(settings):
     found = {}
     for text, tokens in zip(TEXTS, texts_of(settings).held_out.values(), strict=True):
         rows = []
-        for ids in tokens.to(DEVICE).split(16 if DEVICE == "cuda" else 2):
-            got, wanted = (each(ids).logits[:, :-1].float().log_softmax(-1) for each in (model, original))
+        batches = tokens.to(DEVICE).split(16 if DEVICE == "cuda" else 1)
+        for ids, states in zip(batches, last_states(original, batches), strict=True):
+            logits = model(ids).logits, original.lm_head(states)
+            got, wanted = (each[:, :-1].float().log_softmax(-1) for each in logits)
             losses = [-each.gather(2, ids[:, 1:, None]).mean((1, 2)) for each in (got, wanted)]
             rows.append(torch.stack([*losses, (wanted.exp() * (wanted - got)).sum(-1).mean(-1)]))
         found[text] = dict(zip(("loss", "original", "kl"), torch.cat(rows, 1).tolist(), strict=True))

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import torch
 from quantize_judge import DEVICE, load, parser, print_table, quantize_unmeasured, run_all, settings_of, texts_of
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoTokenizer
 
 GROUP_SIZE = 64
 # llm-compressor's: whether AWQ's scales come first, GPTQ's damping (None leaves GPTQ out), and the observer.
@@ -35,13 +35,15 @@ def with_llm_compressor(settings, scales_first, damping, observer):
     from llmcompressor.modifiers.quantization import QuantizationModifier
     from llmcompressor.modifiers.transform.awq import AWQModifier
 
+    if DEVICE == "cpu":  # its AWQ pins memory, which needs a GPU and changes no value
+        torch.Tensor.pin_memory = lambda tensor: tensor
     weights = {"num_bits": settings.bits, "group_size": GROUP_SIZE, "symmetric": False, "observer": observer}
     group = {"targets": ["Linear"], "weights": weights | {"type": "int", "strategy": "group"}}
     scheme = {"config_groups": {"layers": group}, "ignore": ["lm_head"]}
     recipe = [AWQModifier(duo_scaling="both")] if scales_first else []
     recipe.append(GPTQModifier(dampening_frac=damping, **scheme) if damping else QuantizationModifier(**scheme))
     tokens = texts_of(settings).calibration
-    model = AutoModelForCausalLM.from_pretrained(settings.model).to(DEVICE)
+    model = load(settings.model)
     oneshot(
         model=model,
         processor=AutoTokenizer.from_pretrained(settings.model),

@@ -27,7 +27,7 @@ def run(settings, size):
 
 
 def main():
-    options = parser(__doc__, SIZES["eval_tokens"])
+    options = parser(__doc__)
     options.add_argument("--size", default="101MB")
     options.set_defaults(seeds=[0])
     given = options.parse_args()
