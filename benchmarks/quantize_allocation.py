@@ -1,56 +1,57 @@
-"""The widths that `--size` measures, beside those of cheap rules, each after the same GPTQ, untuned.
+"""The widths that `--size` chooses, beside those of other rules, each after the same GPTQ, untuned.
 
 python benchmarks/quantize_allocation.py WIKITEXT_FOLDER
 
-A rule stands in for the probes: it guesses each part's harm, and the same knapsack spends the same bytes.
+A rule guesses each part's harm in lipray's place, and the same knapsack spends the same bytes.
 """
 
+import json
 import shutil
+from functools import partial
 from unittest import mock
 
 import torch
-from quantize_judge import DEVICE, OUT, load, parser, print_table, quantize_unmeasured, run_all, settings_of
+from quantize_judge import OUT, parser, print_table, quantize_unmeasured, run_all, settings_of
 
 from lipray_awq import job
+from lipray_awq.families import group_name
 from lipray_awq.gptq import Compensation
-from lipray_awq.probes import grid_errors
+from lipray_awq.network import Network, input_of
+from lipray_awq.settings import Settings
 from lipray_awq.sizes import read_size
 
-RULES = ("measured", "even", "equal-parts", "ends", "own-error", "gradient")
+RULES = ("lipray", "even", "equal-parts", "ends", "own-error")
 # With SmolLM2-135M's embedding at 8 bits, these leave 3.5 and 4.5 bits for a code, beside groups of 64.
 SIZES = ("79.5MB", "93MB")
 FAVOUR = 4  # a harm this much larger earns a part about one bit more
 
 
-def guessed_harm(rule, settings, checkpoint, candidates, profiles, tokens, folder):
-    """The embedding gets its smallest grid, as it does when measured."""
-    model = load(checkpoint.name).requires_grad_(False)
-    inputs, gradients = inputs_and_gradients(model, candidates, tokens[: settings.search_sequences].to(DEVICE))
-    harm = {}
-    for candidate in candidates:
-        part = candidate.part
-        if part.kind != "layers":
-            harm[part.name] = {grid.name: 0.0 for grid in candidate.grids}
-            continue
-        profile = profiles[part.name]
-        scales = profile.scales(profile.exponent).to(DEVICE)
-        weights = torch.cat([model.get_submodule(path).weight for path in part.shapes]) * scales
-        rows = inputs[next(iter(part.shapes))] / scales
-        hessian = rows.T @ rows / len(rows)
-        if rule in ("own-error", "gradient"):
-            miss = rows @ (Compensation(hessian, settings.damping).round(weights, candidate.probed).dense() - weights).T
-        if rule == "own-error":
-            guess = float(miss.square().sum() / (rows @ weights.T).square().sum())
-        elif rule == "gradient":
-            guess = float((miss * torch.cat([gradients[path] for path in part.shapes], 1)).square().sum())
-        else:
+def guessed_harm(rule, checkpoint, candidates, profiles, tokens):
+    """The embedding gets its smallest grid, as it does from lipray."""
+    network = Network(checkpoint, tokens.shape[1])
+    candidates = {candidate.part.name: candidate for candidate in candidates}
+    hidden = network.embed(tokens)
+    for block, module in enumerate(network.blocks):
+        harm = {}
+        for group in network.family.groups:
+            name = group_name(block, group)
+            scales = profiles[name].scales(profiles[name].exponent).to(network.device)
+            reader = network.layers(block, group)[0]
+            rows = torch.cat([input_of(reader, module, network.call(block, batch)) for batch in hidden])
+            rows = rows.flatten(0, 1).float() / scales
+            hessian = rows.T @ rows / len(rows)
+            weights = network.original(block, group) * scales
+            tried = candidates[name].tried
             guess = 1 if rule == "equal-parts" else weights.numel()
-        if rule == "ends" and is_favoured(part.name, model.config.num_hidden_layers):
-            guess *= FAVOUR
-        errors = grid_errors(weights, hessian, candidate.grids)
-        unit = guess * 4.0**-candidate.probed.bits / errors[candidate.probed.name]
-        harm[part.name] = {name: unit * error for name, error in errors.items()}
-    return harm
+            if rule == "own-error":
+                miss = Compensation(hessian, Settings.damping).round(weights, tried).dense() - weights
+                guess = float((rows @ miss.T).square().sum() / (rows @ weights.T).square().sum())
+            if rule == "ends" and is_favoured(name, len(network.blocks)):
+                guess *= FAVOUR
+            harm[name] = candidates[name].harm(guess, weights, hessian)
+        hidden = network.advance(block, hidden)
+        yield harm
+    yield {"embedding": {grid.name: 0.0 for grid in candidates["embedding"].grids}}
 
 
 def is_favoured(name, blocks):
@@ -60,32 +61,15 @@ def is_favoured(name, blocks):
     return kind in ("qkv", "down") and (inner < 0 or int(block) >= 7 * blocks // 8 or inner % 3 == 2)
 
 
-def inputs_and_gradients(model, candidates, tokens):
-    """Each layer's inputs, and the gradients at its outputs of the loss on labels drawn from the model (Fisher's)."""
-    inputs = {}
-    outputs = {}
-
-    def note(path):
-        def hook(_, args, output):
-            inputs[path] = args[0].detach().flatten(0, 1)
-            outputs[path] = output.requires_grad_()
-
-        return hook
-
-    for path in [path for each in candidates if each.part.kind == "layers" for path in each.part.shapes]:
-        model.get_submodule(path).register_forward_hook(note(path))
-    logits = model(tokens).logits.flatten(0, 1)
-    labels = torch.multinomial(logits.detach().softmax(-1), 1, generator=torch.Generator(DEVICE).manual_seed(0))
-    found = torch.autograd.grad(logits.log_softmax(-1).gather(1, labels).sum(), list(outputs.values()))
-    return inputs, {path: gradient.flatten(0, 1) for path, gradient in zip(outputs, found, strict=True)}
-
-
 def run(settings, rule):
-    """It starts from the measured job of its seed, if there is one, whose AWQ grid and probes hold for any size."""
-    if not settings.out.exists() and (done := next(OUT.glob(f"measured-*-{settings.seed}.json"), None)):
-        shutil.copytree(done.with_suffix("") / "lipray", settings.out / "lipray")
-    harm = job.measure_harm if rule == "measured" else lambda *args: guessed_harm(rule, *args)
-    with mock.patch.object(job, "measure_harm", harm):
+    """It starts from lipray's job of that seed, if there is one, whose AWQ grid holds for any size and rule."""
+    if not settings.out.exists() and (done := next(OUT.glob(f"lipray-*MB-{settings.seed}.json"), None)):
+        path = shutil.copytree(done.with_suffix("") / "lipray", settings.out / "lipray") / "job.json"
+        if rule != "lipray":
+            path.write_text(json.dumps(json.loads(path.read_text()) | {"harm": None}))
+    with mock.patch.object(
+        job, "estimate_harm", job.estimate_harm if rule == "lipray" else partial(guessed_harm, rule)
+    ):
         summary = quantize_unmeasured(settings)
     return {"bytes": summary["saved"]["bytes"], "grids": summary["grids"]}
 

@@ -2,9 +2,10 @@
 
 pip install --no-deps --target out/peers llmcompressor==0.15.0 compressed-tensors==0.20.1 auto-round==0.16.1 \
     py-cpuinfo nvidia-ml-py
-PYTHONPATH=out/peers python benchmarks/quantize_peers.py WIKITEXT_FOLDER
+python benchmarks/quantize_peers.py WIKITEXT_FOLDER
 """
 
+import sys
 import time
 from dataclasses import replace
 
@@ -71,14 +72,17 @@ def with_auto_round(settings):
 
 
 def run(settings, tool):
-    started = time.monotonic()
+    if not tool.startswith("lipray"):
+        # Only here, since transformers cannot load asymmetric groups with the older compressed-tensors there.
+        sys.path.insert(0, "out/peers")
+    started = time.process_time()
     if tool == "auto-round":
         with_auto_round(settings)
     elif tool in RECIPES:
         with_llm_compressor(settings, *RECIPES[tool])
     else:
         quantize_unmeasured(replace(settings, tuning=tool == "lipray"))
-    return {"seconds": time.monotonic() - started}
+    return {"seconds": time.process_time() - started}
 
 
 def main():

@@ -1,4 +1,4 @@
-"""Quantising to a size: the sizes that are read and refused, the knapsack, the probes, and the saved files."""
+"""Quantising to a size: the sizes that are read and refused, the knapsack, each part's harm, and the saved files."""
 
 import itertools
 import re
@@ -8,15 +8,16 @@ import numpy as np
 import pytest
 import torch
 
-import lipray
 import tiny_models
+from lipray.runtime.local_ray import private_ray
+from lipray_awq import job, stages
 from lipray_awq.allocation import Menu
 from lipray_awq.cli import main
 from lipray_awq.formats import open_format
 from lipray_awq.gptq import Compensation
-from lipray_awq.network import Network
+from lipray_awq.harm import Candidate, estimate_harm
+from lipray_awq.network import Network, matrix
 from lipray_awq.preflight import examine
-from lipray_awq.probes import Candidate, Probe
 from lipray_awq.rounding import Quantizer
 from lipray_awq.settings import Settings
 from lipray_awq.sizes import read_size, size_text
@@ -73,31 +74,39 @@ def test_the_knapsack_finds_the_plan_that_trying_them_all_would(tmp_path):
         assert total(best) == pytest.approx(min(total(plan) for plan in plans if menu.bytes(plan) <= size))
 
 
-def test_a_probe_is_the_divergence_of_the_model_with_that_part_rounded(trained):
-    """In any order, and for one layer of a group too."""
-    fitted, judged = tiny_models.tokens(8).split(4)
-    profiles, _ = tiny_models.calibrate(trained, fitted)
+@pytest.mark.parametrize("variant", ["llama", "qwen3", "opt-350m", "gpt2"])
+def test_a_parts_harm_is_near_the_divergence_of_the_model_with_it_rounded(variant, tmp_path):
+    """For one layer of a group too, and for tied and untied tables."""
+    checkpoint = tiny_models.save(tiny_models.model(variant), tmp_path)
+    tokens = tiny_models.tokens(40)
+    profiles, _ = tiny_models.calibrate(checkpoint, tokens[:2])
     profiles = {name: replace(profile, exponent=None) for name, profile in profiles.items()}
-    grids = [Quantizer(3, 16), Quantizer(5, 16)]
-    parts = {part.name: part for part in menu_of(trained, group_size=16).parts}
-    path = "model.layers.1.self_attn.v_proj"
-    parts["1.v"] = replace(parts["1.qkv"], name="1.v", shapes={path: (16, 32)})
-    probe = Probe(trained, [Candidate(part, grids) for part in parts.values()], profiles, fitted, judged)
-    for name in ("2.down", "embedding", "1.up"):
-        assert probe({"part": name})["value"] > 0
-    found = probe({"part": "1.v"})
+    grids = [Quantizer(5, 16), Quantizer(7, 16)]
+    parts = {part.name: part for part in menu_of(checkpoint, group_size=16).parts}
+    path, shape = list(parts["1.qkv"].shapes.items())[-1]
+    parts["1.v"] = replace(parts["1.qkv"], name="1.v", shapes={path: shape})
+    found = estimate_harm(checkpoint, [Candidate(part, grids) for part in parts.values()], profiles, tokens)
+    harm = {name: each for some in found for name, each in some.items()}
+    assert harm.keys() == parts.keys()
 
-    model = trained.load()
-    wanted = model(judged).logits[:, :-1].log_softmax(-1)
-    layer = model.get_submodule(path)
+    for name in {"1.v", "0.up", "1.down", "embedding", "head"} & parts.keys():
+        assert 0.5 < harm[name]["5g16"] / divergence_with(checkpoint, parts[name], grids[0], tokens) < 2, name
+        assert 10 < harm[name]["5g16"] / harm[name]["7g16"] < 30
+
+
+def divergence_with(checkpoint, part, grid, tokens):
+    model = checkpoint.load()
+    layers = [model.get_submodule(path) for path in part.shapes]
+    reader = model.lm_head if layers[0].weight is model.lm_head.weight else layers[0]
     seen = []
-    with layer.register_forward_pre_hook(lambda _, args: seen.append(args[0].flatten(0, 1))):
-        model(fitted)
-    layer.weight.data = Compensation(seen[0].T @ seen[0] / 128, 1.0).round(layer.weight.data, grids[0]).dense()
-    got = model(judged).logits[:, :-1].log_softmax(-1)
-    assert found["value"] == pytest.approx(float((wanted.exp() * (wanted - got)).sum(-1).mean()), rel=0.05)
-    assert found["harm"]["3g16"] == pytest.approx(found["value"])
-    assert 10 < found["harm"]["3g16"] / found["harm"]["5g16"] < 30
+    with reader.register_forward_pre_hook(lambda _, args: seen.append(args[0].flatten(0, -2))):
+        wanted = model(tokens).logits[:, :-1].log_softmax(-1)
+    for layer in layers:
+        weights = matrix(layer)
+        hessian = seen[0].T @ seen[0] if seen[0].is_floating_point() else torch.eye(weights.shape[1])
+        weights.copy_(Compensation(hessian, 1.0).round(weights.contiguous(), grid).dense())
+    got = model(tokens).logits[:, :-1].log_softmax(-1)
+    return float((wanted.exp() * (wanted - got)).sum(-1).mean())
 
 
 def test_the_part_that_matters_gets_the_bits(run, tmp_path):
@@ -109,40 +118,33 @@ def test_the_part_that_matters_gets_the_bits(run, tmp_path):
     assert min(bits["1.up"], bits["1.down"]) >= 4
 
 
-def test_an_interrupted_job_repeats_no_probe_and_nor_does_another_size(run, arguments, tmp_path, monkeypatch):
-    probed, probe = [], Probe.__call__
+def test_the_parts_are_weighed_once_for_every_size(run, arguments, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
 
-    def counted(self, x):
-        probed.append(x["part"])
-        if len(probed) == 6:
-            raise KeyboardInterrupt
-        return probe(self, x)
-
-    monkeypatch.setattr(Probe, "__call__", counted)
-    assert main(arguments(size="42kB", **SIZED)) == 130
+    with monkeypatch.context() as patched:
+        patched.setattr(stages, "compensated", interrupt)
+        assert main(arguments(size="42kB", **SIZED)) == 130
+    monkeypatch.setattr(job, "estimate_harm", interrupt)
     small = run(size="42kB", **SIZED)
-    assert probed[:6] + probed[7:] == list(small["grids"])
     assert small["evaluations"] == 0
     assert list(small["perplexity"]) == ["unquantized", "gptq", "lipray"]
     assert "vLLM cannot" in small["engines"]
 
     large = run(size="75kB", embedding_bits=16, **SIZED | {"budget": 3})
-    assert len(probed) == 14
     assert (large["evaluations"], large["grids"]["embedding"]) == (3, None)
     assert "should vLLM" in large["engines"]
     assert large["engines"] in (tmp_path / "out" / "README.md").read_text()
     assert small["saved"]["bytes"] <= 42_000 < large["saved"]["bytes"] <= 75_000
     assert large["saved"]["bytes"] == (tmp_path / "out" / "model.safetensors").stat().st_size
-    assert [trial.status for trial in lipray.load(tmp_path / "out" / "lipray" / "probes.db").trials] == ["ok"] * 13
 
 
-def test_workers_measure_the_same_probes_as_this_process(run, tmp_path):
+def test_a_gpu_worker_chooses_the_same_grids_as_this_process(run, tmp_path):
     options = SIZED | {"size": "42kB", "rounding": "nearest"}
-    run(out=tmp_path / "here", **options)
-    run(out=tmp_path / "there", workers=1, **options)
-    here, there = (lipray.load(tmp_path / name / "lipray" / "probes.db").trials for name in ("here", "there"))
-    assert there[0].worker != here[0].worker
-    assert [trial.value for trial in there] == pytest.approx([trial.value for trial in here], rel=0.01, abs=1e-5)
+    here = run(out=tmp_path / "here", **options)
+    with private_ray(num_cpus=1, num_gpus=1):
+        there = run(out=tmp_path / "there", workers=1, gpus_per_worker=1, **options)
+    assert there["grids"] == here["grids"]
 
 
 def test_the_bytes_of_a_plan_are_those_of_its_tensors(run, tmp_path):

@@ -3,7 +3,7 @@ import torch
 from safetensors.torch import load_file
 
 import tiny_models
-from lipray_awq import stages, tuning
+from lipray_awq import network, stages, tuning
 from lipray_awq.folding import assign
 from lipray_awq.formats import Quantized
 from lipray_awq.rounding import Quantizer, Rounded
@@ -40,6 +40,21 @@ def test_tuning_wins_back_a_wrong_scale_and_moves_no_code(variant, recomputes, t
         for name, layer in old.items():
             assert isinstance(new[name], Rounded)
             assert torch.equal(new[name].codes, layer.codes)
+
+
+@pytest.mark.parametrize("variant", tiny_models.VARIANTS)
+def test_the_text_that_a_model_writes_comes_with_its_features(variant, tmp_path, monkeypatch):
+    monkeypatch.setattr(network, "_SAMPLED_TOKENS", 64)
+    model = network.Network(tiny_models.save(tiny_models.model(variant), tmp_path).on_cpu(), 32)
+    tokens, features = model.sample(TOKENS[:3, 0], 32)
+    assert torch.equal(tokens[:, 0], TOKENS[:3, 0])
+    assert torch.allclose(features.flatten(0, 1), model.forward(tokens), atol=1e-4)
+
+
+def test_words_are_drawn_by_their_chances():
+    chances = torch.tensor([0.1, 0, 0.6, 0.3])
+    words = network.draw_words(chances.expand(10_000, -1), torch.Generator().manual_seed(0))
+    assert torch.allclose(words.bincount() / len(words), chances, atol=0.02)
 
 
 def test_tuning_costs_no_bytes_and_no_tuning_leaves_it_out(run, tmp_path):

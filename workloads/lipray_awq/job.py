@@ -11,14 +11,14 @@ from typing import Any
 import torch
 
 from lipray_awq import stages, tuning
-from lipray_awq.allocation import Menu, Plan
+from lipray_awq.allocation import Harm, Menu
 from lipray_awq.durable import write_whole
 from lipray_awq.formats import Format, Quantized, open_format
 from lipray_awq.grids import Grid
+from lipray_awq.harm import Candidate, estimate_harm
 from lipray_awq.objective import Axes
 from lipray_awq.placement import StageRunner, stage_runner
 from lipray_awq.preflight import Subject, examine
-from lipray_awq.probes import Candidate, measure_harm
 from lipray_awq.progress import is_out_of_memory, progress, say
 from lipray_awq.rounding import Quantizer
 from lipray_awq.saving import Saver
@@ -119,7 +119,7 @@ class _Job:
             self._measure("rtn", self._recipe("nearest"))
         self._calibrate()
         if settings.size:
-            self._plan = self._allocate(settings.size)
+            self._plan = self._menu.least_harm(self._harm(), settings.size)
         engines = self._format.engines(self._grids())
         say(engines)
 
@@ -194,19 +194,17 @@ class _Job:
                 paths = ", ".join(part.shapes)
                 say(f"Warning: neutral scales for {paths}, where a dead or huge channel would overflow.")
 
-    def _allocate(self, size: int) -> Plan:
-        offered = [(part, self._format.choices(part)) for part in self._menu.parts]
-        candidates = [Candidate(part, [choice.grid for choice in choices if choice.grid]) for part, choices in offered]
-        self._release_gpu()
-        harm = measure_harm(
-            self._settings,
-            self._subject.checkpoint,
-            [candidate for candidate in candidates if candidate.grids],
-            self._profiles,
-            self._texts.calibration,
-            self._workspace.folder,
-        )
-        return self._menu.least_harm(harm, size)
+    def _harm(self) -> Harm:
+        """Of every grid that the format has, so that another size or embedding can use it too."""
+        if self._workspace.get("harm") is None:
+            offered = [(part, self._format.choices(part)) for part in self._menu.parts]
+            candidates = [Candidate(part, [each.grid for each in choices if each.grid]) for part, choices in offered]
+            tokens = self._texts.calibration[: self._settings.search_sequences]
+            args = self._subject.checkpoint, [each for each in candidates if each.grids], self._profiles, tokens
+            steps = self._subject.blocks + 1
+            found = self._runner.run(estimate_harm, args, lambda made: _take(made, "weighing the parts", steps))
+            self._workspace.put("harm", {name: harm for some in found for name, harm in some.items()})
+        return self._workspace.get("harm")
 
     def _round(self, axes: Axes) -> tuple[dict[str, float], int]:
         """Measure each way of rounding. Returns the searched exponents, and the search's evaluations."""

@@ -18,10 +18,10 @@ def loss_function(name: str, network: Network, tokens: Tensor) -> Callable[[Tens
     """Call this while the network is still unquantised."""
     if name == "perplexity":
         return lambda features: float(network.cross_entropy(features, tokens).mean().exp())
-    return SampledLoss(network, tokens, _KL_SHARES[name])
+    return _SampledLoss(network, tokens, _KL_SHARES[name])
 
 
-class SampledLoss:
+class _SampledLoss:
     """Cross-entropy and KL divergence on a fixed sample of the vocabulary, since the head is much of a small model.
 
     The text's own words are all in the sample. Others are drawn by their mean probability under the unquantised
@@ -36,30 +36,27 @@ class SampledLoss:
         # Systematic sampling: a word is in when the running total of chances passes a whole number.
         drawn = (chance.cumsum(0) + 0.5).floor().diff(prepend=chance.new_zeros(1)) > 0
         words = (drawn | (chance == 1)).nonzero()[:, 0]
-        self._words = words
         self._head = network.head[words]
         self._offsets = -chance[words].log().float()
         self._kl_share = kl_share
         self._rows = max(1, MOST_LOGITS // len(words))
         self._targets = torch.searchsorted(words, targets)[:, None].split(self._rows)
-        self._wanted = [self._log_probabilities(piece, self._head).exp_() for piece in features.split(self._rows)]
+        self._wanted = [self._log_probabilities(piece).exp_() for piece in features.split(self._rows)]
         self._entropy = float(torch.cat([torch.special.entr(wanted).sum(1) for wanted in self._wanted]).mean())
 
-    def __call__(self, features: Tensor, head: Tensor | None = None) -> float:
-        """`head` is that of a model whose own is rounded."""
-        sampled = self._head if head is None else head[self._words]
+    def __call__(self, features: Tensor) -> float:
         of_text = []
         expected = []
         for piece, targets, wanted in zip(features.split(self._rows), self._targets, self._wanted, strict=True):
-            got = self._log_probabilities(piece, sampled)
+            got = self._log_probabilities(piece)
             of_text.append(got.gather(1, targets))
             expected.append(got.mul_(wanted).sum(1))
         cross_entropy = -float(torch.cat(of_text).mean())
         divergence = -float(torch.cat(expected).mean()) - self._entropy
         return self._kl_share * divergence + (1 - self._kl_share) * cross_entropy
 
-    def _log_probabilities(self, features: Tensor, head: Tensor) -> Tensor:
-        return nn.functional.linear(features, head).float().add_(self._offsets).log_softmax(-1)
+    def _log_probabilities(self, features: Tensor) -> Tensor:
+        return nn.functional.linear(features, self._head).float().add_(self._offsets).log_softmax(-1)
 
 
 def _chances(mass: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A causal language model, taken apart so that it can be run from any block."""
 
+import inspect
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -20,6 +21,7 @@ _BATCH_TOKENS = {"cuda": 8192, "cpu": 1024}
 _LOGIT_ROWS = {"cuda": 8192, "cpu": 128}
 # The most logits in a piece: 256 MiB in float32, and under 1 GB with the copies that a loss makes.
 MOST_LOGITS = 1 << 26
+_SAMPLED_TOKENS = 8192  # in a batch that the model writes, all of whose keys and values are kept
 _FIRST_BFLOAT16_GPU = 8  # CUDA's compute capability of Ampere
 
 
@@ -39,11 +41,6 @@ class Checkpoint:
 
     def on_cpu(self) -> "Checkpoint":
         return Checkpoint(self.name, self.dtype, self.trust_remote_code, may_use_gpu=False)
-
-    def exact(self) -> "Checkpoint":
-        """In float32, unless another type was asked for."""
-        dtype = "float32" if self.dtype == "auto" else self.dtype
-        return Checkpoint(self.name, dtype, self.trust_remote_code, may_use_gpu=self.may_use_gpu)
 
     def load(self) -> Any:
         """The model on the CPU, in the type that it is stored in."""
@@ -75,6 +72,13 @@ def matrix(layer: nn.Module) -> Tensor:
 
 def first(output: Any) -> Tensor:
     return output[0] if isinstance(output, tuple) else output
+
+
+def draw_words(chances: Tensor, generator: torch.Generator) -> Tensor:
+    """One for each row. `generator` is the CPU's, so that every device draws alike."""
+    draws = torch.rand((len(chances), 1), generator=generator).to(chances.device)
+    # The last total may fall short of 1.
+    return torch.searchsorted(chances.cumsum(-1), draws)[:, 0].clamp(max=chances.shape[1] - 1)
 
 
 class _Reached(Exception):
@@ -184,6 +188,25 @@ class Network:
             hidden = self.advance(block, hidden)
         return self.features(hidden)
 
+    def sample(self, openings: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """Sequences that the model writes on from these first tokens, and their features, a sequence to a row."""
+        generator = torch.Generator().manual_seed(0)
+        batches = openings.to(self.device).split(max(1, _SAMPLED_TOKENS // length))
+        tokens, features = zip(*(self._sample_batch(batch, length, generator) for batch in batches), strict=True)
+        return torch.cat(tokens).cpu(), torch.cat(features)
+
+    def _sample_batch(self, openings: Tensor, length: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        # transformers has renamed this argument.
+        keyword = "cache" if "cache" in inspect.signature(self._body.forward).parameters else "past_key_values"
+        tokens = [openings]
+        features = []
+        cache = None
+        for _ in range(length - 1):
+            states, cache = self._body(tokens[-1][:, None], use_cache=True, **{keyword: cache})[:2]
+            features.append(states[:, 0])
+            tokens.append(draw_words(torch.cat(list(self.logits(features[-1]))).softmax(-1), generator))
+        return torch.stack(tokens, 1), torch.stack(features, 1)
+
     def logits(self, features: Tensor, head: Tensor | None = None) -> Iterator[Tensor]:
         """In pieces, because all of them would not fit in memory."""
         head = self.head if head is None else head
@@ -199,6 +222,14 @@ class Network:
             losses.append(nn.functional.cross_entropy(logits, targets[done : done + len(logits)], reduction="none"))
             done += len(logits)
         return torch.cat(losses).view(len(tokens), -1).mean(1)
+
+    def divergence(self, features: Tensor, head: Tensor, wanted: Tensor) -> float:
+        """The KL divergence in nats a token, from the model that has this `head` and these `wanted` features."""
+        total = 0.0
+        for got, target in zip(self.logits(features), self.logits(wanted, head), strict=True):
+            expected = target.log_softmax(-1)
+            total += float((expected.exp() * (expected - got.log_softmax(-1))).sum())
+        return total / len(features)
 
     def losses(self, tokens: Tensor) -> Iterator[float]:
         """The model's cross-entropy on each sequence."""

@@ -36,37 +36,18 @@ def search(
         return axes.exponents(axes.start), 0
     # Each size has grids, and so losses, of its own.
     suffix = f"-{Recipe('nearest', layers=grids).key()}" if grids else ""
-    method, box = _method_and_box(settings, axes.start)
-    result = run_trials(
-        "search",
-        settings,
-        ScaleLoss,
-        box,
-        args=(*args, settings.loss, *([grids] if grids else [])),
-        store=folder / f"{settings.method}-{settings.loss}{suffix}.db",
-        budget=budget,
-        time_limit=settings.time_limit,
-        x0=axes.start,
-        method=method,
-    )
+    store = folder / f"{settings.method}-{settings.loss}{suffix}.db"
+    result = _run_trials(settings, axes.start, (*args, settings.loss, *([grids] if grids else [])), store, budget)
     # The loss is rough but repeatable, so the lowest trial is the answer, even if a method took it for noisy.
     best = min(_with_a_value(result), key=lambda trial: trial.value, default=None)
     return axes.exponents(best.x if best else axes.start), result.nfev
 
 
-def run_trials(
-    title: str,
-    settings: Settings,
-    objective: type,
-    space: Any,
-    *,
-    args: tuple[Any, ...],
-    store: Path,
-    budget: int,
-    time_limit: float | None = None,
-    **options: Any,
+def _run_trials(
+    settings: Settings, start: list[float], args: tuple[Any, ...], store: Path, budget: int
 ) -> lipray.Result:
     """Run what the store lacks, on the job's workers. The first of `args` is the checkpoint."""
+    method, box = _method_and_box(settings, start)
     done = 0
     if store.exists():
         stored = lipray.load(store)
@@ -76,26 +57,27 @@ def run_trials(
     if settings.workers and not settings.gpus_per_worker:
         # Ray lets a worker without a share see every GPU, and each would put its model on the first.
         checkpoint = checkpoint.on_cpu()
-    with progress(title, budget, done, time_limit) as step, warnings.catch_warnings():
+    with progress("search", budget, done, settings.time_limit) as step, warnings.catch_warnings():
         # That advice is for callers of `minimize`. This command needs no flag to try again.
         warnings.filterwarnings("ignore", r"(?s).*retry.failed", lipray.LiprayWarning)
         result = lipray.minimize(
-            objective,
-            space,
+            ScaleLoss,
+            box,
             args=(checkpoint, *rest),
+            x0=start,
+            method=method,
             budget=budget,
             seed=settings.seed,
             store=store,
             retry_failed=True,  # a failure is nearly always the machine's, such as a lack of memory
-            time_limit=time_limit,
+            time_limit=settings.time_limit,
             callback=lambda _: step(),
             progress=False,
-            **options,
             **settings.worker_options,
         )
         if result.stop_reason == "interrupted":
             raise KeyboardInterrupt
-        _report_failures(title, result)
+        _report_failures(result)
     return result
 
 
@@ -103,7 +85,7 @@ def _with_a_value(result: lipray.Result) -> list[Any]:
     return [trial for trial in result.trials if trial.value is not None]
 
 
-def _report_failures(title: str, result: lipray.Result) -> None:
+def _report_failures(result: lipray.Result) -> None:
     errors = [trial.error for trial in result.trials if trial.error]
     report = result.message
     if errors:
@@ -111,7 +93,7 @@ def _report_failures(title: str, result: lipray.Result) -> None:
             f"{len(errors)} evaluation(s) failed, and the same command tries them again. The last said:\n{errors[-1]}"
         )
     if result.stop_reason == "failures":
-        raise RuntimeError(f"The {title} stopped. {report}")
+        raise RuntimeError(f"The search stopped. {report}")
     if errors:
         say(f"Warning: {report}")
 

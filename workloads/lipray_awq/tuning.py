@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -21,8 +22,8 @@ from lipray_awq.grids import Matrix
 from lipray_awq.network import Checkpoint, Network, matrix
 
 # Adam's rate is this times the root of the divergence, since finer grids need smaller corrections.
-# That is 0.004 for SmolLM2-135M at 3 bits.
-_RATE = 0.008
+# That is 0.002 for SmolLM2-135M at 3 bits.
+_RATE = 0.0045
 _BETAS = (0.8, 0.95)  # short memories, for a few dozen steps
 _MOST_KEPT_WEIGHTS = 1 << 29  # in a larger model, the backward pass computes each block again, to save memory
 
@@ -37,18 +38,18 @@ def tune(
     """
     network = Network(checkpoint, tokens.shape[1])
     head = network.head
-    wanted = network.forward(tokens).unflatten(0, (len(tokens), -1))
+    lessons = _lessons(network, tokens)
     wanted_check = network.forward(check)
     _load(network, model)
-    before = _divergence(network, network.forward(check), head, wanted_check)
+    before = network.divergence(network.forward(check), head, wanted_check)
 
     factors = _Factors(network, model)
     logs = list(factors.logs.values())
     optimizer = torch.optim.Adam(logs, _RATE * math.sqrt(max(before, 0)), _BETAS, foreach=True)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, len(tokens))
     with factors.in_place():
-        for sequence, features in zip(tokens.split(1), wanted, strict=True):
-            got = factors.forward(sequence)
+        for sequence, features in lessons:
+            got = factors.forward(sequence[None])
             gradients = torch.autograd.grad(got, logs, _gradient(network, got.detach(), head, features))
             for log, gradient in zip(logs, gradients, strict=True):
                 log.grad = gradient.nan_to_num(0, 0, 0)  # float16 may overflow
@@ -59,26 +60,28 @@ def tune(
     tuned = factors.applied(dtype)
     _load(network, tuned)
     features = network.forward(check)
-    yield before, _divergence(network, features, head, wanted_check)
+    yield before, network.divergence(features, head, wanted_check)
     yield from tuned.blocks
     yield tuned.outer
     yield from network.cross_entropy(features, check).tolist()
     yield from network.losses(held_out)
 
 
+def _lessons(network: Network, tokens: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Sequences and the unquantised model's features. Every other one is written by that model.
+
+    GPTQ has already fitted the calibration text, so that text alone teaches little, and nothing for other text.
+    """
+    given = tokens[::2]
+    written = network.sample(tokens[1::2, 0], tokens.shape[1])
+    kinds = zip(given, network.forward(given).unflatten(0, (len(given), -1)), strict=True), zip(*written, strict=True)
+    return [lesson for pair in zip_longest(*kinds) for lesson in pair if lesson]
+
+
 def _load(network: Network, model: Quantized) -> None:
     load_outer(network, model.outer)
     for block, tensors in enumerate(model.blocks):
         load_block(network, block, tensors)
-
-
-def _divergence(network: Network, features: Tensor, head: Tensor, wanted: Tensor) -> float:
-    """In nats a token, from the model that has this `head` and these `wanted` features."""
-    total = 0.0
-    for got, target in zip(network.logits(features), network.logits(wanted, head), strict=True):
-        expected = target.log_softmax(-1)
-        total += float((expected.exp() * (expected - got.log_softmax(-1))).sum())
-    return total / len(features)
 
 
 def _gradient(network: Network, features: Tensor, head: Tensor, wanted: Tensor) -> Tensor:
