@@ -16,7 +16,7 @@ from lipray_awq.cli import main
 from lipray_awq.formats import open_format
 from lipray_awq.gptq import Compensation
 from lipray_awq.harm import Candidate, estimate_harm
-from lipray_awq.network import Network, matrix
+from lipray_awq.network import Checkpoint, Network, matrix
 from lipray_awq.preflight import examine
 from lipray_awq.rounding import Quantizer
 from lipray_awq.settings import Settings
@@ -74,8 +74,10 @@ def test_the_knapsack_finds_the_plan_that_trying_them_all_would(tmp_path):
         assert total(best) == pytest.approx(min(total(plan) for plan in plans if menu.bytes(plan) <= size))
 
 
-@pytest.mark.parametrize("variant", ["llama", "qwen3", "opt-350m", "gpt2"])
-def test_a_parts_harm_is_near_the_divergence_of_the_model_with_it_rounded(variant, tmp_path):
+@pytest.mark.parametrize(
+    ("variant", "dtype"), [("llama", "bfloat16"), ("qwen3", "float16"), ("opt-350m", "float32"), ("gpt2", "float32")]
+)
+def test_a_parts_harm_is_near_the_divergence_of_the_model_with_it_rounded(variant, dtype, tmp_path):
     """For one layer of a group too, and for tied and untied tables."""
     checkpoint = tiny_models.save(tiny_models.model(variant), tmp_path)
     tokens = tiny_models.tokens(40)
@@ -85,7 +87,8 @@ def test_a_parts_harm_is_near_the_divergence_of_the_model_with_it_rounded(varian
     parts = {part.name: part for part in menu_of(checkpoint, group_size=16).parts}
     path, shape = list(parts["1.qkv"].shapes.items())[-1]
     parts["1.v"] = replace(parts["1.qkv"], name="1.v", shapes={path: shape})
-    found = estimate_harm(checkpoint, [Candidate(part, grids) for part in parts.values()], profiles, tokens)
+    candidates = [Candidate(part, grids) for part in parts.values()]
+    found = estimate_harm(Checkpoint(checkpoint.name, dtype), candidates, profiles, tokens)
     harm = {name: each for some in found for name, each in some.items()}
     assert harm.keys() == parts.keys()
 

@@ -145,13 +145,24 @@ def _table_harm(
     (path,) = candidate.part.shapes
     name = f"{path}.weight"
     weights = network.stored_outer(name)
-    head = network.head
+    rounded = round_table(network, path, candidate.tried, features, Settings.damping).dense()
     exact = torch.cat(network.embed(tokens))
-    network.install_outer(name, round_table(network, path, candidate.tried, features, Settings.damping).dense())
-    at_start = _cost(torch.cat(network.embed(tokens)) - exact, torch.cat(gradients), tokens)
-    at_end = network.divergence(features, head, features)
+    network.install_outer(name, rounded)
+    divergence = _cost(torch.cat(network.embed(tokens)) - exact, torch.cat(gradients), tokens)
     network.install_outer(name, weights)
-    return candidate.harm(at_start + at_end, weights, table_hessian(network, path, features))
+    if network.is_head(name):
+        divergence += _head_cost(network, (rounded - weights).to(features), features)
+    return candidate.harm(divergence, weights, table_hessian(network, path, features))
+
+
+def _head_cost(network: Network, miss: Tensor, features: Tensor) -> float:
+    """Half the variance of the logits' errors. In half precision, two models' logits would differ more by noise."""
+    total = 0.0
+    for logits, errors in zip(network.logits(features), network.logits(features, miss), strict=True):
+        chances = logits.softmax(-1)
+        errors -= (chances * errors).sum(-1, keepdim=True)
+        total += float((chances * errors.square_()).sum())
+    return total / 2 / len(features)
 
 
 def _cost(miss: Tensor, gradients: Tensor, tokens: Tensor) -> float:

@@ -223,14 +223,6 @@ class Network:
             done += len(logits)
         return torch.cat(losses).view(len(tokens), -1).mean(1)
 
-    def divergence(self, features: Tensor, head: Tensor, wanted: Tensor) -> float:
-        """The KL divergence in nats a token, from the model that has this `head` and these `wanted` features."""
-        total = 0.0
-        for got, target in zip(self.logits(features), self.logits(wanted, head), strict=True):
-            expected = target.log_softmax(-1)
-            total += float((expected.exp() * (expected - got.log_softmax(-1))).sum())
-        return total / len(features)
-
     def losses(self, tokens: Tensor) -> Iterator[float]:
         """The model's cross-entropy on each sequence."""
         for batch in self.batches(tokens) if len(tokens) else []:

@@ -41,7 +41,7 @@ def tune(
     lessons = _lessons(network, tokens)
     wanted_check = network.forward(check)
     _load(network, model)
-    before = network.divergence(network.forward(check), head, wanted_check)
+    before = _divergence(network, network.forward(check), head, wanted_check)
 
     factors = _Factors(network, model)
     logs = list(factors.logs.values())
@@ -60,7 +60,7 @@ def tune(
     tuned = factors.applied(dtype)
     _load(network, tuned)
     features = network.forward(check)
-    yield before, network.divergence(features, head, wanted_check)
+    yield before, _divergence(network, features, head, wanted_check)
     yield from tuned.blocks
     yield tuned.outer
     yield from network.cross_entropy(features, check).tolist()
@@ -82,6 +82,15 @@ def _load(network: Network, model: Quantized) -> None:
     load_outer(network, model.outer)
     for block, tensors in enumerate(model.blocks):
         load_block(network, block, tensors)
+
+
+def _divergence(network: Network, features: Tensor, head: Tensor, wanted: Tensor) -> float:
+    """In nats a token, from the model that has this `head` and these `wanted` features."""
+    total = 0.0
+    for got, target in zip(network.logits(features), network.logits(wanted, head), strict=True):
+        expected = target.log_softmax(-1)
+        total += float((expected.exp() * (expected - got.log_softmax(-1))).sum())
+    return total / len(features)
 
 
 def _gradient(network: Network, features: Tensor, head: Tensor, wanted: Tensor) -> Tensor:
