@@ -52,7 +52,7 @@ class Case:
 CASES = {
     "135M-91MB": Case("SmolLM2-135M", {"size": 90_890_000}, ("IQ4_XS", "IQ4_NL")),
     "135M-105MB": Case("SmolLM2-135M", {"size": 105_000_000}, ("Q5_0", "Q4_K_M")),
-    "360M-227MB": Case("SmolLM2-360M", {"size": 227_000_000, "tuning": False}, ("IQ4_XS",)),
+    "360M-227MB": Case("SmolLM2-360M", {"size": 226_650_000, "tuning": False}, ("IQ4_XS",)),
 }
 
 
