@@ -14,15 +14,11 @@ from quantize_judge import DEVICE, load, parser, print_table, quantize_unmeasure
 from transformers import AutoTokenizer
 
 GROUP_SIZE = 64
-# llm-compressor's: whether AWQ's scales come first, GPTQ's damping (None leaves GPTQ out), and the observer.
+# llm-compressor's: whether AWQ's scales come first, GPTQ's damping, and the observer.
 RECIPES = {
-    "gptq": (False, 0.01, "memoryless_minmax"),
     "gptq-mse": (False, 0.1, "memoryless_mse"),
     "gptq-imatrix": (False, 0.1, "imatrix_mse"),
     "gptq-imatrix-damped": (False, 0.3, "imatrix_mse"),
-    "awq": (True, None, "memoryless_mse"),
-    "awq-gptq-mse": (True, 0.1, "memoryless_mse"),
-    "awq-gptq-mse-damped": (True, 0.5, "memoryless_mse"),
     "awq-gptq-imatrix": (True, 0.1, "imatrix_mse"),
     "awq-gptq-imatrix-damped": (True, 0.5, "imatrix_mse"),
 }
@@ -33,7 +29,6 @@ def with_llm_compressor(settings, scales_first, damping, observer):
     from datasets import Dataset
     from llmcompressor import oneshot
     from llmcompressor.modifiers.gptq import GPTQModifier
-    from llmcompressor.modifiers.quantization import QuantizationModifier
     from llmcompressor.modifiers.transform.awq import AWQModifier
 
     if DEVICE == "cpu":  # its AWQ pins memory, which needs a GPU and changes no value
@@ -42,7 +37,7 @@ def with_llm_compressor(settings, scales_first, damping, observer):
     group = {"targets": ["Linear"], "weights": weights | {"type": "int", "strategy": "group"}}
     scheme = {"config_groups": {"layers": group}, "ignore": ["lm_head"]}
     recipe = [AWQModifier(duo_scaling="both")] if scales_first else []
-    recipe.append(GPTQModifier(dampening_frac=damping, **scheme) if damping else QuantizationModifier(**scheme))
+    recipe.append(GPTQModifier(dampening_frac=damping, **scheme))
     tokens = texts_of(settings).calibration
     model = load(settings.model)
     oneshot(
