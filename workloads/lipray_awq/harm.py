@@ -46,7 +46,7 @@ class Candidate:
         hessian = damped(hessian, Settings.damping)
         misses = {grid.name: grid.fit(sample, hessian).matrix(sample).dense() - sample for grid in self.grids}
         errors = {name: max(float((miss @ hessian * miss).sum()), _LEAST_ERROR) for name, miss in misses.items()}
-        return {name: max(divergence, 0) * error / errors[self.tried.name] for name, error in errors.items()}
+        return {name: divergence * error / errors[self.tried.name] for name, error in errors.items()}
 
 
 def estimate_harm(
