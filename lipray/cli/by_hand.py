@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from lipray.cli import options
-from lipray.cli.console import counted, note, print_document
+from lipray.cli.console import note, print_document
 from lipray.cli.options import Store, with_flags
 from lipray.errors import StoreError, warn
+from lipray.words import counted
 
 if TYPE_CHECKING:
     from lipray.study.ledger import Ledger

@@ -8,7 +8,6 @@ from lipray.bounds.estimate import least_results
 from lipray.bounds.fit import LowerBound
 from lipray.bounds.surfaces import Recipe
 from lipray.cli import search
-from lipray.cli.console import counted
 from lipray.cli.expectations import expectation_columns
 from lipray.cli.implied_space import cells_of, implied_parameter, parameter_columns, with_implied_conditions
 from lipray.cli.priors import is_database
@@ -25,6 +24,7 @@ from lipray.study.store import store_path
 from lipray.study.study import read_ledger
 from lipray.tables import Row, Table, read_table
 from lipray.tables.cells import as_cell
+from lipray.words import counted
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from rich.cells import cell_len
 
-from lipray.cli.console import counted
 from lipray.results.display import hypervolume_figure, rows_to_list
 from lipray.results.wording import gap_text
+from lipray.words import counted
 
 if TYPE_CHECKING:
     from lipray.results.summary import Summary

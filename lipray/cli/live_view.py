@@ -3,7 +3,6 @@
 import sys
 import time
 from contextlib import nullcontext
-from datetime import timedelta
 from typing import NamedTuple
 
 from rich.console import Console, Group
@@ -18,6 +17,7 @@ from lipray.results.result import Result, summary_of
 from lipray.results.trial import Trial
 from lipray.study.follower import Activity, Follower
 from lipray.study.ledger import Ledger
+from lipray.words import clock
 
 _PIPED_SECONDS = 10.0  # between views, where they cannot be redrawn
 _FIXED_LINES = 19  # of a view, beside the rows of the best and of the running trials
@@ -128,7 +128,7 @@ def _running(ledger: Ledger, heading: str, rows: int) -> list[str]:
 
 
 def _age(trial: Trial) -> str:
-    return str(timedelta(seconds=round(max(time.time() - trial.started, 0)))) if trial.started else ""
+    return clock(time.time() - trial.started) if trial.started else ""
 
 
 def _latest_report(trial: Trial) -> str:

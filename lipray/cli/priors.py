@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from lipray.cli.console import counted
 from lipray.cli.sheet_layout import Form
 from lipray.cli.sheets import Entry, Sheet
 from lipray.errors import warn
@@ -15,6 +14,7 @@ from lipray.space.space import Space
 from lipray.study.priors import Prior
 from lipray.study.store import store_path
 from lipray.study.study import read_ledger
+from lipray.words import counted
 
 
 def read_priors(

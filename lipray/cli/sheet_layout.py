@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from lipray.cli.console import counted, note, print_document
+from lipray.cli.console import note, print_document
 from lipray.results.plain import plain_data
 from lipray.results.result import Result
 from lipray.results.trial import Trial
@@ -13,6 +13,7 @@ from lipray.space.space import Space
 from lipray.study.settings import Settings
 from lipray.tables import Layout, format_table, write_table
 from lipray.tables.text import folded
+from lipray.words import counted
 
 VALUE = "value"
 RECORDS = ("status", "error", "seed", "worker", "started", "finished", "prior")  # in every export

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from lipray.cli.console import counted
 from lipray.cli.priors import is_database
 from lipray.cli.sheet_cells import choice_in
 from lipray.cli.specs import parse_point
@@ -16,6 +15,7 @@ from lipray.study.store import store_path
 from lipray.study.study import read_ledger
 from lipray.tables import Row, Table, read_table
 from lipray.tables.workbooks import file_and_sheet
+from lipray.words import counted
 
 
 def names_a_file(entry: Any) -> bool:

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from itertools import takewhile
 from typing import Any
 
-from lipray.cli.console import counted
 from lipray.cli.sheet_cells import is_same_cell, is_same_number
 from lipray.cli.sheet_layout import VALUE, Form, headings_for
 from lipray.cli.sheet_results import is_same_outcome
@@ -20,6 +19,7 @@ from lipray.study.ledger import Ledger
 from lipray.study.study import Study, ledger_of
 from lipray.tables import Row, Table
 from lipray.tables.numbers import readings
+from lipray.words import counted
 
 FIT_BY_HAND = (
     "This study is a fit: each result is a vector of residuals, which a sheet cannot hold. "

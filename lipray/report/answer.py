@@ -3,7 +3,7 @@
 import numpy as np
 
 from lipray.report.importance import Importance, leading
-from lipray.report.markup import badge, counted, duration, folded, note, number, percent, table, text
+from lipray.report.markup import badge, folded, note, table, text
 from lipray.report.run import Run
 from lipray.report.timeline import running_time, workers_at_once
 from lipray.results import wording
@@ -11,6 +11,7 @@ from lipray.results.display import hypervolume_figure
 from lipray.results.forecast import outlook
 from lipray.results.replicates import repeated_points
 from lipray.space.parameters import Choice, Parameter
+from lipray.words import counted, duration, number, percent
 
 # How much of each list the page shows.
 _SHOWN_PARAMETERS = 12

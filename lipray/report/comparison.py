@@ -12,7 +12,7 @@ from lipray.report.answer import searched_range
 from lipray.report.drawing import Chart, house_style, keys_of, range_without_outliers
 from lipray.report.frame import Page
 from lipray.report.looks import MUTED, OF_RUNS
-from lipray.report.markup import badge, counted, duration, legend, note, number, table, text, time_unit
+from lipray.report.markup import badge, legend, note, table, text
 from lipray.report.page import page_for
 from lipray.report.run import Rows, Run
 from lipray.report.timeline import running_time, spans_of
@@ -21,6 +21,7 @@ from lipray.results.display import hypervolume_figure
 from lipray.results.forecast import outlook
 from lipray.results.result import Result
 from lipray.space.parameters import Array
+from lipray.words import counted, duration, number, time_unit
 
 _MOST_PARAMETERS = 60
 _MOST_PAIRED = 6  # goals

@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 
 from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, range_without_outliers
 from lipray.report.looks import OF_ANSWER, Look, look_of
-from lipray.report.markup import counted, note, number, percent
+from lipray.report.markup import note
 from lipray.report.run import Run
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
+from lipray.words import counted, number, percent
 
 # More would not be told apart, and would only make the page larger.
 _MOST_CURVES = 300

@@ -8,12 +8,13 @@ from matplotlib.figure import Figure
 
 from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, label, spans_decades
 from lipray.report.looks import ANSWER, BEST, BOUND, MUTED, TRIAL
-from lipray.report.markup import counted, figure, note, table, text
+from lipray.report.markup import figure, note, table, text
 from lipray.report.run import Run
 from lipray.results.fit import Fit
 from lipray.results.fit_wording import estimates, fit_remarks
 from lipray.runtime.programs.fitted import FittedCurve, fitted_curves
 from lipray.space.parameters import Array
+from lipray.words import counted
 
 _MOST_CURVES = 12
 _MOST_ROWS = 100

@@ -2,12 +2,12 @@
 
 import base64
 import hashlib
-import secrets
 import time
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
 
+from lipray.files import write_atomically
 from lipray.report.markup import text
 from lipray.version import __version__
 
@@ -75,15 +75,4 @@ def check_destination(path: Path) -> None:
 def save(html: str, path: Path) -> None:
     """An earlier page at `path` is replaced in one step, and a store never is."""
     check_destination(path)
-    if path.exists() and not path.is_file():  # a pipe or a device
-        path.write_bytes(html.encode())
-        return
-    path = path.resolve()
-    draft = path.with_name(f".lipray-{secrets.token_hex(4)}.html")
-    try:
-        draft.write_bytes(html.encode())
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
+    write_atomically(path, html.encode(), durably=False)

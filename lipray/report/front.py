@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, keys_of, label, spans_decades, value_range
 from lipray.report.importance import Importance, leading
 from lipray.report.looks import ANSWER, FRONT, INFEASIBLE, MUTED, TRIAL
-from lipray.report.markup import counted, folded, legend, note, number, table, text
+from lipray.report.markup import folded, legend, note, table, text
 from lipray.report.run import Run
 from lipray.results.display import rows_to_list
 from lipray.results.front import FrontKeeper
 from lipray.results.status import Status
 from lipray.space.parameters import Array
+from lipray.words import counted, number
 
 _MOST_PAIRED = 6  # goals; they make 15 pairs
 _UNFOLDED_PAIRS = 6

@@ -1,8 +1,9 @@
 """The options that the study ran under. Its command and arguments stay out, since a page gets passed around."""
 
-from lipray.report.markup import number, text
+from lipray.report.markup import text
 from lipray.report.run import Run
 from lipray.study.options import SEARCH_OPTIONS, SearchOptions
+from lipray.words import number
 
 _SHOWN_APART = ("method", "constraints", "x0", "goals")
 

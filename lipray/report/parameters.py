@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from lipray.report.drawing import Chart, as_figure, keys_of, label, spread_out, value_range
 from lipray.report.importance import Importance, leading
 from lipray.report.looks import TRIAL
-from lipray.report.markup import bars, figure, legend, note, percent, text
+from lipray.report.markup import bars, figure, legend, note, text
 from lipray.report.run import Run
+from lipray.words import percent
 
 _MOST_PANELS = 12
 _PANELS_IN_A_ROW = 3

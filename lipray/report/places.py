@@ -12,11 +12,12 @@ from lipray.bounds.gap import Gap
 from lipray.report.drawing import Chart, label, spread_out
 from lipray.report.importance import Importance, leading
 from lipray.report.looks import BOUND, MUTED, RULED_OUT
-from lipray.report.markup import badge, bars, counted, figure, legend, note, number, percent, table, text
+from lipray.report.markup import badge, bars, figure, legend, note, table, text
 from lipray.report.run import Run
 from lipray.results.findings import Region
 from lipray.results.wording import gap_figure
 from lipray.space.parameters import Array, Choice, Parameter
+from lipray.words import counted, number, percent
 
 _FORBIDDEN = "#a07bd033"
 _BEST_TO_WORST = LinearSegmentedColormap.from_list("ranks", ["#123fb0", "#3f86d8", "#7cc4d8"])

@@ -10,13 +10,14 @@ from lipray.bounds.gap import Gap
 from lipray.report.drawing import Chart, as_figure, keys_of, value_range
 from lipray.report.front import Growth, growth
 from lipray.report.looks import BEST, BOUND, FRONT, MUTED
-from lipray.report.markup import counted, legend, note, text
+from lipray.report.markup import legend, note, text
 from lipray.report.run import Run
 from lipray.results.answer import Leaderboard
 from lipray.results.display import hypervolume_figure
 from lipray.results.status import Status
 from lipray.results.wording import gap_text
 from lipray.space.parameters import Array
+from lipray.words import counted
 
 _CHECKPOINTS = 24
 _HEIGHT = 330

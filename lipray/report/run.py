@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from lipray.report.markup import number, printable
+from lipray.report.markup import printable
 from lipray.results import wording
 from lipray.results.goals import Goal
 from lipray.results.result import Result, summary_of
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
+from lipray.words import number
 
 Rows = NDArray[np.intp]
 

@@ -9,10 +9,11 @@ from matplotlib.collections import PolyCollection
 
 from lipray.report.drawing import LETTER, MOST_SHAPES, Chart, label
 from lipray.report.looks import MUTED, OF_ANSWER, look_of
-from lipray.report.markup import counted, duration, legend, note, percent, time_unit
+from lipray.report.markup import legend, note
 from lipray.report.run import Run
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
+from lipray.words import counted, duration, percent, time_unit
 
 _LEAST_PAUSE = 60.0  # seconds with nothing running
 _MOST_LABELS = 24

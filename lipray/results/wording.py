@@ -11,6 +11,7 @@ from lipray.results.forecast import outlook
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
 from lipray.results.trial import Trial, has_result, quantities
+from lipray.words import counted
 
 if TYPE_CHECKING:
     from lipray.results.front import Front
@@ -108,7 +109,7 @@ def noise_sentence(values: list[float], luckier: int) -> str:
     """Why this point is the answer, given its own `values` and the number of other trials that scored better."""
     why = "The values are noisy, so the answer is the point that the evidence favours"
     if luckier:
-        why += f", though {luckier} other trial{'s' if luckier > 1 else ''} scored better"
+        why += f", though {counted(luckier, 'other trial')} scored better"
     if len(values) == 1:
         return f"{why}. It was evaluated once."
     spread = statistics.stdev(values)

@@ -3,7 +3,6 @@
 import sys
 import time
 from contextlib import suppress
-from datetime import timedelta
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +11,7 @@ from lipray.results.result import summary_of
 from lipray.results.status import Status
 from lipray.results.wording import forecast_sentence, forecast_text, gap_text, no_gap_sentence
 from lipray.study.gate import Gate
+from lipray.words import clock
 
 _REFRESH_SECONDS = 0.25
 _PLAIN_SECONDS = 10.0  # between lines, where they cannot be redrawn
@@ -148,13 +148,13 @@ class ProgressDisplay:
 
     def _timing(self, counts: _Counts, elapsed: float, final: bool) -> list[str]:
         if final:
-            return [f"took {timedelta(seconds=round(elapsed))}"]
+            return [f"took {clock(elapsed)}"]
         ends = [self._time_limit - elapsed] if self._time_limit else []
         share = self._share_spent(counts)
         if share > self._first_share:
             working = elapsed - self._start_up
             ends.append((1 - share) * working / (share - self._first_share))
-        return [f"{timedelta(seconds=round(max(min(ends), 0)))} left"] if ends else []
+        return [f"{clock(min(ends))} left"] if ends else []
 
     @cached_property
     def _start_up(self) -> float:

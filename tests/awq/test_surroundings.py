@@ -12,8 +12,8 @@ import torch
 from transformers import modeling_utils
 
 import tiny_models
+from lipray.files import write_atomically
 from lipray_awq import cli, export, job, losses, stages, summary
-from lipray_awq.durable import write_whole
 from lipray_awq.network import Checkpoint, Network
 from lipray_awq.serving import serving_warnings
 from lipray_awq.settings import Settings
@@ -109,7 +109,7 @@ def synced(monkeypatch):
 
 
 def test_a_file_is_synced_whole_and_then_its_name(synced, tmp_path):
-    write_whole(tmp_path / "job.json", b"{}")
+    write_atomically(tmp_path / "job.json", b"{}")
     assert synced == [((tmp_path / "job.json").stat().st_ino, 2), (tmp_path.stat().st_ino, {"job.json"})]
 
 

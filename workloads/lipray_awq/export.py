@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lipray_awq.durable import sync
+from lipray.files import sync
 from lipray_awq.families import family_of
 from lipray_awq.folding import assign
 from lipray_awq.formats import Quantized, Saved, Tensors

@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 
+from lipray.files import write_atomically
 from lipray_awq import stages, tuning
 from lipray_awq.allocation import Harm, Menu
-from lipray_awq.durable import write_whole
 from lipray_awq.formats import Format, Quantized, open_format
 from lipray_awq.grids import Grid
 from lipray_awq.harm import Candidate, estimate_harm
@@ -152,8 +152,8 @@ class _Job:
             "neutral": [name for name, profile in self._profiles.items() if profile.neutral],
             "exponents": {"awq": awq, "search": found, "lipray": self._recipes[self._best].exponents},
         }
-        write_whole(settings.out / "lipray.json", json.dumps(summary, indent=2).encode())
-        write_whole(settings.out / "README.md", model_card(summary).encode())
+        write_atomically(settings.out / "lipray.json", json.dumps(summary, indent=2).encode())
+        write_atomically(settings.out / "README.md", model_card(summary).encode())
         return summary
 
     def _tunes(self) -> bool:

@@ -5,10 +5,11 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from datetime import timedelta
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
+
+from lipray.words import clock
 
 _LOG_SECONDS = 20
 # As torch on a GPU and on a CPU, Python, Ray and lipray put it.
@@ -43,7 +44,7 @@ def progress(title: str, total: int, done: int = 0, limit: float | None = None) 
             settled = now - times[0] > times[0] - started
             pace = (now - times[0]) / (len(times) - 1) if settled else (now - started) / len(times)
             left = (total - count) * pace
-            status += f", {_clock(min(left, started + limit - now) if limit else left)} left"
+            status += f", {clock(min(left, started + limit - now) if limit else left)} left"
         bar.update(task, completed=count, description=status)
         if not console.is_terminal and (len(times) == 2 or now - logged > _LOG_SECONDS):
             logged = now
@@ -56,8 +57,4 @@ def progress(title: str, total: int, done: int = 0, limit: float | None = None) 
     finally:
         if console.is_terminal:
             bar.stop()
-    say(f"{title}: done in {_clock(time.monotonic() - started)}")
-
-
-def _clock(seconds: float) -> str:
-    return str(timedelta(seconds=round(max(seconds, 0))))
+    say(f"{title}: done in {clock(time.monotonic() - started)}")

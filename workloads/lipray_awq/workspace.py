@@ -9,7 +9,7 @@ from typing import Any
 import filelock
 import safetensors.torch
 
-from lipray_awq.durable import sync, write_whole
+from lipray.files import sync, write_atomically
 from lipray_awq.scaling import Profile
 
 _FORMAT = 1
@@ -48,7 +48,7 @@ class Workspace:
 
     def put(self, key: str, value: Any) -> None:
         self._state[key] = value
-        write_whole(self._path, json.dumps(self._state).encode())
+        write_atomically(self._path, json.dumps(self._state).encode())
 
     def profiles(self) -> dict[str, Profile] | None:
         if (grid := self.get("grid")) is None:
@@ -61,7 +61,7 @@ class Workspace:
 
     def put_profiles(self, profiles: dict[str, Profile]) -> None:
         tensors = {f"{name}.{part}": getattr(p, part) for name, p in profiles.items() for part in _PROFILE_TENSORS}
-        write_whole(self.folder / "profiles.safetensors", safetensors.torch.save(tensors))
+        write_atomically(self.folder / "profiles.safetensors", safetensors.torch.save(tensors))
         self.put("grid", {name: {"exponent": p.exponent, "neutral": p.neutral} for name, p in profiles.items()})
 
 

@@ -7,11 +7,11 @@ versions of the code can share a folder.
 import functools
 import hashlib
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lipray.files import write_atomically
 from lipray_bench import sources, spec
 from lipray_bench.cells import Cell, Run, run_cell
 from lipray_bench.fingerprint import Fingerprint, dotted_name_of
@@ -45,10 +45,7 @@ class Cache:
         return run
 
     def save(self, run: Run) -> None:
-        path = self._path(run)
-        draft = path.with_suffix(f".{os.getpid()}.tmp")
-        draft.write_text(json.dumps(vars(run)), encoding="utf-8")
-        draft.replace(path)
+        write_atomically(self._path(run), json.dumps(vars(run)).encode(), durably=False)
 
     def _path(self, cell: Cell) -> Path:
         code = self._code(cell.problem, cell.solver)

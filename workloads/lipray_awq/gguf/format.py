@@ -9,7 +9,7 @@ import torch
 from gguf import GGMLQuantizationType
 from torch import Tensor
 
-from lipray_awq.durable import sync
+from lipray.files import sync
 from lipray_awq.formats import Choice, Part, Quantized, Saved
 from lipray_awq.gguf.blocks import NARROW_TYPES, BlockMatrix, types_for
 from lipray_awq.gguf.fitting import BlockGrid
