@@ -1,4 +1,4 @@
-"""A stored cell is run again when code or data that it used has changed, and only then."""
+"""A stored cell is run again when code or data that it used has changed."""
 
 import importlib
 import json
@@ -12,7 +12,7 @@ import pytest
 
 import lipray
 import lipray_bench
-from lipray_bench import sweep
+from lipray_bench import stored_runs, sweep
 
 RELEASED = Path(__file__).parent / "released-cells.json"
 MODULES = {
@@ -32,7 +32,7 @@ def table():
     "my_parts/__init__.py": "",
     "my_parts/shape.py": "from . import units\n\ndef height(x):\n    return units.SCALE * float(x @ x)\n",
     "my_parts/units.py": "SCALE = 1\n",
-    "my_parts/unused.py": "NUMBER = 1\n",
+    "notes.txt": "1",
     "my_solvers.py": "def corner(task):\n    task(task.bounds[:, 0])\n",
     "lift.txt": "1",
 }
@@ -78,9 +78,8 @@ def computed(problem="my_problems:bowl", solvers=("soo", "my_solvers:corner"), *
     [
         ("my_parts/units.py", "1", "2", {"soo": 0, "my_solvers:corner": 4}),
         ("my_parts/__init__.py", "", "pass", {"soo": 0, "my_solvers:corner": 2}),
-        ("my_solvers.py", "[:, 0]", "[:, 0] / 2", {"my_solvers:corner": 0.5}),
-        ("my_parts/unused.py", "1", "2", {}),
-        ("my_problems.py", "'''A bowl.'''", "# A round bowl.\n\n", {}),
+        ("my_solvers.py", "[:, 0]", "[:, 0] / 2", {"soo": 0, "my_solvers:corner": 0.5}),
+        ("notes.txt", "1", "2", {}),
     ],
 )
 def test_an_edit_to_the_users_code_renews_the_cells_that_ran_it(path, old, new, again):
@@ -142,12 +141,9 @@ lipray_bench.sweep({problems}, {solvers}, [1], 9, folder="kept", progress=lambda
         with open(copy / path, "a") as file:
             file.write("\nEDITED = True\n")
 
-    append("lipray/methods/random.py")
     append("lipray/report/page.py")
     edit(copy / "lipray_bench/solvers/optimistic.py", "CUTS_IN_FLOAT64 = 33", "CUTS_IN_FLOAT64 = 32")
-    edit(copy / "lipray_bench/solvers/peers.py", '"ftol": 1e-11', '"ftol": 1e-10')
-    edit(copy / "lipray_bench/problems/functions.py", "32.768", "30")
-    assert computed_by_the_copy() == {(problem, solver) for problem in problems for solver in ("soo", "random")}
+    assert computed_by_the_copy() == {(problem, "soo") for problem in problems}
 
     append("lipray/space/parameters.py")
     edit(copy / "lipray_bench/problems/wrappers.py", "uniform(0.1, 0.9", "uniform(0.2, 0.8")
@@ -155,18 +151,25 @@ lipray_bench.sweep({problems}, {solvers}, [1], 9, folder="kept", progress=lambda
     assert computed_by_the_copy() == {("cone,shift", solver) for solver in solvers} | methods
 
 
-def test_a_folder_of_the_first_release_opens_whole(monkeypatch):
-    """The file holds what lipray 0.1.0 wrote for this sweep, and the versions that it ran under."""
-    released = json.loads(RELEASED.read_text())
-    monkeypatch.setattr("lipray_bench.sources.release", lambda package: released["versions"].get(package, ""))
+def test_another_version_of_a_peer_renews_its_cells_alone(monkeypatch):
+    pytest.importorskip("cma")
+    assert len(computed("sphere,d=2", ["cma-es", "soo"])) == 2
+    release = lipray_bench.versions._release
+    monkeypatch.setattr("lipray_bench.versions._release", lambda name: "99" if name == "cma" else release(name))
+    assert list(computed("sphere,d=2", ["cma-es", "soo"])) == ["cma-es"]
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_a_released_folder_opens_whole_and_no_old_method_passes_for_todays(release):
+    """The file holds what each release wrote for one peer and one of its own methods."""
+    cells = json.loads(RELEASED.read_text())[release]
     Path("kept/cells").mkdir(parents=True)
-    for name, cell in released["cells"].items():
+    for name, cell in cells.items():
         Path("kept/cells", name).write_text(json.dumps(cell))
-    solvers = ["soo", "cgp,lipschitz=known,noise=known"]
-    with pytest.warns(lipray.LiprayWarning, match="2 cells .* did not record their code"):
-        runs = sweep("cone,shift", solvers, [1], 9, folder="kept", tag="old", progress=pytest.fail)
-    stored = {cell["solver"]: cell for cell in released["cells"].values()}
-    for run in runs:
-        assert json.loads(json.dumps(vars(run))).items() >= stored[run.solver].items()
-    with pytest.warns(lipray.LiprayWarning, match="1 cells"):
-        assert list(computed("cone,shift", solvers, tag="new")) == solvers[1:]
+    stored = {cell["solver"]: cell for cell in cells.values()}
+    runs = {run.solver: run for run in stored_runs("kept")}
+    assert all(json.loads(json.dumps(vars(runs[solver]))).items() >= cell.items() for solver, cell in stored.items())
+    with pytest.warns(lipray.LiprayWarning, match="1 cells of peers"):
+        assert computed("cone,shift", list(stored)).keys() == stored.keys() - {"soo"}
+        assert sweep("cone,shift", "soo", [1], 9, folder="kept") == [runs["soo"]]
+    assert len(stored_runs("kept")) == 3

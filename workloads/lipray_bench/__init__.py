@@ -1,5 +1,6 @@
 """Benchmarks: solvers × problems × seeds, for lipray's methods and their peers."""
 
+from lipray_bench.cache import stored_runs
 from lipray_bench.cells import Run
 from lipray_bench.outputs import write_outputs
 from lipray_bench.problems import Problem, expand, make_problem
@@ -15,6 +16,7 @@ __all__ = [
     "make_problem",
     "median_regrets",
     "score_after",
+    "stored_runs",
     "summarize",
     "sweep",
     "write_outputs",

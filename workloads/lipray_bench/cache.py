@@ -8,25 +8,28 @@ import functools
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lipray.files import write_atomically
-from lipray_bench import sources, spec
-from lipray_bench.cells import Cell, Run, run_cell
-from lipray_bench.fingerprint import Fingerprint, dotted_name_of
-from lipray_bench.problems import make_problem, recipe
+from lipray_bench import spec
+from lipray_bench.cells import Cell, Run
+from lipray_bench.problems import make_problem
 from lipray_bench.problems.data import Folder, file_digest
-from lipray_bench.solvers import METHODS, PEERS, MethodSolver, make_solver, method_class, modules_of
+from lipray_bench.solvers import PEERS
+from lipray_bench.versions import problem_version, solver_version
 
 _PARAMETER_FIELDS = ("low", "high", "log", "step", "values", "ordered")
+_NAME_LENGTH = 32
+_RELEASED_NAMES = "?" * 24 + ".json"  # lipray 0.1 and 0.2, whose digests cannot be worked out again
 
 
 class Cache:
     """`tag` stands for whatever else has changed. It applies to all cells but a peer's on a built-in problem.
 
     Attributes:
-        unchecked: how many of the loaded cells were stored by lipray 0.1.0, which kept no digest of the code.
+        unchecked: how many of the loaded cells are a peer's that lipray 0.1 or 0.2 stored.
     """
 
     def __init__(self, folder: Folder, tag: str = "", data: Folder | None = None) -> None:
@@ -35,70 +38,57 @@ class Cache:
         self.tag = tag
         self.unchecked = 0
         # Each digest is taken once, before the cell runs, so an edit during the sweep does not pass for what ran.
-        self._code = functools.cache(_code_digest)
+        self._problem = functools.cache(problem_version)
+        self._solver = functools.cache(solver_version)
         self._inputs = functools.cache(functools.partial(_inputs, data=data))
+        self._released = {_digest(_settings(run)): run for run in _read_all(self.folder, _RELEASED_NAMES)}
 
     def load(self, cell: Cell) -> Run | None:
-        run = _read(self._path(cell), cell)
-        if run is None and (run := _read(self._unchecked_path(cell), cell)):
+        run = _read(self._path(cell))
+        if run is None and _is_a_peer_on_a_built_in(cell) and (run := self._released.get(_digest(_settings(cell)))):
             self.unchecked += 1
-        return run
+        return run and replace(run, **vars(cell))
 
     def save(self, run: Run) -> None:
         write_atomically(self._path(run), json.dumps(vars(run)).encode(), durably=False)
 
     def _path(self, cell: Cell) -> Path:
-        code = self._code(cell.problem, cell.solver)
-        return self._named(*_settings(cell), code, self._inputs(cell.problem, cell.seed), self._tag(cell))
-
-    def _unchecked_path(self, cell: Cell) -> Path:
-        """Where lipray 0.1.0 kept the cell."""
-        return self._named(1, *_settings(cell), sources.release(modules_of(cell.solver)[0]), self._tag(cell))
-
-    def _tag(self, cell: Cell) -> str:
-        is_peer = spec.parse(cell.solver)[0] in PEERS
-        return "" if is_peer and not spec.is_import_name(cell.problem) else self.tag
-
-    def _named(self, *key: Any) -> Path:
-        digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
-        return self.folder / f"{digest[:24]}.json"
+        code = [self._problem(cell.problem), self._solver(cell.solver)]
+        tag = "" if _is_a_peer_on_a_built_in(cell) else self.tag
+        return self.folder / f"{_digest([*_settings(cell), code, self._inputs(cell.problem, cell.seed), tag])}.json"
 
 
-def _read(path: Path, cell: Cell) -> Run | None:
+def stored_runs(folder: Folder) -> list[Run]:
+    """Every cell in a sweep's folder, oldest first, whatever code or release it came from."""
+    cells = Path(folder) / "cells"
+    if not cells.is_dir():
+        raise ValueError(f"{folder} is not the folder of a sweep: it holds no folder named cells.")
+    return _read_all(cells, "*.json")
+
+
+def _read_all(folder: Path, pattern: str) -> list[Run]:
+    paths = sorted(folder.glob(pattern), key=lambda path: path.stat().st_mtime_ns)
+    return [run for path in paths if (run := _read(path))]
+
+
+def _read(path: Path) -> Run | None:
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
-        return Run(**{**stored, **vars(cell), "trace": [tuple(step) for step in stored["trace"]]})
+        return Run(**{**stored, "trace": [tuple(step) for step in stored["trace"]]})
     except (FileNotFoundError, ValueError, TypeError, KeyError):  # A damaged cell is run again.
         return None
 
 
+def _digest(key: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:_NAME_LENGTH]
+
+
+def _is_a_peer_on_a_built_in(cell: Cell) -> bool:
+    return spec.parse(cell.solver)[0] in PEERS and not spec.is_import_name(cell.problem)
+
+
 def _settings(cell: Cell) -> list[Any]:
     return [spec.parse(cell.problem), spec.parse(cell.solver), cell.seed, cell.budget, cell.early_end]
-
-
-def _code_digest(problem_text: str, solver_text: str) -> list[Any]:
-    named = [spec.parse(text)[0] for text in (problem_text, solver_text) if spec.is_import_name(text)]
-    named = [name.replace(":", ".") for name in named]
-    problem = recipe(problem_text)
-    solver = make_solver(solver_text)
-    build = problem.build
-    fixed: tuple[Any, ...] = ()
-    if isinstance(build, functools.partial) and not spec.is_import_name(problem_text):
-        fixed = build.args
-        build = build.func
-    code = Fingerprint(own=(name.partition(".")[0] for name in named))
-    code.add(*named, lookups=True)
-    code.add(*modules_of(solver_text))
-    wrappers = [dotted_name_of(wrapper) for wrapper, _ in problem.wrappers]
-    code.add(dotted_name_of(run_cell), dotted_name_of(build), *wrappers)
-    if not isinstance(solver, MethodSolver):
-        code.add(dotted_name_of(solver.function))
-    if code.reaches("lipray"):  # Code that calls lipray itself may ask for any method by name.
-        code.add(*(dotted_name_of(method_class(name)) for name in METHODS))
-    code.add(dotted_name_of(solver))
-    if isinstance(solver, MethodSolver):
-        code.add(dotted_name_of(method_class(solver.method)))
-    return [code.digest, repr(fixed), wrappers]
 
 
 def _inputs(problem_text: str, seed: int, data: Folder | None) -> list[Any]:

@@ -108,8 +108,8 @@ def run_cells(
     runs = {cell: run for cell in cells if cache and (run := cache.load(cell))}
     if cache and cache.unchecked:
         warnings.warn(
-            f"{cache.unchecked} cells in {cache.folder} come from a lipray that did not record their code, and are "
-            "used as they are. If that code has changed, delete them or use another folder.",
+            f"{cache.unchecked} cells of peers in {cache.folder} come from lipray 0.1 or 0.2, and are used as they "
+            "are. To run today's versions of those peers, use another folder.",
             lipray.LiprayWarning,
             stacklevel=3,
         )
