@@ -11,6 +11,7 @@ from lipray.cli.search import NAMED_ENTRIES
 from lipray.cli.starting_points import names_a_file
 from lipray.cli.study_file import read_study_file
 from lipray.runtime.programs.inputs import split_template
+from lipray.study.store import store_path
 
 _OBJECTIVES = {"command", "commands", "objective"}
 _STORE_URL = "sqlite:///"
@@ -87,10 +88,7 @@ def _anchored(given: Mapping[str, Any], base: Path, root: Path) -> dict[str, Any
 
     anchored = with_data(given)
     if "store" in given:
-        store = given["store"]
-        if not (base / store).is_file():  # release 0.1 took a URL for a folder
-            store = store.removeprefix(_STORE_URL)
-        anchored["store"] = base / os.path.expanduser(store)
+        anchored["store"] = store_path(given["store"], base)
     if "prior" in given:
         anchored["prior"] = [absolute(path) for path in given["prior"]]
     if "x0" in given:

@@ -43,10 +43,9 @@ def run(
     """
     from lipray.cli import launch, search
     from lipray.cli.gathering import gathered
-    from lipray.study.store import store_path
 
     given, root, study_file = gathered(sources or [], context.obj.rest, search.given_flags(flags))
-    store = store_path(given["store"]) if "store" in given else None
+    store = given.get("store")
     plan = launch.describe(given, root, store, study_file)
     space = search.new_space(given, may_be_box="objective" in given)
     if not given.keys() & {"budget", "step_budget", "time_limit"} and not (store and store.exists()):

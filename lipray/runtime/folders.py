@@ -10,6 +10,8 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from lipray.study.folders import make_trial_folder
+
 _lock = threading.RLock()  # for an objective's threads
 
 
@@ -27,7 +29,7 @@ class TrialFolders:
         with _lock:
             if self._own is None:
                 self._clear()
-                Path(self._place).mkdir(parents=True, exist_ok=True)
+                make_trial_folder(Path(self._place))
                 self._own = Path(self._place)
             return self._own
 

@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import re
 import sqlite3
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,10 +14,11 @@ from typing import TypeVar
 from lipray.errors import StoreError, warn
 from lipray.study import schema
 from lipray.study.events import Event, read_event
-from lipray.study.lock import WriterLock
+from lipray.study.lock import WriterLock, require_locks
 
 _PATIENCE = 10.0  # seconds of waiting for another program before the user is told
 _URL = "sqlite:///"
+_NO_FILE = re.compile(r"[A-Za-z][\w+.-]+:/+|:memory:$")
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 T = TypeVar("T")
@@ -27,15 +29,23 @@ class _FileGone(Exception):
     """The open file is no longer at its path."""
 
 
-def store_path(given: StorePath) -> Path:
-    """The file that a user's `store` names. It may be written as Optuna's `sqlite:///study.db`."""
+def store_path(given: StorePath, base: Path = Path()) -> Path:
+    """The file that a user's `store` names, from `base`. It may be written as Optuna's `sqlite:///study.db`."""
     if not isinstance(given, str | os.PathLike) or not os.fspath(given):
         raise StoreError(f"store must be the path of a file, not {given!r}.")
     text = os.fspath(given)
-    # Release 0.1 took the URL for a folder named "sqlite:", and such stores must still be found.
-    if text.startswith(_URL) and not os.path.isfile(text):
+    if not os.path.isfile(base / text):  # earlier releases took a URL for a path, and those stores still open
+        if no_file := _NO_FILE.match(text.removeprefix(_URL)):  # only this much is shown, since a password may follow
+            raise StoreError(f"A store is a file such as run.db, and {no_file[0]!r} does not name one. Give a path.")
+        if text.startswith(_URL) and "?" in text:
+            raise StoreError(f"A store's URL takes no options. Write {text.partition('?')[0]}.")
         text = text.removeprefix(_URL)
-    return Path(text).expanduser().resolve()
+    return (base / Path(text).expanduser()).resolve()
+
+
+def sqlite_uri(path: Path) -> str:
+    """SQLite takes no server's name in a URI, so that of a Windows network drive becomes part of the path."""
+    return re.sub("^file://(?!/)", "file:////", path.as_uri())
 
 
 class Store:
@@ -168,6 +178,8 @@ class Store:
                 code = getattr(error, "sqlite_errorcode", 0)
                 if code == sqlite3.SQLITE_READONLY_DBMOVED or (self._format and self._lock and not self.path.exists()):
                     raise _FileGone from None
+                if code & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_IOERR):
+                    require_locks(self.path)
                 if code & 0xFF != sqlite3.SQLITE_BUSY:
                     raise self._explained(error, code & 0xFF) from None
             if warn_at and time.monotonic() > warn_at:
@@ -176,7 +188,7 @@ class Store:
 
     def _connect(self) -> sqlite3.Connection:
         # Even a reader opens for writing where it may, so that it can roll back a killed writer's journal.
-        uri = f"{self.path.as_uri()}?mode={'rwc' if self._lock else 'rw'}"
+        uri = f"{sqlite_uri(self.path)}?mode={'rwc' if self._lock else 'rw'}"
         db = sqlite3.connect(uri, uri=True, timeout=0.25, isolation_level=None, check_same_thread=False)
         try:
             # Below EXTRA, a removed journal can come back after a power loss and undo the last commit.
