@@ -10,10 +10,9 @@ class Meaning(NamedTuple):
     Attributes:
         words: how it reads in a sentence.
         costs_budget: the trial counts against `budget`.
-        finished: the objective ran, and is done.
+        finished: the objective ran, and its outcome stands.
         failure: it counts in the failure rules, and `retry_failed` runs it again.
         evidence: it can be the answer, and evidence for a gap.
-        since_format: the first format of the store that has it.
     """
 
     words: str
@@ -21,7 +20,6 @@ class Meaning(NamedTuple):
     finished: bool = True
     failure: bool = False
     evidence: bool = False
-    since_format: int = 1
 
 
 class Status(StrEnum):
@@ -33,7 +31,8 @@ class Status(StrEnum):
     TIMEOUT = "timeout", Meaning("timed out", failure=True)
     INFEASIBLE = "infeasible", Meaning("infeasible")
     CANCELLED = "cancelled", Meaning("cancelled", costs_budget=False, finished=False)
-    PRUNED = "pruned", Meaning("pruned", since_format=2)
+    PRUNED = "pruned", Meaning("pruned")
+    OUTDATED = "outdated", Meaning("outdated", finished=False)  # set aside, as the result of another problem
 
     means: Meaning
 

@@ -22,11 +22,7 @@ class Event:
     """A field named `trial` has a column of its own in the store, and the rest is the event's JSON body."""
 
     kind: ClassVar[str]
-
-    @property
-    def format(self) -> int:
-        """The oldest format of the store that can hold it."""
-        return 1
+    format: ClassVar[int] = 2
 
     def body(self) -> Body:
         return _filled({name: value for name, value in vars(self).items() if name != "trial"})
@@ -41,10 +37,6 @@ class SettingsChanged(Event):
     kind = "settings"
     settings: Settings
 
-    @property
-    def format(self) -> int:
-        return self.settings.format
-
     def body(self) -> Body:
         return self.settings.to_json()
 
@@ -55,7 +47,7 @@ class SettingsChanged(Event):
 
 @dataclass(frozen=True)
 class InputsSeen(Event):
-    """Digests of the data that the objective reads, by name. Release 0.1 passes over it, and loses nothing."""
+    """Digests of the data that the objective reads, by name."""
 
     kind = "inputs"
     digests: dict[str, str]
@@ -94,10 +86,6 @@ class Asked(Event):
     rule: StopRule | None = None
     replicates: int | None = None
 
-    @property
-    def format(self) -> int:
-        return 2 if self.rule or self.replicates is not None else 1
-
     def body(self) -> Body:
         return super().body() | ({"rule": self.rule._asdict()} if self.rule else {})
 
@@ -118,10 +106,6 @@ class Reported(Event):
     step: float
     value: float = math.nan
 
-    @property
-    def format(self) -> int:
-        return 2
-
     def body(self) -> Body:
         return {"step": self.step} if math.isnan(self.value) else super().body()
 
@@ -132,11 +116,6 @@ class _Measured(Event):
 
     trial: int
     measurement: Measurement
-
-    @property
-    def format(self) -> int:
-        is_plain = self.measurement.residuals is None and self.measurement.values is None
-        return max(self.measurement.status.means.since_format, 1 if is_plain else 2)
 
     def body(self) -> Body:
         body = super().body()

@@ -25,7 +25,6 @@ class Option:
         shell_help: in place of `help`, where the shell takes another form than Python.
         sticks: if it is left out when a store is opened again, the stored one is used.
         steers: a change to it changes what a method proposes, and so starts a new epoch.
-        since_format: the first format of the store that has it.
     """
 
     kind: Any
@@ -36,7 +35,6 @@ class Option:
     shell_help: str | None = None
     sticks: bool = False
     steers: bool = True
-    since_format: int = 1
 
 
 def option(default: Any, kind: Any, metavar: str | None, help: str, **more: Any) -> Any:
@@ -107,7 +105,6 @@ class SearchOptions:
         "The most reports of all trials together, over the store's whole life.",
         check=_count,
         sticks=True,
-        since_format=2,
     )
     goals: Any = option(
         (),
@@ -118,7 +115,6 @@ class SearchOptions:
         flag="--goal",
         check=read_goals,
         sticks=True,
-        since_format=2,
     )
     method: Any = option(
         "auto",
@@ -188,7 +184,6 @@ class SearchOptions:
         "Stop trials whose reports show that they are not worth finishing (the default), or only record them.",
         flag="--prune/--no-prune",
         check=flag,
-        since_format=2,
     )
     residuals: bool = option(
         False,
@@ -198,7 +193,6 @@ class SearchOptions:
         flag="--residuals",
         check=flag,
         sticks=True,
-        since_format=2,
     )
     target: float | None = option(
         None,
@@ -216,7 +210,6 @@ class SearchOptions:
         check=finite_number,
         sticks=True,
         steers=False,
-        since_format=2,
     )
     patience: int | None = option(
         None,
@@ -225,7 +218,6 @@ class SearchOptions:
         "Stop after this many evaluations in a row that gain next to nothing.",
         check=_count,
         steers=False,
-        since_format=2,
     )
     tolerance: float | None = option(
         None,
@@ -248,7 +240,6 @@ class SearchOptions:
         "N",
         "Stop a fit when this many local searches have converged.",
         check=_count,
-        since_format=2,
     )
 
 
@@ -268,6 +259,14 @@ class SourceOptions:
         str,
         "FILE",
         "Keep every trial in this file. The same call or command then goes on where it stopped.",
+    )
+    trust_old_trials: bool = option(
+        False,
+        bool,
+        None,
+        "The store's trials still hold, though the objective was edited. It also takes back those just set aside.",
+        flag="--trust-old-trials",
+        check=flag,
     )
 
 

@@ -109,24 +109,12 @@ class Settings(SearchOptions):
         same_options = all(getattr(self, name) == getattr(other, name) for name in steering)
         return same_options and self.space.to_json() == other.space.to_json()
 
-    @property
-    def format(self) -> int:
-        """The oldest format of the store that can hold these settings."""
-        needed = [SEARCH_OPTIONS[name].since_format for name in self.to_json() if name in SEARCH_OPTIONS]
-        plain_rules = all(c.is_plain for c in (*self.rules.on_parameters, *self.rules.on_metrics))
-        fits_format_1 = self.budget is not None and self.space.is_plain and plain_rules
-        return max(*needed, 1 if fits_format_1 else 2)
-
     def to_json(self) -> dict[str, Any]:
-        """A later format's option is left out while it has its default, so that an older store need not migrate."""
-        stored = {f.name: getattr(self, f.name) for f in fields(self)}
-        for name, option in SEARCH_OPTIONS.items():
-            if option.since_format > 1 and stored[name] == getattr(_DEFAULTS, name):
-                del stored[name]
-        return stored | {"space": self.space.to_json()}
+        return {f.name: getattr(self, f.name) for f in fields(self)} | {"space": self.space.to_json()}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Settings":
+        """A setting that the store lacks has its default, so a new one needs no migration."""
         for name in stored.keys() - {f.name for f in fields(cls)}:
             raise FromNewerRelease(f"the setting {name!r}")
         goals = tuple(Goal(*goal) for goal in stored.get("goals", ()))

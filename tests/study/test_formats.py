@@ -1,6 +1,5 @@
-"""The store's formats: what stays as it is, what is migrated, and what is refused as newer or as damaged."""
+"""The store's formats: what is migrated, and what is refused as newer or as damaged."""
 
-import json
 import pickle
 import random
 import sqlite3
@@ -14,7 +13,6 @@ from lipray import Choice, Float, Int, StoreError, Study
 from lipray.study.schema import checksum
 
 STORES = Path(__file__).parents[1] / "stores"
-OLD_SPACE = {"rate": Float(0.001, 1, log=True), "n": Int(1, 8), "kind": Choice(["a", True, None])}
 
 
 def sql(store, script, *values):
@@ -41,26 +39,12 @@ def new(tmp_path):
     return store
 
 
-def test_a_format_1_store_stays_so_while_its_study_needs_nothing_new(old):
-    keys = set(json.loads(sql(old, "SELECT body FROM log WHERE seq = 1")[0][0]))
-    with Study.open(old, budget=20, constraints=["1 <= n <= 7"]) as study:
-        study.cancel(study.pending[0])
-        for trial in [*study.pending, *study.ask_many(3)]:
-            study.tell(trial, {"value": 0, "size": 1})
-    assert sql(old, "PRAGMA user_version") == [(1,)]
-    assert all(set(json.loads(body)) == keys for (body,) in sql(old, "SELECT body FROM log WHERE kind = 'settings'"))
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [{}, {"step_budget": 99}, {"constraints": ["abs(n) <= 9"]}, {"space": OLD_SPACE | {"more": Int(0, 1, default=0)}}],
-    ids=["a report", "an option", "a function", "a default"],
-)
-def test_a_format_1_store_is_migrated_whole_when_it_uses_something_new(old, changes):
-    rows = sql(old, "SELECT * FROM log")
-    with Study.open(old, **changes) as study:
-        if not changes:
-            study.report(study.pending[0], 0.5)
+def test_a_format_1_store_is_read_as_it_is_and_migrated_whole_by_the_first_write(old):
+    content, rows = old.read_bytes(), sql(old, "SELECT * FROM log")
+    lipray.load(old)
+    assert old.read_bytes() == content
+    with Study.open(old) as study:
+        study.tell(study.pending[0], {"value": 0, "size": 1})
         expected = study.result().trials
     assert sql(old, "PRAGMA user_version") == [(2,)]
     assert sql(old, "SELECT seq, kind, trial, body FROM log")[: len(rows)] == rows
