@@ -24,11 +24,11 @@ def edit(path):
     book.save(path)
 
 
-def save_results(path, calculated=True, **results):
-    """Give the first sheet's formulas their results, by address, which openpyxl cannot."""
+def save_results(path, calculated=True, sheet=1, **results):
+    """Give a sheet's formulas their results, by address, which openpyxl cannot."""
     with zipfile.ZipFile(path) as archive:
         parts = {name: archive.read(name).decode() for name in archive.namelist()}
-    sheet = "xl/worksheets/sheet1.xml"
+    sheet = f"xl/worksheets/sheet{sheet}.xml"
     for address, result in results.items():
         kind = {bool: "b", str: "e" if str(result).startswith("#") else "str"}.get(type(result), "n")
         value = int(result) if kind == "b" else result

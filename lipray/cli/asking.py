@@ -3,9 +3,11 @@
 import warnings
 from pathlib import Path
 
+from lipray.cli.sheet_cells import is_same_cell
 from lipray.cli.sheet_layout import Form
 from lipray.cli.sheet_results import is_same_outcome
 from lipray.cli.sheets import Sheet
+from lipray.cli.telling import AS_RUN
 from lipray.errors import warn
 from lipray.results.status import Status
 from lipray.results.trial import Trial
@@ -31,8 +33,8 @@ def ask_trials(study: Study, points: int, replicates: int) -> list[Trial]:
     return trials
 
 
-def refuse_to_lose(output: str, ledger: Ledger) -> None:
-    """A file may be overwritten only if it is a sheet of this study whose results are all in the store.
+def refuse_to_lose(output: str, ledger: Ledger, *, is_export: bool = True) -> None:
+    """A file is replaced only if it is an earlier output of this kind and study, with nothing that the store lacks.
 
     A workbook only gains a sheet, but the next trials should learn from the results in it.
     """
@@ -40,24 +42,58 @@ def refuse_to_lose(output: str, ledger: Ledger) -> None:
     if not Path(file).is_file() or not Path(file).stat().st_size:
         return
     is_overwritten = not holds_a_workbook(file)
+    if is_export and not is_overwritten:
+        return
+    kind = "export" if is_export else "sheet"
+    foreign = ValueError(f"{output} exists, and is no earlier {kind} of this study. Name another file, or delete it.")
     try:
         with warnings.catch_warnings(action="ignore"):  # `tell` has given them
             sheets = Sheet.read_all(str(file), Form.of(ledger.settings), needs_id=True)
             rows = [(sheet, row) for sheet in sheets for row in sheet.table.rows]
             untold = [sheet.table.where(row) for sheet, row in rows if _is_untold(sheet, row, ledger, is_overwritten)]
+            typed = [
+                sheet.table.where(row) for sheet, row in rows if is_overwritten and _is_typed_in(sheet, row, ledger)
+            ]
     except ValueError:
         if not is_overwritten:
             return
-        raise ValueError(f"{output} exists, and is no readable sheet of this study. Name another file.") from None
+        raise foreign from None
     if untold:
         raise ValueError(f"{untold[0]} has a result that the store lacks. Tell it first, or name another file.")
+    if is_overwritten and (sheets[0].id_column is None or sheets[0].is_export != is_export):
+        raise foreign
+    if typed:
+        raise ValueError(f"{typed[0]} has a note or a setting that the store lacks. Name another file.")
+
+
+def _trial_in(sheet: Sheet, row: Row, ledger: Ledger) -> Trial | None:
+    trial_id = sheet.id(row)
+    return ledger.as_returned(trial_id) if trial_id is not None and 0 <= trial_id < len(ledger.trials) else None
+
+
+def _is_typed_in(sheet: Sheet, row: Row, ledger: Ledger) -> bool:
+    """Whether a row holds more than the store does, beside its result."""
+    trial = _trial_in(sheet, row, ledger)
+    if trial is None or not trial.status.means.costs_budget:
+        if sheet.entry(row, trial and trial.x):
+            return False  # it is known by its result, or not at all
+        if trial is None:
+            return True
+    metrics = sheet.filled_metrics(row)
+    if not metrics.keys() <= trial.metrics.keys():
+        return True
+    if sheet.is_export:  # its cells show the trial as it was then
+        return False
+    points = [trial.x] if trial.prior else [trial.x, ledger.asked_point(trial.id)]
+    is_kept_as_asked = any(name.startswith(AS_RUN) for name in trial.metrics)
+    is_edited = all(sheet.is_edited(row, x) for x in points) and not is_kept_as_asked
+    return is_edited or not all(is_same_cell(trial.metrics[name], metric) for name, metric in metrics.items())
 
 
 def _is_untold(sheet: Sheet, row: Row, ledger: Ledger, is_overwritten: bool) -> bool:
     if sheet.id_column is None and not is_overwritten:
         return False  # a table of the user's own
-    trial_id = sheet.id(row)
-    asked = ledger.as_returned(trial_id) if trial_id is not None and 0 <= trial_id < len(ledger.trials) else None
+    asked = _trial_in(sheet, row, ledger)
     entry = sheet.entry(row, asked and asked.x)
     if entry is None:
         is_open = asked is None or asked.status is Status.PENDING

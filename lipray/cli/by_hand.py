@@ -138,7 +138,7 @@ def ask(
         if ledger.settings.residuals:
             warn(FIT_BY_HAND)
         if output:
-            refuse_to_lose(output, ledger)
+            refuse_to_lose(output, ledger, is_export=False)
         with study.batch():  # a sheet that cannot be written leaves no trial pending
             trials = study.pending if pending else ask_trials(study, count, replicates)
             figures = expectations(trials, ledger) if expected else {}

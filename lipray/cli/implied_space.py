@@ -11,15 +11,16 @@ from lipray.errors import warn
 from lipray.space.inference import condition_text, infer_condition, is_met
 from lipray.space.parameters import Choice, Float, Parameter
 from lipray.tables import Row, Table
-from lipray.tables.table import bare_name
+from lipray.tables.names import letters
+from lipray.tables.numbers import NUMBER
 from lipray.tables.text import folded
 
 Points = list[dict[str, Any]]
 
 _ROW_NUMBERS = {"", "#", "index", "no", "nr", "number", "row", "run", "trial", "experiment", "sample", "unnamed0"}
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks"}
-_NUMBER = r"[-+−]?[\d.,]*\d([eE][-+]?\d+)?"
-_WITH_UNIT = re.compile(rf"{_NUMBER}\s*(?![eE][-+]?\d)[^\d\s.,:-]{{1,10}}\d?|[-−]?[$€£¥]\s*{_NUMBER}")
+_AMOUNT = rf"(?:[-+−]?[0-9.,]*,)?{NUMBER}"
+_WITH_UNIT = re.compile(rf"{_AMOUNT}\s*(?![eE][-+]?\d)[^\d\s.,:-]{{1,10}}\d?|[-−]?[$€£¥]\s*{_AMOUNT}")
 _LOG_SPAN = 100.0
 _LEAST_ROWS_FOR_A_CONDITION = 3  # with and without the parameter; fewer empty cells are more likely slips
 
@@ -34,7 +35,7 @@ def parameter_columns(table: Table, rows: list[Row], columns: list[int], given: 
         if column not in given and not texts:
             continue
         if column not in given and _is_label(name, texts, table.is_numeric(column)):
-            if name and bare_name(name) not in _REMARKS and _has_units(texts):
+            if name and letters(name) not in _REMARKS and _has_units(texts):
                 raise ValueError(
                     f"{table.source}, column {name!r}: cells such as {texts[0]!r} are not plain numbers. "
                     "Move the unit to the header, or drop the column with --ignore."
@@ -50,10 +51,10 @@ def parameter_columns(table: Table, rows: list[Row], columns: list[int], given: 
 
 
 def _is_label(name: str, texts: list[str], numeric: bool) -> bool:
-    if not name or bare_name(name) in _REMARKS:
+    if not name or letters(name) in _REMARKS:
         return True
     if numeric:
-        return bare_name(name).removesuffix("id") in _ROW_NUMBERS and len(set(texts)) == len(texts)
+        return letters(name).removesuffix("id") in _ROW_NUMBERS and len(set(texts)) == len(texts)
     return 2 * len(set(texts)) > max(len(texts), 4)
 
 

@@ -56,7 +56,9 @@ def _from_sheet(sheet: Sheet) -> list[Prior]:
     begun = []
     for row in sheet.table.rows:
         if (entry := sheet.entry(row)) is None:
-            if cause := sheet.results.lacking(row):
+            if cause := sheet.inexact(row):
+                warn(f"{sheet.table.where(row)} is left out: {cause}. To use it, write a number that stands for it.")
+            elif cause := sheet.results.lacking(row):
                 begun.append(f"{sheet.table.where(row)} is no result: {cause}")
             continue
         try:

@@ -48,7 +48,7 @@ class MetricColumn:
         self._column = column
         self._holds_codes = are_codes(table.texts(column))
         self._is_numeric = table.is_numeric(column)
-        unsaved = [row for row in table.rows if as_cell(row.cells[column]).is_unsaved]
+        unsaved = [row for row in table.rows if as_cell(row.cells[column]).fault]
         if unsaved:
             warn(
                 f"{table.where(unsaved[0], column)}: the formula has no saved result, and is left out "
@@ -58,7 +58,7 @@ class MetricColumn:
     def has(self, row: Row) -> bool:
         """A formula counts once it has a result that rests on something."""
         cell = as_cell(row.cells[self._column])
-        return self._table.is_filled(row, self._column) and not cell.is_unsaved and not cell.empty_input
+        return self._table.is_filled(row, self._column) and not cell.fault and not cell.empty_input
 
     def read(self, row: Row) -> Any:
         text = str(self._table.text(row, self._column))

@@ -9,7 +9,7 @@ from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.tables import Row, Table
 from lipray.tables.cells import as_cell
-from lipray.tables.numbers import is_number, readings
+from lipray.tables.numbers import is_inexact, is_number, readings
 from lipray.tables.text import clean, folded
 
 # The words that may stand in place of a value.
@@ -33,7 +33,9 @@ class ResultColumns:
         if ending:
             numeric = {name: column for name, column in given.items() if self._table.readings(row, column)}
             return ending, {name: self._number(row, column) for name, column in numeric.items()}
-        numbers = {name: self._number(row, column) for name, column in given.items()}
+        numbers = {
+            name: self._number(row, column) for name, column in given.items() if not is_inexact(row.cells[column])
+        }
         return (Status.OK if len(numbers) == len(self.columns) else Status.PENDING), numbers
 
     def given(self, row: Row) -> dict[str, int]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lipray.cli.expectations import expectation_columns
-from lipray.cli.sheet_cells import MetricColumn, choice_in, shows
+from lipray.cli.sheet_cells import MetricColumn, choice_in, is_same_number, shows
 from lipray.cli.sheet_layout import VALUE, Form, headings_for, record_columns
 from lipray.cli.sheet_results import ResultColumns
 from lipray.errors import suggestion, warn
@@ -15,7 +15,7 @@ from lipray.results.status import Status
 from lipray.space.parameters import Choice
 from lipray.tables import Row, Table, read_tables
 from lipray.tables.cells import as_cell
-from lipray.tables.numbers import is_missing, readings
+from lipray.tables.numbers import is_inexact, is_missing, readings
 from lipray.tables.text import folded
 
 
@@ -46,11 +46,11 @@ class Sheet:
         self._space = space = form.space
         self._goals = form.goals
         headings = headings_for(form)
-        found = table.find(
-            ["id", *headings.results.values(), *headings.parameters.values(), *headings.metrics.values()]
-        )
+        names = [*headings.results.values(), *headings.parameters.values(), *headings.metrics.values()]
+        found = table.find(["id", *names])
         self._records = record_columns(table.columns)
         known = {*found.values(), *self._records.values(), *expectation_columns(table.columns)}
+        table.refuse_near_misses((name for name in names if name not in found), known)
         results = {name: self._result_column(heading, found, known) for name, heading in headings.results.items()}
         self.results = ResultColumns(table, results)
         self.id_column = found.get("id")
@@ -67,10 +67,9 @@ class Sheet:
         """The table in a file, or each sheet of a workbook that has the study's results and parameters."""
         headings = headings_for(form)
         parameters = form.space.parameters
-        choices = [str(option) for p in parameters.values() if isinstance(p, Choice) for option in p.options]
         always = [headings.parameters[name] for name, p in parameters.items() if not p.has_default and not p.when]
         marks = [*headings.results.values(), *always, *(["id"] if needs_id else [])]
-        tables = read_tables(path, ["id", *headings.results.values(), *parameters, *form.metrics], choices, marks)
+        tables = read_tables(path, ["id", *headings.results.values(), *parameters, *form.metrics], marks)
         # An export beside the sheets that were filled in is only an older view of them.
         typed = [table for table in tables if not record_columns(table.columns)]
         return [cls(table, form) for table in (typed if needs_id and typed else tables)]
@@ -115,15 +114,37 @@ class Sheet:
 
     def entry(self, row: Row, asked: Any = None) -> Entry | None:
         """A row's result, or None if it has none yet. `asked` is the point that the row was written with."""
+        if self._record(row, "status") == "outdated":  # its value is that of another objective
+            return None
         status, numbers = self.results.read(row)
         # As from a store, an export's other trials without a value say nothing for certain of their points.
         if status is Status.PENDING and self._record(row, "status") == Status.INFEASIBLE:
             status = Status.INFEASIBLE
-        if not status.means.finished:
+        if not status.means.finished or (status.means.evidence and self.inexact(row)):
             return None
         before = {} if asked is None else self._space.named(asked)
         settings = {name: self._setting(row, name, before) for name in self._parameters if self._is_set(row, name)}
         return Entry(row, self.table.where(row), settings, self._measurement(row, status, numbers))
+
+    def inexact(self, row: Row) -> str | None:
+        """A clause on a cell such as <1 or n.d., where a goal or a constraint needs a number."""
+        for column in (*self.results.columns.values(), *self._needed.values()):
+            if column is not None and is_inexact(row.cells[column]):
+                return f"{self.table.columns[column]!r} is {self.table.text(row, column)!r}, which is no number"
+        return None
+
+    @property
+    def is_export(self) -> bool:
+        return bool(self._records)
+
+    def filled_metrics(self, row: Row) -> dict[str, Any]:
+        """Whatever became of the row."""
+        return self._metrics_of(row, Status.PENDING)
+
+    def is_edited(self, row: Row, asked: Any) -> bool:
+        before = self._space.named(asked)
+        settings = {name: self._setting(row, name, before) for name in self._parameters if self._is_set(row, name)}
+        return any(not is_same_number(value, before[name]) for name, value in settings.items() if name in before)
 
     def _measurement(self, row: Row, status: Status, numbers: dict[str, float]) -> Measurement:
         metrics = self._metrics_of(row, status)
@@ -142,7 +163,10 @@ class Sheet:
             if name in self.absent:
                 raise ValueError(f"The row needs the parameter {name!r}, which has no column.")
             raise ValueError(f"The row has a result, but this setting is blank: {name!r}. Write it as it was run.")
-        x = space.read([settings[name] for name in space.names] if space.is_box else settings, "The row")
+        try:
+            x = space.read([settings[name] for name in space.names] if space.is_box else settings, "The row")
+        except ValueError as error:
+            raise ValueError(f"{error}{self.table.encoding_advice}") from None
         for name in sorted(entry.settings.keys() - space.named(x).keys() - self._found_inactive):
             if entry.settings[name] != "":
                 self._found_inactive.add(name)

@@ -42,6 +42,7 @@ def starting_points(entry: Any, space: Space) -> list[Any]:
     columns = table.find(space.names)
     exported = table.find(f"param.{name}" for name in space.names)  # where the name is taken, as `value` is
     columns |= {heading.removeprefix("param."): column for heading, column in exported.items()}
+    table.refuse_near_misses((name for name in space.names if name not in columns), columns.values())
     for name in space.names:
         if name not in columns and not (space.parameters[name].has_default or space.parameters[name].when):
             raise table.lacks(name)

@@ -10,7 +10,7 @@ from lipray.cli import options
 from lipray.cli.search import NAMED_ENTRIES, by_name
 from lipray.cli.specs import number, split_command
 from lipray.errors import suggestion, warn
-from lipray.tables.text import folded, read_text
+from lipray.tables.text import folded, read_bytes, text_of
 
 _KEYS = [*options.ALL, "command", "objective"]
 # A repeated flag's name is singular, and means the same as its key.
@@ -48,7 +48,7 @@ def read_study_file(path: Path) -> dict[str, Any]:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text, guessed = read_text(path)
+    text, code_page = text_of(read_bytes(path), str(path))
     # Web pages put no-break spaces around keys, where TOML allows only plain ones.
     text = re.sub(r"(?m)^[^\S\n]*[\w-]+[^\S\n]*=[^\S\n]*|^[^\S\n]+$", lambda m: m[0].replace("\u00a0", " "), text)
     try:
@@ -60,8 +60,8 @@ def _parse(path: Path) -> dict[str, Any]:
         if not cause and "Invalid value" in str(error):
             cause = " Text needs quotes, true and false are in lower case, and numbers take a decimal point."
         raise ValueError(f"{path} is not valid TOML: {error}.{cause}\n  {line.strip()}".rstrip()) from None
-    if guessed and (foreign := re.search(r"\w*[^\x00-\x7f]\w*", str(content))):
-        warn(f"{path} is not UTF-8, so it was read as Windows-1252. If {foreign[0]!r} is wrong, save it as UTF-8.")
+    if code_page and (foreign := re.search(r"\w*[^\x00-\x7f]\w*", str(content))):
+        warn(f"{path} is not UTF-8, so it was read as {code_page}. If {foreign[0]!r} is wrong, save it as UTF-8.")
     return content
 
 

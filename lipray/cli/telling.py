@@ -25,7 +25,8 @@ FIT_BY_HAND = (
     "This study is a fit: each result is a vector of residuals, which a sheet cannot hold. "
     "Tell it in Python, with lipray.Study.open(store).tell(id, residuals)."
 )
-_AS_RUN = "actual."  # before the name of a setting that is kept as a metric
+_FOR_INEXACT = "Write the number that is to stand for it, such as 0 or the limit of detection, or write failed."
+AS_RUN = "actual."  # before the name of a setting that is kept as a metric
 _LISTED_IDS = 20
 
 
@@ -41,6 +42,8 @@ def typed_sheet(words: list[str], ledger: Ledger) -> Sheet:
     cells += _results_left_out(cells, headings_for(form).results, ledger)
     sheet = Sheet(_typed_table(cells), form)
     row = sheet.table.rows[0]
+    if (cause := sheet.inexact(row)) and sheet.entry(row) is None:
+        raise ValueError(f"{cause}. {_FOR_INEXACT}")
     if sheet.results.read(row)[0] is Status.PENDING:
         cause = sheet.results.lacking(row) or "it has no value"
         example = " ".join(shlex.quote(f"{name}=1.5") for name in results)
@@ -77,7 +80,7 @@ class Telling:
     """A file on its way into a study. Use it inside `study.batch()`, so that a bad row undoes the others.
 
     Attributes:
-        counts: how many rows were "recorded", "corrected", "added", "already known" or "blank".
+        counts: how many rows were "recorded", "corrected", "added", "already known", "blank" or "without a number".
         remarks: what became of the rows that were not simply recorded as asked.
         warnings: rows that will not count as their writer may expect.
     """
@@ -107,10 +110,16 @@ class Telling:
         self.warnings += _fractions_among_per_cents(sheet, trials)
         unstored = []
         begun = []
+        inexact = []
         for row in sheet.table.rows:
             trial_id = sheet.id(row)
             old = trials[trial_id] if trial_id is not None and 0 <= trial_id < len(trials) else None
             if (entry := sheet.entry(row, old and old.x)) is None:
+                if cause := sheet.inexact(row):
+                    self.counts["without a number"] += 1
+                    fate = "is not stored" if old is None else f"leaves trial {old.id} {old.status.means.words}"
+                    inexact.append(f"{sheet.table.where(row)} {fate}: {cause}.")
+                    continue
                 self.counts["blank"] += 1
                 if old and old.status.means.finished:
                     continue
@@ -123,6 +132,8 @@ class Telling:
                 self.counts[self._record(entry, trial_id, old)] += 1
             except ValueError as error:
                 raise ValueError(_placed(entry, str(error))) from None
+        if inexact:
+            self.warnings.append("\n".join([*inexact, _FOR_INEXACT]))
         if begun:
             self.warnings.append(f"{begun[0]} ({counted(len(begun), 'such row')}). Fill that in, and tell it again.")
         if unstored:
@@ -180,7 +191,7 @@ class Telling:
         if old.prior or (self._space.holds(x) and not self._rules.barred_by(x)):
             return x, {}
         asked = self._ledger.asked_point(old.id)
-        as_run = {f"{_AS_RUN}{name}": value for name, value in self._changes(x, asked).items()}
+        as_run = {f"{AS_RUN}{name}": value for name, value in self._changes(x, asked).items()}
         was_kept_so = all(name in old.metrics and old.metrics[name] == value for name, value in as_run.items())
         return (asked, as_run) if as_run and (self._as_asked or was_kept_so) else (x, {})
 

@@ -1,4 +1,4 @@
-"""A workbook's cell: the text that it shows, with what the workbook knows beyond that."""
+"""A cell: the text that it shows, with what its file says beyond that."""
 
 
 class Cell(str):
@@ -7,14 +7,14 @@ class Cell(str):
     Attributes:
         number: the number that it shows, which needs no guess at a decimal mark. For 61% it is 61.
         fraction: for a cell that is shown in per cent, the number behind it: 0.61.
-        is_unsaved: it is a formula whose result is not in the file.
+        fault: why it cannot be read, such as that it is a formula whose result is not in the file.
         empty_input: for a formula that has nothing to work on yet, the address of an empty cell that it reads.
         is_merged: it only repeats the cell above, with which it is merged.
     """
 
     number: float | None = None
     fraction: float | None = None
-    is_unsaved = False
+    fault: str | None = None
     empty_input: str | None = None
     is_merged = False
 
@@ -22,6 +22,12 @@ class Cell(str):
     def stored(self) -> float | None:
         """The number that formulas see."""
         return self.number if self.fraction is None else self.fraction
+
+
+def faulty(text: str, fault: str) -> Cell:
+    cell = Cell(text)
+    cell.fault = fault
+    return cell
 
 
 def as_cell(text: str) -> Cell:

@@ -1,14 +1,23 @@
-"""Numbers as people write them: with a decimal point or a decimal comma, and perhaps with grouped digits."""
+"""The one home for reading numbers: as programs write them, and as people do, with decimal commas and groups."""
 
 import re
 import unicodedata
 from decimal import Decimal
 
 from lipray.tables.cells import Cell
-from lipray.tables.text import clean
+from lipray.tables.text import clean, folded
 
-# As programs write them. These are most cells by far, and need no grammar.
-_PLAIN = re.compile(r"[-+]?([0-9]+|[0-9]*\.[0-9]+)([eE][-+]?[0-9]+)?")
+_DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
+# Patterns to build others from. Fortran writes 1.0D-03, and squeezes the E out of 1.0E-100.
+NUMBER = rf"[-+−]?{_DIGITS}(?:[eE][-+]?[0-9]+)?"
+WITH_EXPONENT = rf"[-+]?(?:{_DIGITS}[eEdD][-+]?[0-9]+|[0-9]*\.[0-9]+[-+][0-9]{{3}}\b)"
+
+_PLAIN = re.compile(NUMBER.replace("−", ""))  # most cells by far, which need no grammar
+_OF_A_PROGRAM = re.compile(rf"([-+]?{_DIGITS})(?:[eEdD]([-+]?[0-9]+)|([-+][0-9]{{3}}))?")
+_INEXACT = re.compile(
+    r"([<>≤≥≦≧⩽⩾~≈]=?|ca\.?|approx\.?) ?([-+−]?[0-9.,]+(e[-+]?[0-9]+)? ?%?|l?lo[dq]|dl)"
+    r"|n[./]? ?d\.?|traces?\.?|tr\.?|b\.?d\.?l\.?|quant\.?|not (detected|determined)"
+)
 _POINT_OR_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity|∞)|n/?a|n\.a\.|null|none|[-–—?]|#[a-z/0]+[!?]?", re.IGNORECASE)
 # Leading zeros, or more digits than a float holds: a lot number or a barcode.
@@ -23,6 +32,12 @@ def _grammar(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+
+
+def parse_number(text: str) -> float | None:
+    """A number as C or Fortran writes it."""
+    match = _OF_A_PROGRAM.fullmatch(text.strip())
+    return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else None
 
 
 def readings(text: str) -> dict[str, float]:
@@ -51,8 +66,8 @@ def _ascii(character: str) -> str:
 
 
 def is_number(text: str) -> bool:
-    """Whether a cell is a number, perhaps in per cent. A formula with no saved result is taken for one."""
-    if isinstance(text, Cell) and text.is_unsaved:
+    """Whether a cell is a number, perhaps in per cent. One that cannot be read is taken for one."""
+    if isinstance(text, Cell) and text.fault:
         return True
     return bool(_PLAIN.fullmatch(text) or readings(without_percent_sign(clean(text))))
 
@@ -74,6 +89,11 @@ def are_codes(texts: list[str]) -> bool:
 def is_missing(text: str) -> bool:
     """True for what stands in for a number that is not there, such as NaN, n/a or #DIV/0!."""
     return _MISSING.fullmatch(clean(text)) is not None
+
+
+def is_inexact(text: str) -> bool:
+    """True for what a lab writes where it has no figure, such as <1, >99, n.d. or trace."""
+    return _INEXACT.fullmatch(folded(text)) is not None
 
 
 def positional(number: float) -> str:

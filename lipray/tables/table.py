@@ -2,28 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 from lipray.errors import suggestion, warn
 from lipray.tables.cells import Cell, as_cell
-from lipray.tables.numbers import is_missing, is_number, readings, without_percent_sign
-from lipray.tables.text import clean, folded
-
-
-def _letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", folded(name)) or name
-
-
-def bare_name(name: str) -> str:
-    """A column's name at its loosest: no letter case, punctuation or unit in brackets."""
-    return _letters(re.sub(r"(?<=\w)\s*(\(.*\)|\[\D.*\])\s*$", "", name))
-
+from lipray.tables.names import MATCHES, letters, spelling, unit_of
+from lipray.tables.numbers import is_inexact, is_missing, is_number, readings, without_percent_sign
+from lipray.tables.text import clean
 
 _DATE_OR_TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}( [0-9:.]+)?|[0-9]+:[0-9]{2}:[0-9]{2}(\.[0-9]+)?")
-_SPELLINGS: list[Callable[[str], str]] = [str, clean, folded, _letters]
 
 
 class Row(NamedTuple):
@@ -35,33 +25,80 @@ class Row(NamedTuple):
 
 @dataclass
 class Table:
-    """Rows under a header. Columns are addressed by position; `find` and `column` give it for a name."""
+    """Rows under a header. Columns are addressed by position; `find` and `column` give it for a name.
+
+    Attributes:
+        code_page: the file's encoding, where that is a guess.
+        units: by column, from a row of units under the header.
+    """
 
     source: str
     columns: list[str]
     rows: list[Row]
     separator: str
+    code_page: str | None = None
+    units: dict[int, str] = field(default_factory=dict)
     _marks: dict[int, set[str]] = field(default_factory=dict, repr=False, compare=False)
     _in_per_cent: dict[int, bool] = field(default_factory=dict, repr=False, compare=False)
 
+    def heading(self, column: int) -> str:
+        """A column's name with its unit."""
+        name = self.columns[column]
+        unit = self.units.get(column)
+        return f"{name} ({unit})" if name and unit and not unit_of(name) else name
+
     def find(self, names: Iterable[str]) -> dict[str, int]:
         """The columns of those names that the header has. The closest spelling wins, and no column serves twice."""
-        names = list(names)
+        names = list(dict.fromkeys(names))
+        free = {column: self.heading(column) for column, name in enumerate(self.columns) if name}
         found: dict[str, int] = {}
-        for of_name, of_column in [*zip(_SPELLINGS, _SPELLINGS, strict=True), (_letters, bare_name)]:
-            free: dict[str, list[int]] = {}
-            for column in sorted(set(range(len(self.columns))) - set(found.values())):
-                free.setdefault(of_column(self.columns[column]), []).append(column)
+        for matches in MATCHES:
+            taken: dict[int, str] = {}
             for name in (name for name in names if name not in found):
-                match free.pop(of_name(name), []):
+                match [column for column, heading in free.items() if matches(name, heading)]:
+                    case [column] if column in taken:
+                        raise ValueError(
+                            f"{self.source}: the column {free[column]!r} could be {taken[column]!r} or {name!r}. "
+                            "Give it its full name."
+                        )
                     case [column]:
-                        found[name] = column
+                        taken[column] = name
                     case [first, second, *_]:
                         raise ValueError(
-                            f"{self.source}: columns {first + 1} ({self.columns[first]!r}) and {second + 1} "
-                            f"({self.columns[second]!r}) could both be {name!r}. Rename or delete one."
+                            f"{self.source}: columns {first + 1} ({free[first]!r}) and {second + 1} "
+                            f"({free[second]!r}) could both be {name!r}. Rename or delete one."
                         )
+            found |= {name: column for column, name in taken.items()}
+            free = {column: heading for column, heading in free.items() if column not in taken}
         return found
+
+    def near_miss(self, name: str, taken: Collection[int] = ()) -> str | None:
+        """A sentence on a column that is not this name, and must not be passed over as some other one."""
+        free = [self.heading(k) for k, heading in enumerate(self.columns) if heading and k not in taken]
+        start = f"{self.source} has no column {name!r}"
+        for heading in (heading for heading in free if letters(heading) == letters(name)):
+            if spelling(heading)[0] == spelling(name)[0] and not self.code_page:
+                return f"{start}, only {heading!r}, and lipray converts no units."
+            return f"{start}, only {heading!r}, which may be something else.{self.encoding_advice}"
+        if self.code_page and not name.isascii() and not all(map(str.isascii, free)):
+            return f"{start}.{self.encoding_advice}"
+        return None
+
+    def refuse_near_misses(self, names: Iterable[str], taken: Collection[int]) -> None:
+        for name in names:
+            if sentence := self.near_miss(name, taken):
+                raise ValueError(f"{sentence} If it is the same, give it that name; if not, add {name!r}.")
+
+    @property
+    def encoding_advice(self) -> str:
+        return f" The file was read as {self.code_page}: if that is wrong, save it as UTF-8." if self.code_page else ""
+
+    def reordered(self, columns: Sequence[str], rows: Iterable[Row]) -> list[Row]:
+        """Rows under a header with the same names, in the order of this one."""
+        places = sorted(range(len(columns)), key=lambda k: (spelling(columns[k]), columns[k]))
+        own = sorted(range(len(self.columns)), key=lambda k: (spelling(self.columns[k]), self.columns[k]))
+        order = [place for _, place in sorted(zip(own, places, strict=True))]
+        return [Row(row.line, [row.cells[place] for place in order]) for row in rows]
 
     def column(self, name: str) -> int:
         """The column of this name, or an error that names the nearest one."""
@@ -71,7 +108,7 @@ class Table:
 
     def lacks(self, name: str) -> ValueError:
         hint = suggestion(name, filter(None, self.columns))
-        return ValueError(f"{self.source} has no column {name!r}. {hint}")
+        return ValueError(self.near_miss(name) or f"{self.source} has no column {name!r}. {hint}")
 
     def where(self, row: Row, column: int | None = None) -> str:
         """The start of a message about a row or a cell."""
@@ -79,11 +116,8 @@ class Table:
 
     def text(self, row: Row, column: int) -> str:
         cell = row.cells[column]
-        if isinstance(cell, Cell) and cell.is_unsaved:
-            raise ValueError(
-                f"{self.where(row, column)}: the formula {cell} has no saved result. "
-                "Open the workbook in a spreadsheet, let it calculate, and save it."
-            )
+        if isinstance(cell, Cell) and cell.fault:
+            raise ValueError(f"{self.where(row, column)}: {cell.fault}")
         return clean(cell)
 
     def is_filled(self, row: Row, column: int) -> bool:
@@ -97,11 +131,13 @@ class Table:
         """Whether most of a column's filled cells are numbers."""
         texts = self.texts(column)
         words = [text for text in texts if not is_number(text)]
-        return len(texts) - len(words) > sum(not is_missing(word) for word in words)
+        return len(texts) - len(words) > sum(not (is_missing(word) or is_inexact(word)) for word in words)
 
     def readings(self, row: Row, column: int) -> dict[str, float]:
         """What a cell means under each decimal mark that fits it. In a column that is all per cent, `61%` is 61."""
         text = row.cells[column]
+        if isinstance(text, Cell) and text.fault:
+            return {}
         if found := readings(text):
             return found
         found = readings(without_percent_sign(clean(text)))

@@ -2,9 +2,7 @@
 
 import hashlib
 import io
-import os
 import re
-import shutil
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -14,9 +12,11 @@ import openpyxl
 from openpyxl.packaging.custom import StringProperty
 from openpyxl.utils.datetime import to_excel
 from openpyxl.workbook.child import INVALID_TITLE_REGEX
+from openpyxl.workbook.properties import CalcProperties
 from openpyxl.xml.constants import SHEET_MAIN_NS
 
-from lipray.tables.workbooks import asks_to_be_calculated, holds_a_workbook, load_workbook, lock_file, stored_cells
+from lipray.tables.workbooks import asks_to_be_calculated, holds_a_workbook, load_workbook, lock_file
+from lipray.tables.writer import replace_file
 
 # The parts of a workbook that openpyxl writes back, or that hold nothing of a person's.
 _SAFE_PART = re.compile(
@@ -28,6 +28,11 @@ _KINDS = {"chart": "a chart", "media": "a picture", "pivot": "a pivot table", "d
 _TRUTHS = {"=TRUE()": "True", "=FALSE()": "False"}  # as LibreOffice saves them
 _LONGEST_TITLE = 31  # Excel's limit
 _DIGEST = "lipray: {}"  # the name of the property that holds the digest of a sheet as it was written
+
+
+def _stored_cells(sheet: Any) -> list[Any]:
+    """The cells that a sheet stores, row by row. `iter_rows` would build every empty one up to the last format."""
+    return [cell for _, cell in sorted(sheet._cells.items())]  # noqa: SLF001
 
 
 def set_number(cell: Any, number: float) -> None:
@@ -54,8 +59,11 @@ class WorkbookFile:
             self._book.calculation.fullCalcOnLoad = False
             return
         data = Path(path).read_bytes()
-        self._book, left_out = load_workbook(data, str(path), rich_text=True)
-        if fragile := _fragile_content(data) or next(iter(left_out), None):
+        fragile = zipfile.is_zipfile(path) and _fragile_content(data)
+        if not fragile:
+            self._book, left_out = load_workbook(data, str(path), rich_text=True)
+            fragile = next(iter(left_out), None)
+        if fragile:
             raise ValueError(f"{path} holds what lipray could not save again ({fragile}). Name another file.")
         self._results, _ = load_workbook(data, str(path), data_only=True)
         if self._book.calculation:  # openpyxl would set it, and results of 0 would then pass for placeholders
@@ -94,23 +102,50 @@ class WorkbookFile:
         book.active = new_sheet
         for sheet in book.worksheets:
             sheet.sheet_view.tabSelected = sheet is new_sheet  # what is typed would go to every selected sheet
-            for cell in stored_cells(sheet):
+            for cell in _stored_cells(sheet):
                 if isinstance(cell.value, float):
                     set_number(cell, cell.value)
         results = self._formula_results(new_sheet)
         buffer = io.BytesIO()
         book.save(buffer)
         parts = {sheet.path.lstrip("/"): of_sheet for sheet, of_sheet in results.items()}
-        _replace(Path(self._path), _with_results(buffer, parts, book.epoch))
+        replace_file(Path(self._path), _with_results(buffer, parts, book.epoch))
 
     def _formula_results(self, new_sheet: Any) -> dict[Any, dict[str, Any]]:
-        """The cells with the saved results of each older sheet's formulas, by address."""
-        found = {}
-        for sheet in self._book.worksheets:
-            addresses = [cell.coordinate for cell in stored_cells(sheet) if cell.data_type == "f"]
-            if addresses and sheet is not new_sheet:
-                found[sheet] = {address: self._results[sheet.title][address] for address in addresses}
-        return found
+        """The cells with the saved results of each older sheet's formulas, by address.
+
+        A sheet that may read the new one loses them, so that a spreadsheet works them out on opening.
+        """
+        older = [sheet for sheet in self._book.worksheets if sheet is not new_sheet]
+        formulas = {sheet: [cell for cell in _stored_cells(sheet) if cell.data_type == "f"] for sheet in older}
+        texts = {sheet.title: [getattr(c.value, "text", c.value) for c in cells] for sheet, cells in formulas.items()}
+        stale = _readers(new_sheet.title, texts, self._book)
+        if stale & texts.keys():
+            self._book.calculation = self._book.calculation or CalcProperties()
+            self._book.calculation.fullCalcOnLoad = True
+        return {
+            sheet: {cell.coordinate: self._results[sheet.title][cell.coordinate] for cell in cells}
+            for sheet, cells in formulas.items()
+            if cells and sheet.title not in stale
+        }
+
+
+def _readers(title: str, formulas: dict[str, list[Any]], book: Any) -> set[str]:
+    """The sheets and the defined names whose formulas may lead to a sheet, directly or through each other."""
+    names = [name for holder in (book, *book.worksheets) for name in holder.defined_names.values()]
+    texts = [(name.name, name.value) for name in names]
+    texts += [(sheet, str(text)) for sheet, of_sheet in formulas.items() for text in of_sheet]
+    tables = {sheet.title: list(sheet.tables) for sheet in book.worksheets}
+    found = {title}
+    while True:
+        marks = [re.escape(name.replace("'", "''")) for stale in found for name in (stale, *tables.get(stale, []))]
+        # INDIRECT and a range of sheets may read any sheet.
+        mention = re.compile(
+            rf"(?<!\w)({'|'.join(marks)})(?!\w)|INDIRECT\(|:[^!:()$,+*/-]+!|'[^'!]*:[^'!]*'!", re.IGNORECASE
+        )
+        if not (more := {name for name, text in texts if mention.search(text or "")} - found):
+            return found
+        found |= more
 
 
 def _fragile_content(data: bytes) -> str | None:
@@ -124,7 +159,7 @@ def _fragile_content(data: bytes) -> str | None:
 def _digest(sheet: Any) -> str:
     """Of the contents, with numbers to the digits that every spreadsheet keeps."""
     contents = []
-    for cell in stored_cells(sheet):
+    for cell in _stored_cells(sheet):
         is_number = cell.data_type == "n" and cell.value is not None
         text = f"{float(cell.value):.12g}" if is_number else str("" if cell.value is None else cell.value)
         text = _TRUTHS.get(text, text)
@@ -159,20 +194,3 @@ def _put_result(element: ElementTree.Element, result: Any, epoch: Any) -> None:
     slot = element.find(f"{{{SHEET_MAIN_NS}}}v")
     if slot is not None and value is not None:
         slot.text = str(int(value) if isinstance(value, bool) else value)
-
-
-def _replace(path: Path, content: bytes) -> None:
-    """In one step, so that a full disk or a kill leaves the old file whole."""
-    target = path.resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-    try:
-        draft.write_bytes(content)
-        if target.exists():
-            target.open("r+b").close()  # one that is protected stays as it is
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        remedy = ". If it is open in a spreadsheet, close it" if isinstance(error, PermissionError) else ""
-        raise OSError(error.errno, f"{error.strerror}{remedy}", str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)

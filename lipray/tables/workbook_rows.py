@@ -1,27 +1,37 @@
-"""The sheets of a workbook as rows of text, as a person sees them."""
+"""The sheets of a workbook as rows of text, as a person sees them.
+
+python-calamine reads the values. It shows neither formulas nor formats, without which 61% would be 0.61, so openpyxl
+streams those.
+"""
 
 import copy
+import io
 import re
+import warnings
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
+from zipfile import BadZipFile
 
 from openpyxl.formula.tokenizer import Token, Tokenizer, TokenizerError
 from openpyxl.utils.cell import get_column_letter, range_boundaries
-from openpyxl.utils.escape import unescape
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, CellError, SheetVisibleEnum
 
-from lipray.tables.cells import Cell, as_cell
+from lipray.tables.cells import Cell, as_cell, faulty
 from lipray.tables.table import Row
 from lipray.tables.text import clean
-from lipray.tables.workbooks import asks_to_be_calculated, load_workbook, stored_cells
+from lipray.tables.workbooks import asks_to_be_calculated, load_workbook, why_unreadable
 from lipray.tables.writer import unescaped
 
 Place = tuple[int, int]  # row and column, from 1
 
 _LITERALS = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*\]')  # the parts of a number format that do not change the number
 _AREA = re.compile(r"\$?[A-Z]{1,3}\$?[0-9]+(:\$?[A-Z]{1,3}\$?[0-9]+)?")
+_MOST_CELLS = 20_000_000  # from A1 to the last filled cell; python-calamine builds them all
+_UNSAVED = "has no saved result. Open the workbook in a spreadsheet, let it calculate, and save it."
 _LONGEST_CHAIN = 5  # of formulas that are followed to an empty cell
 
 
@@ -32,39 +42,62 @@ class Tab:
     title: str
     is_hidden: bool
     rows: list[Row]
-    hidden_rows: set[int]
+
+
+class _Looks(NamedTuple):
+    formulas: dict[Place, str]
+    formats: dict[Place, str]
 
 
 def read_tabs(data: bytes, name: str) -> list[Tab]:
-    book, _ = load_workbook(data, name)
-    formulas = {sheet.title: _formulas_of(sheet) for sheet in book.worksheets}
-    if any(formulas.values()):
-        book, _ = load_workbook(data, name, data_only=True)
-    trusted = not _has_only_placeholders(data, book, formulas)
-    return [_tab(sheet, formulas[sheet.title], trusted) for sheet in book.worksheets]
+    book, _ = load_workbook(data, name, read_only=True)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of what openpyxl could not save again
+            looks = {sheet.title: _looks_of(sheet) for sheet in book.worksheets}
+        values = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = {title: values.get_sheet_by_name(title, load_merged_cells=True) for title in looks}
+    except MemoryError as error:
+        raise ValueError(f"{name}: {error}. Delete stray cells far from the table, or save it as CSV.") from None
+    except (CalamineError, SyntaxError, ValueError, LookupError, BadZipFile, zlib.error) as error:
+        raise ValueError(why_unreadable(data, name, error)) from None
+    saved = {title: _values_of(sheet) for title, sheet in sheets.items()}
+    # A library such as XlsxWriter saves 0 for every formula, and asks the spreadsheet to work them out.
+    results = (saved[title].get(place) for title in looks for place in looks[title].formulas)
+    trusted = any(results) or not asks_to_be_calculated(data)
+    hidden = {sheet.name for sheet in values.sheets_metadata if sheet.visible != SheetVisibleEnum.Visible}
+    return [Tab(title, title in hidden, _rows(sheets[title], saved[title], looks[title], trusted)) for title in looks]
 
 
-def _formulas_of(sheet: Any) -> dict[Place, str]:
-    cells = (cell for cell in stored_cells(sheet) if cell.data_type == "f")
-    return {(cell.row, cell.column): cell.value if isinstance(cell.value, str) else "=" for cell in cells}
-
-
-def _has_only_placeholders(data: bytes, book: Any, formulas: dict[str, dict[Place, str]]) -> bool:
-    """A library such as XlsxWriter saves 0 for every formula, and asks the spreadsheet to work them out."""
-    results = [book[title].cell(*place).value for title, of_sheet in formulas.items() for place in of_sheet]
-    return not any(results) and asks_to_be_calculated(data)
-
-
-def _tab(sheet: Any, formulas: dict[Place, str], trusted: bool) -> Tab:
-    cells: dict[Place, str] = {}
-    for cell in stored_cells(sheet):
+def _looks_of(sheet: Any) -> _Looks:
+    looks = _Looks({}, {})
+    height = width = 0
+    sheet.reset_dimensions()  # the stated ones may be wrong
+    for cell in (cell for row in sheet.iter_rows() for cell in row if cell.value is not None):
         place = (cell.row, cell.column)
-        lacks_result = cell.value is None and cell.data_type != "str"  # "str" is a formula that gave empty text
-        if place in formulas and (lacks_result or not trusted):
-            cells[place] = unsaved = Cell(formulas[place])
-            unsaved.is_unsaved = True
-        elif clean(text := _shown(cell.value, cell.number_format)):
-            cells[place] = text
+        height, width = cell.row, max(width, cell.column)
+        if cell.data_type == "f":
+            looks.formulas[place] = cell.value if isinstance(cell.value, str) else "="
+        if cell.number_format != "General":
+            looks.formats[place] = cell.number_format
+    if height * width > _MOST_CELLS:
+        corner = f"{get_column_letter(width)}{height}"
+        raise MemoryError(f"the sheet {sheet.title!r} reaches to {corner}, past the limit of {_MOST_CELLS:,} cells")
+    return looks
+
+
+def _values_of(sheet: CalamineSheet) -> dict[Place, Any]:
+    rows = sheet.to_python(skip_empty_area=False, preserve_errors=True, empty_as_none=True)
+    places = (((line, column), value) for line, row in enumerate(rows, 1) for column, value in enumerate(row, 1))
+    return {place: value for place, value in places if value is not None}
+
+
+def _rows(sheet: CalamineSheet, saved: dict[Place, Any], looks: _Looks, trusted: bool) -> list[Row]:
+    formulas = looks.formulas
+    shown = ((place, _shown(value, looks.formats.get(place, ""))) for place, value in saved.items())
+    cells: dict[Place, str] = {place: text for place, text in shown if clean(text)}
+    for place, formula in formulas.items():
+        if place not in saved or not trusted:
+            cells[place] = faulty(formula, f"the formula {formula} {_UNSAVED}")
     for place in formulas.keys() & cells.keys():
         if empty := _empty_input(place, formulas, cells, _LONGEST_CHAIN):
             cells[place] = waiting = as_cell(cells[place])
@@ -72,17 +105,15 @@ def _tab(sheet: Any, formulas: dict[Place, str], trusted: bool) -> Tab:
     _spread_merged(sheet, cells)
     width = max((column for _, column in cells), default=0)
     lines = sorted({line for line, _ in cells})
-    rows = [Row(line, [cells.get((line, column + 1), "") for column in range(width)]) for line in lines]
-    hidden = {line for line, looks in sheet.row_dimensions.items() if looks.hidden}
-    return Tab(sheet.title, sheet.sheet_state != "visible", rows, hidden)
+    return [Row(line, [cells.get((line, column + 1), "") for column in range(width)]) for line in lines]
 
 
 def _shown(value: Any, number_format: str) -> str:
     match value:
-        case None:
-            return ""
+        case CellError():
+            return value.value
         case str():
-            return unescaped(unescape(value))
+            return unescaped(value)
         case bool():
             return str(value)
         case int() | float():
@@ -134,10 +165,10 @@ def _inputs_in_row(formula: str, line: int) -> Iterator[Place]:
                 yield from ((line, column) for column in range(left, right + 1))
 
 
-def _spread_merged(sheet: Any, cells: dict[Place, str]) -> None:
+def _spread_merged(sheet: CalamineSheet, cells: dict[Place, str]) -> None:
     """A cell that is merged downward holds for each of its rows."""
-    for area in sheet.merged_cells.ranges:
-        if top := cells.get((area.min_row, area.min_col)):
-            repeat = copy.copy(as_cell(top))
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges:  # from 0
+        if first := cells.get((top + 1, left + 1)):
+            repeat = copy.copy(as_cell(first))
             repeat.is_merged = True
-            cells |= {(line, area.min_col): repeat for line in range(area.min_row + 1, area.max_row + 1)}
+            cells |= {(line + 1, left + 1): repeat for line in range(top + 1, bottom + 1)}

@@ -6,9 +6,10 @@ from typing import NamedTuple
 from openpyxl.utils.cell import get_column_letter
 
 from lipray.errors import suggestion, warn
+from lipray.tables.names import count_known
 from lipray.tables.numbers import is_number
-from lipray.tables.structure import Header, drop_units_and_totals, header_among, is_data
-from lipray.tables.table import Row, Table, bare_name
+from lipray.tables.structure import Header, drop_units_and_totals, fill, header_among, is_data
+from lipray.tables.table import Row, Table
 from lipray.tables.text import folded
 from lipray.tables.workbook_rows import Tab, read_tabs
 
@@ -29,7 +30,7 @@ class _Candidate(NamedTuple):
         return any(is_number(cell) for row in self.tab.rows if is_data(row, self.header) for cell in row.cells if cell)
 
     def has(self, names: Sequence[str]) -> bool:
-        return set(map(bare_name, names)) <= set(map(bare_name, self.header.columns))
+        return count_known(self.header.columns, names) == count_known(names, names)
 
 
 def workbook_tables(
@@ -39,8 +40,7 @@ def workbook_tables(
     has_several = len(tabs) > 1
     if title is not None:
         tabs = [_named(tabs, title, source)]
-    expected = set(map(bare_name, columns))
-    headers = [header_among(tab.rows, "", expected) for tab in tabs]
+    headers = [header_among(tab.rows, "", columns) for tab in tabs]
     found = [_Candidate(tab, header) for tab, header in zip(tabs, headers, strict=True) if header and header.names]
     if not found:
         raise ValueError(f"{source} has no table. It needs a row of column names, and rows below it.")
@@ -78,11 +78,10 @@ def _table(candidate: _Candidate, source: str) -> Table:
     tab, header = candidate
     rows = [row for row in tab.rows if is_data(row, header)]
     width = 1 + max(column for row in (header.row, *rows) for column, cell in enumerate(row.cells) if cell)
-    table = _WorkbookTable(source, header.columns[:width], [Row(row.line, row.cells[:width]) for row in rows], "")
+    table = _WorkbookTable(source, header.columns[:width], [], "")
+    fill(table, rows, lambda row: Row(row.line, row.cells[:width]))
     _drop_captions(table)
     drop_units_and_totals(table)
-    if hidden := [row for row in table.rows if row.line in tab.hidden_rows]:
-        warn(f"{table.where(hidden[0])} is hidden, and is read like any other ({len(hidden)} in all).")
     return table
 
 

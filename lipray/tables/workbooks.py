@@ -8,7 +8,6 @@ from pathlib import Path, PurePath
 from typing import Any
 
 ZIP_START = b"PK\x03\x04"
-_LINK_TO_DRAWING = re.compile(rb'<Relationship [^>]*/(drawing|pivotTable)"[^>]*/>')
 _WITH_SHEET = re.compile(r"(.+?\.xls[xm])#(.+)", re.IGNORECASE | re.DOTALL)
 
 
@@ -17,7 +16,7 @@ def names_a_workbook(path: str | PurePath) -> bool:
 
 
 def holds_a_workbook(path: str | Path) -> bool:
-    """By its content, since release 0.1 wrote CSV under any name."""
+    """By its content, whatever its name."""
     if not Path(path).is_file():
         return False
     with open(path, "rb") as file:
@@ -46,25 +45,15 @@ def load_workbook(data: bytes, name: str, **options: bool) -> tuple[Any, list[st
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            book = openpyxl.load_workbook(_without_drawings(data), **options)
+            book = openpyxl.load_workbook(io.BytesIO(data), **options)
     except Exception as error:  # a damaged file fails in whichever part of the library meets the damage
-        raise ValueError(_why_unreadable(data, name, error)) from None
+        raise ValueError(why_unreadable(data, name, error)) from None
     if not book.worksheets:
         raise ValueError(f"{name} has no sheet that lipray can read. Save it as an ordinary workbook (.xlsx).")
     return book, [str(warning.message) for warning in caught if warning.category is UserWarning]
 
 
-def _without_drawings(data: bytes) -> io.BytesIO:
-    """openpyxl fails on some charts and pivot tables, and on the links to absent drawings that R's openxlsx writes."""
-    bare = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(bare, "w") as target:
-        for part in source.namelist():
-            content = source.read(part)
-            target.writestr(part, _LINK_TO_DRAWING.sub(b"", content) if "worksheets/_rels/" in part else content)
-    return bare
-
-
-def _why_unreadable(data: bytes, name: str, error: Exception) -> str:
+def why_unreadable(data: bytes, name: str, error: Exception) -> str:
     if not zipfile.is_zipfile(io.BytesIO(data)):
         return f"{name} is a workbook that breaks off. If it is still being saved or copied, try again."
     if b"opendocument" in data[:100]:
@@ -76,8 +65,3 @@ def asks_to_be_calculated(data: bytes) -> bool:
     """Whether its writer left the formulas to the spreadsheet. openpyxl says yes where the file says nothing."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         return "xl/workbook.xml" in archive.namelist() and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
-
-
-def stored_cells(sheet: Any) -> list[Any]:
-    """The cells that a sheet stores, row by row. `iter_rows` would build every empty one up to the last format."""
-    return [cell for _, cell in sorted(sheet._cells.items())]  # noqa: SLF001

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lipray.errors import warn
+from lipray.files import write_atomically
 from lipray.tables.layout import Layout
 from lipray.tables.numbers import positional
 from lipray.tables.workbooks import file_and_sheet, holds_a_workbook, names_a_workbook
@@ -54,8 +55,17 @@ def write_table(
         warn(f"{path} is written as CSV. For a workbook, use a name that ends in .xlsx.")
     text = format_table(columns, rows, decimal_comma=decimal_comma)
     # Excel reads a file without a byte-order mark in the local code page.
-    Path(path).write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace"))
+    replace_file(Path(path), text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace"))
     return str(path)
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    try:
+        if path.is_file():
+            path.open("r+b").close()  # one that is protected stays as it is
+        write_atomically(path, content)
+    except PermissionError as error:
+        raise OSError(error.errno, f"{error.strerror}. If it is open in a spreadsheet, close it", str(path)) from None
 
 
 def as_text(value: Any) -> str:

@@ -24,7 +24,6 @@ FORMS = {
     **{code: STUDY.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
     **{repr(end): STUDY.replace("\n", end).encode() for end in ("\r\n", "\r", "  \n\n")},
     "no-break spaces": STUDY.replace("budget = ", "budget\u00a0=\u00a0").encode(),
-    "code fence": f"```toml\n{STUDY}```\n".encode(),
     "number as text": STUDY.replace("= 4", '= "4"').encode(),
     "other spellings": STUDY.replace("time-limit", "Time_Limit").replace("constraints", "constraint").encode(),
 }

@@ -55,6 +55,8 @@ def test_residuals_are_interpolated_and_in_units_of_sigma(fit, call, sigma, resi
         (None, "time,level\n0,1\n1,2\n1,2\n1.4999999,5\n", {}),
         (None, "time,level\n1.5,5\n3,nan\n0,1\n", {}),
         (None, "t,v(out)\n0,1\n1,2\n2,8\n", {"on": "time=t", "compare": ["level=v(out)"]}),
+        (None, "time,speed\n0,9\n2,9\n\ntime,level,x\n0,1,0\n1.5,5,0\nEnd of Xyce(TM) Simulation\n", {}),
+        ("Time (s),level\n1.5,2\n0,4\n", "time (s) level (m)\n0 1\n1.5 5\n", {}),
         (None, "level\n5\n1\n", {"on": None, "compare": ["level"]}),
     ],
 )
@@ -79,7 +81,7 @@ def test_a_loop_is_compared_row_by_row(fit, call):
         ("time,level\n0.01,1\n1,1\n2,2\n", {}, "does not cover"),
         ("time,level\n0,1\n1,NaN\n2,8\n", {}, "at time = 1.5, is no finite number"),
         ("time,level\n0,1\n1,2\n2,*****\n3,1\n", {}, "line 4, column 'level': '*****' is not a number"),
-        ("time,level\n0,1\n1,2\n2\n", {}, "is no finite number"),
+        ("time,level\n0,1\n1,2\n2\n", {}, "line 4, column 'level': the row has 1 cell"),
         ("time,level\n0,1\n2,2\n1,8\n", {}, "goes back and forth"),
         ("time,height\n0,1\n2,2\n", {}, "has none of the columns of data.csv"),
         ("t,level\n0,1\n2,2\n", {}, "no column 'time'"),
@@ -92,6 +94,26 @@ def test_a_loop_is_compared_row_by_row(fit, call):
 def test_a_bad_result_fails_its_trial_with_the_cause(fit, call, result, options, cause):
     found = call(fit(None, result, **options))
     assert found.status == "failed" and cause in found.error and "Traceback" not in found.error
+
+
+@pytest.mark.parametrize(
+    ("data", "result", "options", "cause"),
+    [
+        ("time,Re(Z),-Im(Z)\n0,1,2\n", "time,Re(Z),Im(Z)\n0,1,-2\n", {}, "no column '-Im(Z)', only 'Im(Z)'"),
+        ("time (min),y\n0,1\n", "time (s),y\n0,1\n", {}, "only 'time (s)', and lipray converts no units"),
+        ("t (min),y\n0,1\n", "time (s),y\n0,1\n", {"on": "t=time"}, "converts no units"),
+        ("time,y (m)\n0,1\n", "time,y (mm)\n0,1\n", {"compare": ["y"]}, "converts no units"),
+        ("time,y (m)\n0,1\n", "time,y\ns,mm\n0,1\n", {}, "converts no units"),
+    ],
+)
+def test_a_column_with_another_sign_or_unit_is_not_compared(fit, call, data, result, options, cause):
+    found = call(fit(data, result, **options))
+    assert found.status == "failed" and cause in found.error
+
+
+def test_columns_may_be_paired_by_their_full_names(fit, call):
+    program = fit("time,y (um)\n0,1\n", "time,y (µm)\n0,3\n", compare=["y (um)=y (µm)"])
+    assert list(call(program).residuals) == [2]
 
 
 def test_a_column_of_the_result_that_is_text_in_the_data_is_warned_of(fit, call):
@@ -130,6 +152,7 @@ def test_a_column_that_the_result_lacks_is_warned_of_and_one_that_it_loses_fails
         (DATA + "2,1,\n", {"sigma": ["error"]}, "line 4, column 'error'"),
         (DATA + ",1,1\n", {}, "line 4, column 'time'"),
         (DATA + "2,3 m,1\n", {}, "line 4, column 'level': '3 m' is not a number"),
+        ("time,y (V),error (mV)\n0,1,2\n", {"sigma": ["error"]}, "are in different units"),
         ("time,note\n1,a\n", {}, "no column of numbers"),
         ("time,level\n", {}, "no rows"),
     ],

@@ -1,4 +1,5 @@
 import math
+import re
 import unicodedata
 
 import pytest
@@ -54,7 +55,8 @@ FORMS = {
     "remark": CLEAN + "# checked twice\n",
     "two files joined": CLEAN.replace("\n33", "\ntemp,solvent,value\n33"),
     "accents apart": unicodedata.normalize("NFD", CLEAN),
-    "code fence": f"```csv\n{CLEAN}```\n",
+    "a second header in another order": CLEAN.replace("33,eau,0.5", "Value,temp,solvent\n0.5,33,eau"),
+    "a remark with numbers, between spaces": CLEAN.replace(",", " ") + "# wall time 42.5\n",
     "no last line end": CLEAN.rstrip(),
 }
 
@@ -65,12 +67,45 @@ def test_every_form_reads_as_the_clean_file(path, form, hints):
     assert contents(read(path, FORMS[form], hints)) == ROWS
 
 
+@pytest.mark.parametrize("code", ["utf-8", "cp1252", "utf-16"])
+@pytest.mark.parametrize("name", ["T (°C)", "t (µs)", "Größe", "año €", "m³/h", "Å", "ação"])
+def test_a_short_header_keeps_its_letters(path, name, code):
+    assert read(path, f"{name},value\n1,2\n".encode(code)).columns == [name, "value"]
+
+
+@pytest.mark.parametrize(("page", "name"), [("cp1251", "вода"), ("cp1250", "dusičná"), ("cp932", "触媒")])
+def test_a_name_in_another_code_page_is_refused_with_advice(path, page, name):
+    with pytest.raises(ValueError, match=r"(?i)save it as UTF-8"):
+        read(path, f"{name},value\n1,2\n".encode(page), [name]).column(name)
+
+
 @pytest.mark.parametrize(
-    ("page", "word"), [("cp1251", "вода"), ("cp1250", "kyselina dusičná"), ("cp932", "触媒"), ("mac_roman", "éther")]
+    ("name", "heading"),
+    [("Time", "time (h)"), ("time (h)", "Time"), ("t(s)", "T [s]"), ("flow_rate", "Flow rate"), ("t", "# t")],
 )
-def test_known_words_tell_the_code_page(path, page, word):
-    table = read(path, f"solvent,value\n{word},1\n".encode(page), ["solvent"], [word])
-    assert table.text(table.rows[0], 0) == word
+def test_case_spacing_and_a_unit_on_one_side_are_ignored(path, name, heading):
+    assert read(path, f"{heading},y\n1,2\n").column(name) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "heading"),
+    [
+        ("Im(Z)", "-Im(Z)"),
+        ("G'", "G''"),
+        ("Yield (%)", "Yield (g)"),
+        ("t (s)", "t [min]"),
+        ("Na", "Na+"),
+        ("AB", "A/B"),
+    ],
+)
+def test_signs_and_other_units_make_another_name(path, name, heading):
+    with pytest.raises(ValueError, match=re.escape(f"no column {name!r}, only {heading!r}")):
+        read(path, f"x,{heading}\n1,2\n", [name]).column(name)
+
+
+def test_a_column_that_fits_two_names_is_refused(path):
+    with pytest.raises(ValueError, match=r"'T' could be 'T \(in\)' or 'T \(out\)'"):
+        read(path, "T,y\n1,2\n").find(["T (in)", "T (out)"])
 
 
 @pytest.mark.parametrize(
@@ -106,6 +141,11 @@ def test_the_other_cells_settle_the_decimal_mark(path, content, values):
         ("a,VALUE,Value \n1,2,3\n", "columns 2 .* and 3 .* could both be 'value'"),
         ("a,valeu\n1,2\n", "no column 'value'. Did you mean 'valeu'"),
         ("1,2\n3,4\n", "no header"),
+        ("a b value\n1 2 3\n4 5\n", "line 3 has 2 cells.*spaces do not show which"),
+        ("a,value\n1,2\n\nb,c,d\n3,4,5\n", "line 4 starts a second table"),
+        ("a,value\n1,2\n\nb,c\n3,4\n", "line 4 starts a second table"),
+        ("a,value\n1,2\na,value,note\n3,4,x\n", "line 3 starts a second table"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(99), "is no text"),
         ("id,a,value;\n0,0.5,;81,5\n", "whole rows in its first column"),
         ('"id,a,value"\n"0,0.5,81"\n', "whole rows in its first column"),
         (" \n", "is empty"),
@@ -115,7 +155,7 @@ def test_the_other_cells_settle_the_decimal_mark(path, content, values):
 )
 def test_what_is_ambiguous_names_its_cause(path, content, message):
     with pytest.raises(ValueError, match=message):
-        column(read(path, content, ["value"]), "value")
+        column(read(path, content, ["a", "value"]), "value")
 
 
 @pytest.mark.parametrize("content", ["a,value\n1,61%\n2,\n3,7.5 %\n", "a;value\n1;61%\n2;\n3;7,5\u00a0%\n"])

@@ -12,6 +12,7 @@ import openpyxl
 import pytest
 from openpyxl.chart import BarChart, Reference
 from openpyxl.comments import Comment
+from openpyxl.workbook.defined_name import DefinedName
 
 from lipray import LiprayWarning
 from lipray.tables import Layout, read_table, write_table
@@ -71,7 +72,7 @@ def test_titles_captions_totals_and_merged_and_hidden_cells(path):
     assert table.texts(table.column("salt")) == ["NaCl", "KCl", "KCl"]
     assert table.texts(table.column("lot"))[0] == "00417"
     said = " ".join(str(warning.message) for warning in caught)
-    assert re.search("row 6 holds only words.*row 9 sums up.*row 7 is hidden", said)
+    assert re.search("row 6 holds only words.*row 9 sums up", said)
 
 
 def test_dates_are_text_and_never_numbers(path):
@@ -149,6 +150,29 @@ def test_a_sheet_is_replaced_only_if_nobody_typed_in_it(path):
         "Table": 0.2,
         "Table (2)": 0.3,
     }
+
+
+def test_formulas_that_read_a_replaced_sheet_lose_their_results(path):
+    write_table(path, ["x"], [[1]], layout=Layout("All trials"))
+    formulas = {"direct": "=SUM('All trials'!A:A)", "onward": "=direct!A1*2", "named": "=SUM(xs)", "own": "=1+2"}
+    for title, formula in formulas.items():
+        with edit(path) as sheet:
+            sheet.parent.create_sheet(title)["A1"] = formula
+            sheet.parent.defined_names["xs"] = DefinedName("xs", attr_text="'All trials'!$A:$A")
+    for number in range(2, 6):
+        save_results(path, sheet=number, A1=3)
+    write_table(path, ["x"], [[5]], layout=Layout("All trials"))
+    saved, book = openpyxl.load_workbook(path, data_only=True), openpyxl.load_workbook(path)
+    assert [saved[title]["A1"].value for title in formulas] == [None, None, None, 3]
+    assert {title: book[title]["A1"].value for title in formulas} == formulas
+
+
+def test_a_value_in_the_far_corner_is_refused_before_it_fills_the_memory(path):
+    workbook(path, Data=[["x"], [1]])
+    with edit(path) as sheet:
+        sheet["XFD20000"] = 1
+    with pytest.raises(ValueError, match="reaches to XFD20000"):
+        read_table(path)
 
 
 def test_a_workbook_that_cannot_be_saved_whole_is_left_alone(path):

@@ -2,17 +2,16 @@
 
 import json
 import math
-import re
 from typing import Any
 
 from lipray.errors import Infeasible
+from lipray.tables.numbers import parse_number
 
 VALUE = "value"
 RESIDUALS = "residuals"
 
 Answer = dict[str, Any]
 
-_NUMBER = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[eEdD]([-+]?[0-9]+)|([-+][0-9]{3}))?")
 _LONGEST_QUOTE = 200
 
 
@@ -20,12 +19,6 @@ class ProgramError(Exception):
     """A program failed or gave no value. The message says all; a traceback would only show lipray."""
 
     traceback_is_noise = True
-
-
-def parse_number(text: str) -> float | None:
-    """A number as C or Fortran writes it: 1e-3, 1.0D-03, or 1.0-100 with its E squeezed out."""
-    match = _NUMBER.fullmatch(text.strip())
-    return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else None
 
 
 def parse_json(text: str) -> dict[str, Any] | list[Any] | None:

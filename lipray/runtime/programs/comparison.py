@@ -1,6 +1,7 @@
 """The residuals between a program's result tables and the measured curves."""
 
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path, PurePath
 
 import numpy as np
@@ -8,10 +9,9 @@ import numpy as np
 from lipray.errors import warn
 from lipray.runtime.programs.answers import RESIDUALS, Answer, ProgramError
 from lipray.runtime.programs.data import Curve, DataTable, numbers_in
-from lipray.runtime.programs.result_files import existing, result_table
+from lipray.runtime.programs.result_files import existing, result_tables
 from lipray.space.parameters import Array
 from lipray.tables import Table
-from lipray.tables.table import bare_name
 
 # The metric that holds one curve's sum of squares starts with this.
 CHI2 = "chi2."
@@ -44,21 +44,31 @@ class Comparison:
     def _residuals(self, folder: Path) -> dict[str, Array]:
         expected = [curve.in_result for data in self.tables for curve in data.curves]
         expected += [data.on_in_result for data in self.tables if data.on_in_result]
-        results = [result_table(existing(folder, name), expected) for name in self._results]
+        results = [result_tables(existing(folder, name), expected) for name in self._results]
         is_paired = len(results) == len(self.tables)  # then all may have the same columns
         parts: dict[str, Array] = {}
         for position, data in enumerate(self.tables):
-            parts |= self._compare(data, [results[position]] if is_paired else results)
+            parts |= self._compare(data, results[position] if is_paired else [*chain(*results)])
         return parts
 
     def _compare(self, data: DataTable, results: Sequence[Table]) -> dict[str, Array]:
         sources: dict[str, tuple[Table, int]] = {}
         for result in results:
-            columns = _matching_columns(result, [curve.in_result for curve in data.curves])
+            columns = result.find(curve.in_result for curve in data.curves)
             for name in columns.keys() & sources.keys():
+                if sources[name][0].source == result.source:
+                    raise ValueError(f"Two tables in {result.source} have {name!r}. Write each to a file of its own.")
                 raise ValueError(f"{sources[name][0].source} and {result.source} both have {name!r}. Rename one.")
             sources |= {name: (result, column) for name, column in columns.items()}
             _warn_of_text_columns(data, result)
+        for curve in (curve for curve in data.curves if curve.in_result not in sources):
+            for result in results:
+                taken = [column for table, column in sources.values() if table is result]
+                if sentence := result.near_miss(curve.in_result, taken):
+                    raise ValueError(
+                        f"{sentence} If they are the same, write --compare '{curve.column}=NAME' with the result's "
+                        "full name. If not, name the other columns with --compare."
+                    )
         if not sources:
             raise ValueError(
                 f"{results[0].source} has none of the columns of {data.source}: it has {_listed(results[0].columns)}, "
@@ -80,7 +90,7 @@ class Comparison:
 
 
 def _warn_of_text_columns(data: DataTable, result: Table) -> None:
-    for name, column in _matching_columns(result, data.text_columns).items():
+    for name, column in result.find(data.text_columns).items():
         if result.readings(result.rows[-1], column):
             warn(
                 f"The column {name!r} of {data.source} is not fitted, since it holds text or nothing. "
@@ -90,20 +100,6 @@ def _warn_of_text_columns(data: DataTable, result: Table) -> None:
 
 def _listed(names: Sequence[str]) -> str:
     return ", ".join(filter(None, names))
-
-
-def _matching_columns(result: Table, names: Sequence[str]) -> dict[str, int]:
-    """Either table may have a unit in brackets that the other lacks."""
-    found = result.find(names)
-    for name in names:
-        plain = [k for k, column in enumerate(result.columns) if column and _is_same_but_for_unit(name, column)]
-        if name not in found and len(plain) == 1 and plain[0] not in found.values():
-            found[name] = plain[0]
-    return found
-
-
-def _is_same_but_for_unit(name: str, column: str) -> bool:
-    return not column.endswith((")", "]")) and bare_name(name) == bare_name(column)
 
 
 def _curve_residuals(data: DataTable, curve: Curve, result: Table, column: int) -> Array:
@@ -133,9 +129,9 @@ def _curve_residuals(data: DataTable, curve: Curve, result: Table, column: int) 
 
 
 def _positions(result: Table, on: str) -> Array:
-    column = _matching_columns(result, [on]).get(on)
+    column = result.find([on]).get(on)
     if column is None:
-        raise ValueError(f"{result.lacks(on)} If it has another name there, write --on DATA=RESULT.")
+        raise ValueError(f"{result.lacks(on)} If it is the same under another name, write --on DATA=RESULT in full.")
     x = numbers_in(result, column)
     if not np.isfinite(x).all():
         raise ValueError(f"{result.where(result.rows[int(np.argmin(np.isfinite(x)))], column)} is no finite number.")

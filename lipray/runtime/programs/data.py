@@ -9,9 +9,10 @@ from pathlib import Path, PurePath
 import numpy as np
 
 from lipray.errors import suggestion, warn
-from lipray.runtime.programs.answers import parse_number
 from lipray.space.parameters import Array
 from lipray.tables import Table, read_table
+from lipray.tables.names import unit_of, with_unit_of
+from lipray.tables.numbers import parse_number
 
 _LOG = re.compile(r"\s*:\s*log\Z", re.IGNORECASE)
 _SIGMA_FORMS = "Write a number, a share such as 1%, both as in 1%+0.002, or a column of the data."
@@ -118,6 +119,9 @@ class _Loader:
         in_result, text_columns = self._compared_columns(renamed, {on_column, *self._sigma_columns(sigmas)})
         if not in_result:
             raise ValueError(f"{table.source} has no column of numbers to fit. Its columns are {table.columns}.")
+        for names in (renamed, [*filter(None, sigmas)]):  # another table may have them in full
+            found = table.find(names)
+            table.refuse_near_misses((name for name in names if name not in found), found.values())
         own_sigmas = {column: sigmas[name] for name, column in table.find(filter(None, sigmas)).items()}
         curves = [self._curve(k, in_result[k], own_sigmas.get(k, sigmas.get(""))) for k in sorted(in_result)]
         if on_column is None:
@@ -126,6 +130,7 @@ class _Loader:
         x = numbers_in(table, on_column)
         for rows in (curve.rows for curve in curves):
             self._require(np.isfinite(x[rows]), rows, on_column, "a measurement needs a number here")
+        on_in_result = on_in_result and with_unit_of(table.heading(on_column), on_in_result)
         return DataTable(self._source, table.columns[on_column], on_in_result, x, curves, text_columns)
 
     def _sigma_columns(self, sigmas: Mapping[str, str]) -> Iterable[int]:
@@ -156,7 +161,7 @@ class _Loader:
             self._require(measured != 0, rows, column, "0 has no logarithm. Leave the cell blank, or drop :log")
         sigma = None if spec is None else self._sigma(_LOG.sub("", spec), rows, column, measured)
         full_name = f"{PurePath(self._source).stem}.{name}" if name in self._names_elsewhere else name
-        return Curve(full_name, name, in_result, rows, measured, sigma, log)
+        return Curve(full_name, name, with_unit_of(self._table.heading(column), in_result), rows, measured, sigma, log)
 
     def _warn_of_stand_ins(self, column: int, numbers: Array) -> None:
         """Such as NaN or n/a."""
@@ -179,12 +184,24 @@ class _Loader:
         sigma = numbers_in(self._table, sigma_column)[rows]
         if self._is_in_per_cent(rows, sigma_column) and not self._is_in_per_cent(rows, column):
             sigma = sigma / 100 * np.abs(measured)
+        else:
+            self._require_one_unit(column, sigma_column)
         self._require(sigma > 0, rows, sigma_column, "an uncertainty must be a number above 0")
         return sigma
 
+    def _require_one_unit(self, *columns: int) -> None:
+        headings = [self._table.heading(column) for column in columns]
+        # Round brackets right after a name may hold its argument, as in v(out).
+        units = {unit_of(heading) for heading in headings if not re.search(r"\S\([^()]*\)\Z", heading)}
+        if len(units - {""}) > 1:
+            raise ValueError(
+                f"{self._table.source}: {headings[0]!r} and its sigma {headings[1]!r} are in different units, and "
+                "lipray converts none. Give both the same."
+            )
+
     def _is_in_per_cent(self, rows: np.ndarray, column: int) -> bool:
         first_cell = self._table.text(self._table.rows[rows[0]], column)
-        return "%" in first_cell or "%" in self._table.columns[column]
+        return "%" in first_cell or "%" in self._table.heading(column)
 
     def _require(self, holds: np.ndarray, rows: np.ndarray, column: int, rule: str) -> None:
         if not holds.all():

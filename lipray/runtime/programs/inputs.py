@@ -1,6 +1,5 @@
 """The files that a trial's folder starts with. They travel inside the objective, to nodes that share no disk."""
 
-import codecs
 import hashlib
 import os
 import shutil
@@ -9,6 +8,8 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 
+from lipray.tables.text import encoding_of
+
 # Copied files beyond this total are read from the study's folder for each trial.
 MAX_PACKED_BYTES = 32 << 20
 
@@ -16,7 +17,8 @@ MAX_PACKED_BYTES = 32 << 20
 _MAX_HASHED_BYTES = 64 << 20
 _HASHED_BLOCKS = 64
 
-_UTF16 = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+# These give back every byte, a byte-order mark too.
+_ENCODINGS = ("utf-8", "utf-16-le", "utf-16-be")
 
 
 def inside_folder(name: str, what: str) -> PurePath:
@@ -78,7 +80,7 @@ class Template:
         try:
             data = (root / source).read_bytes()
             mode = (root / source).stat().st_mode
-            encoding = _UTF16.get(data[:2], "utf-8")
+            encoding = encoding_of(data, _ENCODINGS)
             text = data.decode(encoding, "surrogateescape")
         except (OSError, UnicodeError) as error:
             cause = getattr(error, "strerror", error)

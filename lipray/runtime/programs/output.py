@@ -1,19 +1,22 @@
 """Finds a program's value in text of any length, keeping only a bounded part of it."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from lipray.errors import Infeasible, is_number
-from lipray.runtime.programs.answers import VALUE, Answer, ProgramError, parse_answer, parse_number
+from lipray.runtime.programs.answers import VALUE, Answer, ProgramError, parse_answer
 from lipray.runtime.programs.pattern import LONGEST_NUMBER, AmbiguousNumber, compile_pattern, uncut_number
+from lipray.tables.numbers import parse_number
+from lipray.tables.text import encoding_of
 
 MAX_LINE = 1 << 22
 MAX_MATCH = 1 << 16
 CHUNK = 1 << 20
 
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16")
+_BYTES_FOR_ENCODING = 1024
 _KEPT_OF_ENDLESS_LINE = 200
 _LONGEST_TERMINAL_CODE = 40
 _TERMINAL_CODE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
@@ -27,8 +30,8 @@ def plain(text: str) -> str:
 
 def chunks_of(path: Path) -> Iterator[str]:
     with path.open("rb") as file:
-        is_utf16 = file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    with path.open(encoding="utf-16" if is_utf16 else "utf-8-sig", errors="replace") as file:
+        encoding = encoding_of(file.read(_BYTES_FOR_ENCODING), _ENCODINGS)
+    with path.open(encoding=encoding, errors="replace") as file:
         while text := file.read(CHUNK):
             yield text
 

@@ -2,14 +2,13 @@
 
 import re
 
-from lipray.tables.numbers import readings
+from lipray.tables.numbers import WITH_EXPONENT, readings
 
 # The most characters of one number, with its sign, its separators and its exponent.
 LONGEST_NUMBER = 64
 
-# What a program prints in place of a number, and numbers whose exponent a hasty `[0-9.]+` would cut off.
+# What a program prints in place of a number.
 _NO_NUMBER = r"\*{2,}|[-+]?\b(?i:nan|inf(?:inity)?)\b"
-_WITH_EXPONENT = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)[eEdD][-+]?[0-9]+|[0-9]*\.[0-9]+[-+][0-9]{3}\b)"
 _PIECE = re.compile(r"\\.|\[\^?\]?(?:\\.|[^]\\])*\]|\(\?P<\w+>|\(\?|.", re.DOTALL)
 _SEPARATOR = "[.,'’\u00a0\u202f\u2009]"
 _REST_OF_NUMBER = re.compile(rf"[0-9]*(?:{_SEPARATOR}[0-9]+)*(?:[eEdD][-+]?[0-9]+)?")
@@ -42,7 +41,7 @@ def compile_pattern(text: str, group: int | None = None) -> tuple[re.Pattern[str
     start, end = _group_span(text, group)
     body = text[start:end]
     if re.search(r"\\d|0-9", body) and not re.match(r"\\?\{", body):
-        text = f"{text[:start]}{_NO_NUMBER}|{_WITH_EXPONENT}|-?(?:{body}){text[end:]}"
+        text = f"{text[:start]}{_NO_NUMBER}|{WITH_EXPONENT}|-?(?:{body}){text[end:]}"
     try:
         return re.compile(text, re.MULTILINE), group
     except re.error:  # a group inside a look-behind must keep its width

@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 
 from lipray.errors import warn
-from lipray.runtime.programs.answers import VALUE, ProgramError, parse_number, quoted
+from lipray.runtime.programs.answers import VALUE, ProgramError, quoted
 from lipray.runtime.programs.output import Lines
 from lipray.runtime.programs.pattern import AmbiguousNumber, checked_pattern, compile_pattern, uncut_number
+from lipray.tables.numbers import parse_number
 
 STEP = "step"
 # Into a pipe, Python and gfortran would hold their output back until it is too late to stop them.

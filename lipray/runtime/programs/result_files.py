@@ -5,17 +5,18 @@ import math
 import re
 import statistics
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
 
 from lipray.errors import LiprayWarning, suggestion
-from lipray.runtime.programs.answers import RESIDUALS, VALUE, ProgramError, is_json_number, parse_json, parse_number
+from lipray.runtime.programs.answers import RESIDUALS, VALUE, ProgramError, is_json_number, parse_json
 from lipray.runtime.programs.inputs import inside_folder
 from lipray.runtime.programs.output import chunks_of
-from lipray.tables import Row, Table, read_table
-from lipray.tables.numbers import readings
+from lipray.tables import Row, Table, read_program_tables
+from lipray.tables.names import spelling
+from lipray.tables.numbers import parse_number, readings
 
 MAX_JSON_FILE = 1 << 24
 
@@ -48,16 +49,17 @@ def json_fault(path: Path) -> str:
     return f"{path} holds no JSON object."
 
 
-def result_table(path: Path, columns: Iterable[str]) -> Table:
+def result_tables(path: Path, columns: Sequence[str]) -> list[Table]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LiprayWarning)  # a row of units would be announced for every trial
-        table = read_table(path, columns)
-    if all(map(readings, " ".join(table.columns).split())):
-        raise ValueError(f"{path} has no header. Let the program write a row of column names above the numbers.")
-    if not table.rows:
+        tables = read_program_tables(path, columns)
+    for table in tables:
+        if all(map(readings, " ".join(table.columns).split())):
+            raise ValueError(f"{path} has no header. Let the program write a row of column names above the numbers.")
+        _unname_repeated_columns(table)
+    if not (tables := [table for table in tables if table.rows]):
         raise ValueError(f"{path} has a header but no rows.")
-    _unname_repeated_columns(table)
-    return table
+    return tables
 
 
 def _unname_repeated_columns(table: Table) -> None:
@@ -110,7 +112,7 @@ def _read(field: Field, source: "_Columns | _Keys", sign: float | None) -> Any:
             if not is_json_number(entry) or math.isnan(entry):
                 raise ValueError(f"{field.selector} in {field.file} needs numbers, but there is {entry!r} among them.")
         return _SUMMARIES[summarised[1]](entries)
-    entries = source.entries(field.selector)
+    entries = source.entries(field.selector, only_last=sign is None and field.name != RESIDUALS)
     if field.name in (VALUE, RESIDUALS):
         entries = _as_numbers(entries)
     if field.name == RESIDUALS:
@@ -131,7 +133,7 @@ def _open(path: Path, selectors: Sequence[str]) -> "_Columns | _Keys":
     start = next(chunks_of(path), "").lstrip()
     if not start.startswith(("{", "[")) and path.suffix.lower() not in (".json", ".jsonl"):
         inner = [match[2] for selector in selectors if (match := _SUMMARISED.fullmatch(selector))]
-        return _Columns(result_table(path, [*selectors, *inner]))
+        return _Columns(result_tables(path, [*selectors, *inner]))
     if path.stat().st_size > MAX_JSON_FILE:
         raise ValueError(f"{path} is JSON of more than {MAX_JSON_FILE >> 20} MB. Write a smaller file, or a table.")
     content = whole_json(path)
@@ -143,23 +145,33 @@ def _open(path: Path, selectors: Sequence[str]) -> "_Columns | _Keys":
 
 
 class _Columns:
-    def __init__(self, table: Table) -> None:
-        self._table = table
+    def __init__(self, tables: Sequence[Table]) -> None:
+        self._tables = tables
 
     def has(self, name: str) -> bool:
-        return name in self._table.columns
+        return any(name in table.columns for table in self._tables)
 
-    def entries(self, name: str) -> list[Any]:
+    def entries(self, name: str, only_last: bool = False) -> list[Any]:
         """The filled cells: a training log leaves a column blank in the rows of other measurements."""
-        column = self._table.column(name)
-        entries = [self._entry(row, column) for row in self._table.rows if self._table.text(row, column)]
-        if not entries:
-            raise ValueError(f"The column {name!r} of {self._table.source} is empty.")
-        return entries
+        holders = [(table, found[name]) for table in self._tables if (found := table.find([name]))]
+        if not holders:
+            raise self._tables[-1].lacks(name)
+        headings = {spelling(table.heading(column)): table.heading(column) for table, column in holders}
+        if len(headings) > 1:
+            listed = " and ".join(map(repr, headings.values()))
+            raise ValueError(f"{holders[0][0].source} has {listed}, which could each be {name!r}. Name one in full.")
+        cells = [
+            (table, row, column) for table, column in holders for row in table.rows if table.is_filled(row, column)
+        ]
+        if not cells:
+            raise ValueError(f"The column {name!r} of {holders[0][0].source} is empty.")
+        cells.sort(key=lambda cell: cell[1].line)
+        return [_entry(*cell) for cell in (cells[-1:] if only_last else cells)]
 
-    def _entry(self, row: Row, column: int) -> Any:
-        text = self._table.text(row, column)
-        return self._table.number(row, column) if readings(text) else text
+
+def _entry(table: Table, row: Row, column: int) -> Any:
+    text = table.text(row, column)
+    return table.number(row, column) if readings(text) else text
 
 
 class _Keys:
@@ -170,9 +182,9 @@ class _Keys:
     def has(self, key: str) -> bool:
         return bool(_under(self._content, key))
 
-    def entries(self, key: str) -> list[Any]:
+    def entries(self, key: str, only_last: bool = False) -> list[Any]:
         if entries := _under(self._content, key):
-            return entries
+            return entries[-1:] if only_last else entries
         raise ValueError(f"{self._path} has no key {key!r}. {suggestion(key, dict.fromkeys(_paths(self._content)))}")
 
 
