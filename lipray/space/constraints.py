@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from lipray.errors import suggestion
-from lipray.space.expressions import Call, Comparison, Formula, Junction, names_in, parse, walk
+from lipray.space.expressions import Comparison, Formula, Junction, names_in, parse
 from lipray.space.formulas import Measure, check_formula
 from lipray.space.linear import Linear, linear_form
 from lipray.space.parameters import Parameter
@@ -32,15 +32,6 @@ class Constraint(Measure):
     def _linear(self, *relations: str) -> Linear | None:
         is_such = isinstance(self.formula, Comparison) and self.formula.relation in relations
         return linear_form(self.formula, self._parameters) if is_such else None
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether its text has only arithmetic and inequalities, which is all that the store's format 1 knows."""
-        has_more = any(
-            isinstance(node, Call | Junction) or (isinstance(node, Comparison) and "<" not in node.relation)
-            for node in walk(self.formula)
-        )
-        return not has_more and not re.search(r"\band\b|\([^()]*[<>≤≥]", self.text)
 
 
 def parse_constraint(text: str, parameters: Mapping[str, Parameter]) -> list[Constraint]:

@@ -247,11 +247,6 @@ class Space:
     def describe(self, x: Any) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.named(x).items())
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it has no condition and no default, which the store's format 1 does not know."""
-        return not self.conditions and not any(p.has_default for p in self._all)
-
     def to_json(self) -> dict[str, Any]:
         return {"box": self.is_box, "parameters": [_to_json(name, p) for name, p in self.parameters.items()]}
 
