@@ -8,6 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lipray.errors import suggestion
 from lipray.space.expressions import Number, names_in, parse, walk
@@ -17,6 +18,9 @@ from lipray.space.parameters import Array, Choice, Parameter
 # To see whether a condition can hold, a wide range is tried at so many places, and at the numbers in the conditions.
 _PLACES_TRIED = 65
 _MOST_ROWS_TRIED = 20_000
+# Each step down a chain of conditions copies the rows, so a long chain gets fewer.
+_MOST_NUMBERS_TRIED = 50_000_000
+_LEAST_ROWS_TRIED = 500
 
 
 class Conditions:
@@ -41,6 +45,7 @@ class Conditions:
                 self._measures[name] = by_text[parameter.when]
         self.switches = frozenset(name for measure in by_text.values() for name in measure.names)
         self.order = self._sorted() if self else list(parameters)
+        self._rank = {name: k for k, name in enumerate(self.order)}
         self._conditional = [name for name in self.order if name in self._measures]
         self.resting = np.array([p.numbers(np.array([0.5]))[0] for p in parameters.values()] if self else [])
         self._refuse_what_never_holds()
@@ -59,12 +64,14 @@ class Conditions:
             active[:, self._index[name]] = verdicts[measure]
         return active
 
-    def columns(self, names: Iterable[str], rows: Array, active: Mask | None) -> dict[str, Column]:
-        """The values of these parameters, for a formula."""
+    def columns(
+        self, names: Iterable[str], rows: Array, active: Mask | None, index: Mapping[str, int] | None = None
+    ) -> dict[str, Column]:
+        """The values of these parameters, for a formula. `index` gives their columns, in rows that lack some."""
         columns = {}
         for name in names:
             parameter = self._parameters[name]
-            k = self._index[name]
+            k = (index or self._index)[name]
             mask = active[:, k] if active is not None and name in self._measures else None
             if isinstance(parameter, Choice):
                 if name not in self._choices:
@@ -95,21 +102,42 @@ class Conditions:
                 lacking.append(name)
         return {name: x[name] for name in self._parameters if name in x}, lacking
 
-    def combinations(self, names: Iterable[str], numbers: Callable[[str], Array], most: int | None = None) -> Array:
+    def combinations(self, names: Iterable[str], numbers: Callable[[str], Array]) -> Array:
         """Rows with every combination of these parameters' `numbers`, of which inactive ones rest.
 
-        `names` must hold the switches of each of them. Past `most` rows, it is a fixed random part.
+        `names` must hold the switches of each of them.
         """
-        wanted = set(names)
-        rows = self.resting[None].copy()
-        for name in (name for name in self.order if name in wanted):
-            k = self._index[name]
-            options = numbers(name)
-            is_active = self.active(rows)[:, k]
-            varied = np.repeat(rows[is_active], len(options), axis=0)
-            varied[:, k] = np.tile(options, int(is_active.sum()))
-            rows = np.vstack([_thinned(rows[~is_active], most), _thinned(varied, most)])
+        index, combined, _ = self._combined(names, numbers, None)
+        rows = np.tile(self.resting, (len(combined), 1))
+        rows[:, [self._index[name] for name in index]] = combined
         return rows
+
+    def _combined(
+        self, names: Iterable[str], numbers: Callable[[str], Array], most: int | None
+    ) -> tuple[dict[str, int], Array, Mask]:
+        """The same with only their columns: each name's column, the rows, and where each is active.
+
+        Past `most` rows, it is a fixed random part.
+        """
+        index = {name: k for k, name in enumerate(sorted(names, key=self._rank.__getitem__))}
+        rows = self.resting[None, [self._index[name] for name in index]]
+        active = np.ones(rows.shape, bool)
+        for name, k in index.items():
+            active[:, k] = self._holds(name, rows, active, index)
+            options = numbers(name)
+            awake = np.flatnonzero(active[:, k])
+            asleep = np.flatnonzero(~active[:, k])
+            row, option = np.divmod(_some(len(awake) * len(options), most), len(options))
+            kept = np.concatenate([asleep[_some(len(asleep), most)], awake[row]])
+            rows = rows[kept]
+            active = active[kept]
+            rows[len(kept) - len(row) :, k] = options[option]
+        return index, rows, active
+
+    def _holds(self, name: str, rows: Array, active: Mask, index: Mapping[str, int]) -> Mask:
+        if (measure := self._measures.get(name)) is None:
+            return np.ones(len(rows), bool)
+        return measure.margins(self.columns(measure.names, rows, active, index)) <= 0
 
     def _sorted(self) -> list[str]:
         graph = {
@@ -122,15 +150,26 @@ class Conditions:
             raise ValueError(f"The conditions form a cycle: {cycle}. Drop one of those `when`s.") from None
 
     def _refuse_what_never_holds(self) -> None:
-        formulas = {measure: name for name, measure in reversed(self._measures.items())}
-        constants = [n.value for measure in formulas for n in walk(measure.formula) if isinstance(n, Number)]
-        for name in sorted(formulas.values(), key=self.order.index):
-            rows = self.combinations(self._ancestors(name), lambda n: self._tried(n, constants), _MOST_ROWS_TRIED)
-            if not self.active(rows)[:, self._index[name]].any():
-                raise ValueError(
-                    f"Parameter {name!r}: when={self._parameters[name].when!r} can never hold, within the bounds and "
-                    "the conditions of the parameters that it names. Correct it, or drop the parameter."
-                )
+        """It looks at the deepest conditions first, since their rows show the same of those that they rest on."""
+        formulas = set(self._measures.values())
+        constants = list({n.value for measure in formulas for n in walk(measure.formula) if isinstance(n, Number)})
+        can_hold = set[Measure]()
+        for name in reversed(self._conditional):
+            if self._measures[name] in can_hold:
+                continue
+            ancestors = self._ancestors(name)
+            most = min(_MOST_ROWS_TRIED, max(_MOST_NUMBERS_TRIED // len(ancestors) ** 2, _LEAST_ROWS_TRIED))
+            index, rows, active = self._combined(ancestors, lambda n: self._tried(n, constants), most)
+            ever_active = dict(zip(index, active.sum(axis=0) > 0, strict=True))
+            can_hold |= {self._measures[n] for n in index if ever_active[n] and n in self._measures}
+            if self._holds(name, rows, active, index).any():
+                can_hold.add(self._measures[name])
+                continue
+            never = next((n for n in index if not ever_active[n]), name)
+            raise ValueError(
+                f"Parameter {never!r}: when={self._parameters[never].when!r} can never hold, within the bounds and "
+                "the conditions of the parameters that it names. Correct it, or drop the parameter."
+            )
 
     def _ancestors(self, name: str) -> set[str]:
         found = set[str]()
@@ -169,7 +208,7 @@ def _read_condition(name: str, text: str, parameters: Mapping[str, Parameter]) -
     return Measure(formula, parameters, holds_if_inactive=False)
 
 
-def _thinned(rows: Array, most: int | None) -> Array:
-    if most is None or len(rows) <= most:
-        return rows
-    return rows[np.random.default_rng(0).choice(len(rows), most, replace=False)]
+def _some(count: int, most: int | None) -> NDArray[np.int64]:
+    if most is None or count <= most:
+        return np.arange(count)
+    return np.random.default_rng(0).choice(count, most, replace=False)

@@ -231,7 +231,8 @@ class Domain:
 
     def require_room(self) -> None:
         """Refuse constraints under which no point can be found."""
-        if self.constrained:
+        # One allowed point shows it, and spreading the anchors over a large mixture takes seconds.
+        if self.constrained and not self.allowed(self.balanced(np.full((1, self.dim), 0.5))).all():
             _ = self._anchors
 
     @cached_property

@@ -23,13 +23,11 @@ class Linear(NamedTuple):
     total: Fraction
 
     def plus(self, factor: Fraction, other: "Linear") -> "Linear":
-        weights = dict(self.weights)
-        for name, weight in other.weights.items():
-            weights[name] = weights.get(name, 0) + factor * weight
-        return Linear({name: weight for name, weight in weights.items() if weight}, self.total + factor * other.total)
+        return _sum([self, other.times(factor)])
 
     def times(self, factor: Fraction) -> "Linear":
-        return _ZERO.plus(factor, self)
+        weights = {name: factor * weight for name, weight in self.weights.items() if factor}
+        return Linear(weights, factor * self.total)
 
     def miss(self, named: Mapping[str, Any]) -> float:
         """The sum at a point, less the total."""
@@ -55,7 +53,13 @@ class Linear(NamedTuple):
         return not exactly and miss <= allowance + _FLOAT_ERROR * size
 
 
-_ZERO = Linear({}, Fraction(0))
+def _sum(forms: list[Linear]) -> Linear:
+    weights: dict[str, Fraction] = {}
+    for form in forms:
+        for name, weight in form.weights.items():
+            weights[name] = weights[name] + weight if name in weights else weight
+    total = sum((form.total for form in forms if form.total), Fraction(0))
+    return Linear({name: weight for name, weight in weights.items() if weight}, total)
 
 
 class _NotLinear(ValueError):
@@ -87,11 +91,12 @@ def _form(term: Term) -> Linear:
     if not isinstance(term, Chain):
         raise _NotLinear
     form = _form(term.first)
+    if all(symbol in ("+", "-") for symbol, _ in term.rest):
+        signed = (_form(part) if symbol == "+" else _form(part).times(Fraction(-1)) for symbol, part in term.rest)
+        return _sum([form, *signed])
     for symbol, operand in term.rest:
         other = _form(operand)
-        if symbol in ("+", "-"):
-            form = form.plus(Fraction(1 if symbol == "+" else -1), other)
-        elif symbol == "*" and not form.weights:
+        if symbol == "*" and not form.weights:
             form = other.times(-form.total)
         elif symbol in ("*", "/") and not other.weights:
             form = form.times(-other.total if symbol == "*" else -1 / other.total)

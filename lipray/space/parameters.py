@@ -132,7 +132,9 @@ class _Range(_Parameter):
         return np.minimum(np.maximum(values, self.low), self.high)
 
     def level_numbers(self, level: Array) -> Array:
-        values = self.low + level * (self.step or 0.0)
+        if self.step is None:  # it is fixed
+            return np.full(np.shape(level), self.low, float)
+        values = self.low + level * self.step
         # Rounding turns 0.30000000000000004 into 0.3; it is exact only while the scaled value is an exact integer.
         if self._decimals <= 22 and max(abs(self.low), abs(self.high)) * 10.0**self._decimals < LARGEST_EXACT_INT:
             values = np.round(values, self._decimals) + 0.0
@@ -160,6 +162,11 @@ class _Range(_Parameter):
 
     def objection(self, value: Any, *, on_steps: bool) -> str | None:
         """Why it cannot take a value that `read` gave, as the end of a sentence."""
+        if self.log and is_number(value) and value <= 0:
+            return (
+                f"is on a log scale, which never reaches {value}. Use {self.low} if so little acts the same, or drop "
+                "log and widen the bounds."
+            )
         if not self.holds(value):
             return f"must lie from {self.low} to {self.high}, not at {value}. Correct the value, or widen the bounds."
         if on_steps and (nearest := self.off_step(value)) is not None:

@@ -9,7 +9,7 @@ from lipray.errors import suggestion
 from lipray.space.conditions import columns_at
 from lipray.space.constraints import Constraint, parse_constraint
 from lipray.space.expressions import Comparison, names_in, walk
-from lipray.space.formulas import compares_labels
+from lipray.space.formulas import Column, column_of, compares_labels
 from lipray.space.parameters import Array
 from lipray.space.space import Space
 
@@ -42,26 +42,40 @@ class Rules:
         return bool(constraint.margins(columns_at(constraint.names, named))[0] <= 0)
 
     def absent_metric(self, metrics: dict[str, Any]) -> str | None:
-        """A message about a metric that a constraint names and `metrics` lacks."""
+        """A message about a metric that a constraint names and `metrics` lacks, or has in a form that cannot obey."""
         for name in self.metrics:
             if name not in metrics:
                 text = next(c.text for c in self.on_metrics if name in c.names)
                 hint = suggestion(name, [*metrics, *self._space.names, "value"])
                 return f"The constraint {text!r} names {name!r}, which is no parameter and no returned metric. {hint}"
+        for constraint in self.on_metrics:
+            named = {name: metrics[name] for name in sorted(constraint.names) if name in self.metrics}
+            for name in (name for name, metric in named.items() if isinstance(metric, dict)):
+                return (
+                    f"The constraint {constraint.text!r} names {name!r}, which is a dict. Return a number or an array."
+                )
+            if len(lengths := {len(_entries(metric)) for metric in named.values()} - {1}) > 1:
+                return (
+                    f"The constraint {constraint.text!r} compares arrays entry by entry, and theirs have the lengths "
+                    f"{sorted(lengths)}. Return their largest or smallest entries."
+                )
         return None
 
     def margins(self, x: Any, value: float | None, metrics: dict[str, Any]) -> Array:
-        """By how much a result breaks each constraint on metrics; NaN where a metric is absent or no number."""
+        """By how much a result breaks each constraint on metrics; NaN where a metric is absent or no number.
+
+        A constraint must hold for each entry of an array, and the worst entry gives the margin.
+        """
         measured = {name: metrics.get(name) for name in self.metrics}
         if "value" not in self._space.parameters:
             measured["value"] = value
         named = measured | self._space.named(x)
         margins = np.full(len(self.on_metrics), np.nan)
         for k, constraint in enumerate(self.on_metrics):
-            columns = columns_at(constraint.names, named)
-            margin = constraint.margins(columns)[0]
-            if margin <= 0 or not any(np.isnan(columns[name].numbers[0]) for name in self._numeric_metrics[k]):
-                margins[k] = margin
+            columns = _entry_by_entry(constraint.names, named)
+            each = constraint.margins(columns)
+            if not any((np.isnan(columns[name].numbers) & (each > 0)).any() for name in self._numeric_metrics[k]):
+                margins[k] = each.max()
         return margins
 
     def breaches(self, x: Any, value: float | None, metrics: dict[str, Any]) -> list[str]:
@@ -71,3 +85,22 @@ class Rules:
             for c, margin in zip(self.on_metrics, self.margins(x, value, metrics), strict=True)
             if not margin <= 0
         ]
+
+
+def _entries(metric: Any) -> list[Any]:
+    """An empty array counts as no number."""
+    if not isinstance(metric, list):
+        return [metric]
+    return [entry for part in metric for entry in _entries(part)] or [None]
+
+
+def _entry_by_entry(names: frozenset[str], named: dict[str, Any]) -> dict[str, Column]:
+    """A row for each entry of the arrays, with the other values repeated. An array that is too short is no number."""
+    entries = {name: _entries(named.get(name)) for name in names}
+    count = max(map(len, entries.values()))
+    columns = {}
+    for name, values in entries.items():
+        numbers, labels, _ = column_of(values if len(values) in (1, count) else [None])
+        parts = (np.broadcast_to(part, count) for part in (numbers, np.asarray(labels), np.array(name in named)))
+        columns[name] = Column(*parts)
+    return columns

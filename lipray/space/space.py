@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import fields
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ class Space:
         self.is_box = not isinstance(given, Mapping)
         named = given if isinstance(given, Mapping) else _name_the_box(given)
         _check_count(len(named))
+        if not self.is_box:
+            _refuse_two_sizes(named)
         self.parameters = {name: _parameter(name, spec) for name, spec in named.items()}
         self.names = list(self.parameters)
         self._all = list(self.parameters.values())
@@ -301,6 +304,18 @@ def _name_the_box(given: Any) -> dict[str, Any]:
 def _check_count(count: int) -> None:
     if not 1 <= count <= MAX_PARAMETERS:
         raise ValueError(f"The space must have from 1 to {MAX_PARAMETERS:,} parameters, not {count:,}.")
+
+
+def _refuse_two_sizes(named: Mapping[str, Any]) -> None:
+    """Grid searches write two choices so, and other tools a range of integers."""
+    for name, spec in named.items():
+        is_pair = isinstance(spec, list) and len(spec) == 2
+        if is_pair and all(isinstance(end, Integral) and not isinstance(end, bool) for end in spec):
+            ends = f"{spec[0]}, {spec[1]}"
+            raise ValueError(
+                f"Parameter {name!r}: [{ends}] can mean three things. Write lipray.Choice([{ends}]) for these two "
+                f"values, lipray.Int({ends}) for whole numbers between them, or lipray.Float({ends}) for any."
+            )
 
 
 def _parameter(name: Any, spec: Any) -> Parameter:

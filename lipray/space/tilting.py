@@ -79,7 +79,7 @@ class TiltedSampler:
         points = system.coordinates(numbers)
         even = [k for k, p in enumerate(self._ranges) if not isinstance(p, Choice) and not p.log]
         for k in even * _SWEEPS:
-            move = np.append(np.eye(self._count)[k], -polytope.rows[:, k])
+            move = np.append(np.eye(1, self._count, k), -polytope.rows[:, k])
             moved = np.flatnonzero(move)
             ends = (np.array([system.lows, system.highs])[:, None, moved] - points[:, moved]) / move[moved]
             reach = 0.5 if system.stepped[k] else 0.0
