@@ -1,21 +1,19 @@
-"""Keeps the modules of release 0.1 importable under their old paths, which its pickles name."""
+"""Lets a saved Tune or Optuna state find the public classes that it names by the modules in which they once lay.
 
-import sys
+Release 0.1 pickled parameters and the settings of methods. In any release, a user's own method names the protocol.
+"""
+
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_NEW_PATHS = {
-    "lipray.constraints": "lipray.space.constraints",
-    "lipray.current": "lipray.runtime.current",
-    "lipray.domain": "lipray.space.domain",
-    "lipray.findings": "lipray.results.findings",
-    "lipray.parameters": "lipray.space.parameters",
-    "lipray.problem": "lipray.space.problem",
-    "lipray.result": "lipray.results.result",
+_METHODS = ("auto", "cgp", "cgp.settings", "protocol", "random", "sequool", "sequool.settings")
+_PUBLIC_HOMES = {
+    **{f"lipray.{name}": "lipray" for name in ("parameters", "result", "trial")},
     "lipray.settings": "lipray.study.settings",
-    "lipray.trial": "lipray.results.trial",
+    **{f"lipray.{name}": "lipray.methods" for name in ("domain", "findings", "problem")},
+    **{f"lipray.methods.{name}": "lipray.methods" for name in _METHODS},
 }
 
 
@@ -24,10 +22,10 @@ class MovedModules:
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         loader: Any = self
-        return ModuleSpec(name, loader) if name in _NEW_PATHS else None
+        return ModuleSpec(name, loader, is_package=True) if name in _PUBLIC_HOMES else None
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(_NEW_PATHS[module.__name__])
+        vars(module)["__getattr__"] = lambda name: getattr(import_module(_PUBLIC_HOMES[module.__name__]), name)

@@ -37,7 +37,7 @@ class Follower:
                 self._finished[trial.number] = trial
                 if trial.state == TrialState.COMPLETE and math.isfinite(trial.values[0]):
                     self._values.append(trial.values[0])
-                self._constraints |= dict.fromkeys(constraints_of(trial))
+                self._constraints |= dict.fromkeys(trial.constraints)
                 self.observed.add(trial)
 
     def propose(self, number: int, distributions: Distributions) -> dict[str, Any] | None:
@@ -85,7 +85,7 @@ class Follower:
     def _outcome(self, trial: FrozenTrial) -> dict[str, Any] | None:
         if trial.state == TrialState.FAIL or not trial.values:
             return None
-        broken = constraints_of(trial)
+        broken = trial.constraints
         margins = {f"constraint {k}": broken.get(key, 0.0) for k, key in enumerate(self._constraints)}
         if "goals" in self._options:
             return {goal_name(k): value for k, value in enumerate(trial.values)} | margins
@@ -97,7 +97,3 @@ class Follower:
             worse = min if self._options["direction"] == "maximize" else max
             value = worse(value, statistics.median(self._values))
         return {"value": value} | margins
-
-
-def constraints_of(trial: FrozenTrial) -> dict[str, float]:
-    return getattr(trial, "constraints", {})  # older releases of Optuna have none

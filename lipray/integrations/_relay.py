@@ -78,6 +78,10 @@ class Relay:
             self._study.cancel(self._asked.pop(key))
             self._left += 1
 
+    @property
+    def taken(self) -> list[Point]:
+        return [*self.running.values(), *(x for x, _ in self.finished.values())]
+
     def holds(self, x: Point) -> bool:
         try:
             self._checked_space.read_inside(x, "x")
@@ -97,11 +101,10 @@ class Relay:
     def _begin_epoch(self, salt: int) -> lipray.Study:
         spent = len(self.finished) + len(self.running)
         left = self._epoch_end(spent) - spent
-        taken = [*self.running.values(), *(x for x, _ in self.finished.values())]
         self._study = lipray.Study(
             self.space,
             budget=left + len(self.running),  # room for picking those again
-            x0=[x for x in self.x0 if x not in taken][:left],
+            x0=[x for x in self.x0 if x not in self.taken][:left],
             prior=[(x, value) for x, value in self.finished.values() if self.holds(x)],
             seed=int(np.random.SeedSequence([self.seed, spent, salt]).generate_state(1)[0]),
             **self._options,
@@ -133,13 +136,14 @@ def check_options(budget: int | None, method: Any, **options: Any) -> None:
 def saved_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options with a built-in method as a store keeps it. A user's own method stays an object."""
     method = options["method"]
-    if not isinstance(method, str) and (described := describe_method(method))["name"] in REGISTRY:
+    if type(method) not in (str, dict) and (described := describe_method(method))["name"] in REGISTRY:
         method = described
     return {**options, "method": method}
 
 
 def restored_options(saved: Mapping[str, Any]) -> dict[str, Any]:
-    method = saved["method"]
+    """A built-in method is made anew from its settings, also where lipray 0.1.0 pickled the object."""
+    method = saved_options(saved)["method"]
     return {**saved, "method": restore_method(method) if type(method) is dict else method}
 
 

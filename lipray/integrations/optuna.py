@@ -13,7 +13,7 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from lipray.errors import warn
-from lipray.integrations._optuna_follower import Follower, constraints_of
+from lipray.integrations._optuna_follower import Follower
 from lipray.integrations._optuna_space import Distributions, ObservedSpace
 from lipray.integrations._relay import aim, check_options, restored_options, saved_options
 from lipray.methods import Method
@@ -145,7 +145,7 @@ def _why_unusable(trial: FrozenTrial, x: dict[str, Any], space: Space) -> str | 
         return "pruned"
     if not all(map(math.isfinite, trial.values)):
         return "with no finite value"
-    if max(constraints_of(trial).values(), default=0) > 0:
+    if max(trial.constraints.values(), default=0) > 0:
         return "infeasible"
     if outside := [name for name, value in x.items() if not space.parameters[name].holds(value)]:
         return f"outside the range of {outside[0]!r}"

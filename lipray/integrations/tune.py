@@ -1,14 +1,18 @@
 """lipray as a Ray Tune searcher."""
 
 import copy
+import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
 from ray import cloudpickle
+from ray.tune.experiment import Trial
 from ray.tune.result import DEFAULT_METRIC
 from ray.tune.search import Searcher
 from ray.tune.search.variant_generator import parse_spec_vars
+from ray.tune.utils import flatten_dict
 
 import lipray
 from lipray.errors import warn
@@ -36,6 +40,7 @@ class LipraySearch(Searcher):
 
     _metric: Any
     _mode: Any
+    _max_concurrent: int | None = None
 
     def __init__(
         self,
@@ -86,8 +91,15 @@ class LipraySearch(Searcher):
                 )
         return True
 
+    def set_max_concurrency(self, max_concurrent: int) -> bool:
+        # Tune's own limiter would wait for ever, after a restore, for a trial that Tune no longer has.
+        self._max_concurrent = max_concurrent
+        return True
+
     def suggest(self, trial_id: str) -> dict[str, Any] | str | None:
         relay = self._started()
+        if self._max_concurrent and len(relay.running) >= self._max_concurrent:
+            return None
         try:
             x = relay.ask(trial_id)
         except lipray.Waiting:
@@ -137,6 +149,7 @@ class LipraySearch(Searcher):
         progress = relay and {name: getattr(relay, name) for name in _PROGRESS}
         space = self._config and self._config.given
         state = vars(self) | {"_options": saved_options(self._options), "_config": space, "_relay": progress}
+        state.pop("_max_concurrent", None)  # it belongs to the experiment that restores this
         return copy.deepcopy(state)
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -157,7 +170,7 @@ class LipraySearch(Searcher):
                 setattr(self._relay, name, progress[name])
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.get_state()  # a Tuner pickles its searcher whole
+        return self.get_state() | {"_max_concurrent": self._max_concurrent}  # a Tuner pickles its searcher whole
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.set_state(state)
@@ -168,6 +181,28 @@ class LipraySearch(Searcher):
     def restore(self, checkpoint_path: str) -> None:
         """Go on from a file that `save` wrote. It is a pickle, like all of Tune's state: open only your own."""
         self.set_state(cloudpickle.loads(Path(checkpoint_path).read_bytes()))
+
+    def restore_from_dir(self, checkpoint_dir: str) -> None:
+        """Tune copies its list of trials and the searcher at different moments. Where they differ, the list holds."""
+        super().restore_from_dir(checkpoint_dir)
+        if (relay := self._relay) is None or (trials := _saved_trials(checkpoint_dir)) is None:
+            return
+        for key in relay.running.keys() - trials.keys():
+            relay.drop(key)
+        for key, trial in trials.items():
+            if key not in relay.running and key not in relay.finished:
+                self._adopt(relay, trial)
+            if key in relay.running and trial.is_finished():
+                self.on_trial_complete(key, flatten_dict(trial.last_result), error=trial.status == Trial.ERROR)
+            elif key in relay.finished and not trial.is_finished():  # Tune runs it again
+                relay.running[key] = relay.finished[key][0]
+
+    def _adopt(self, relay: Relay, trial: Trial) -> None:
+        assert self._config
+        with suppress(ValueError):
+            x = self._config.point(trial.config)
+            if x not in relay.taken:  # else it is a Repeater's copy, of which a searcher never hears
+                relay.running[trial.trial_id] = x
 
     @property
     def _aim(self) -> dict[str, Any]:
@@ -200,6 +235,18 @@ class LipraySearch(Searcher):
                 warn(f"The evaluated point {configuration!r} lies outside the space, so the search does not use it.")
             self._relay.tell(len(self._relay.finished), x, value)
         return self._relay
+
+
+def _saved_trials(folder: str) -> dict[str, Trial] | None:
+    """By id, from the experiment's newest state; None if the folder has none."""
+    if (newest := max(Path(folder).glob("experiment_state-*.json"), default=None)) is None:
+        return None
+    trials = {}
+    for state, progress in json.loads(newest.read_bytes())["trial_data"]:
+        trial = Trial.from_json_state(state, stub=True)
+        trial.restore_run_metadata(progress)
+        trials[trial.trial_id] = trial
+    return trials
 
 
 def _checked_goals(metric: Any, mode: Any) -> tuple[Any, Any]:

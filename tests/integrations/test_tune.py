@@ -1,4 +1,6 @@
+import json
 import math
+import signal
 
 import pytest
 from ray import tune
@@ -165,8 +167,8 @@ def test_a_missing_goal_or_mode_is_refused():
         LipraySearch(SPACE).suggest("a")
 
 
-def test_a_real_tuner_that_is_interrupted_restored_and_continued(shared_ray, tmp_path, monkeypatch):
-    monkeypatch.setenv("TUNE_GLOBAL_CHECKPOINT_S", "0")
+def test_a_real_tuner_that_is_interrupted_restored_and_continued(shared_ray, tmp_path):
+    """A kill can leave Tune's list of trials older than the searcher's state. Here it lacks the running trial."""
 
     class Train(tune.Trainable):
         def step(self):
@@ -182,11 +184,12 @@ def test_a_real_tuner_that_is_interrupted_restored_and_continued(shared_ray, tmp
             return True
 
     class Interrupt(tune.Callback):
-        def on_step_begin(self, iteration, trials, **info):
+        def on_trial_start(self, iteration, trials, **info):
+            assert sum(not trial.is_finished() for trial in trials) == 1
             marker = tmp_path / "interrupted"
-            if sum(trial.status == "TERMINATED" for trial in trials) >= 4 and not marker.exists():
+            if len(trials) == 5 and not marker.exists():
                 marker.touch()
-                raise InterruptedError
+                signal.raise_signal(signal.SIGUSR1)  # Tune saves, and ends
 
     def tuner(name, search, num_samples):
         goal = {"metric": "eval/score", "mode": "max", "num_samples": num_samples}
@@ -201,10 +204,14 @@ def test_a_real_tuner_that_is_interrupted_restored_and_continued(shared_ray, tmp
         )
 
     space = {"n": tune.choice([tune.randint(0, 5), tune.randint(5, 11), 11]), "shape": lambda n: -abs(n - 7)}
-    with pytest.raises(InterruptedError):
-        tuner("first", LipraySearch(seed=0), 8).fit()
+    tuner("first", LipraySearch(seed=0), 8).fit()
+    (saved,) = (tmp_path / "first").glob("experiment_state-*.json")
+    state = json.loads(saved.read_text())
+    state["trial_data"] = [each for each in state["trial_data"] if json.loads(each[0])["status"] == "TERMINATED"]
+    assert len(state["trial_data"]) == 4
+    saved.write_text(json.dumps(state))
     first = tune.Tuner.restore(str(tmp_path / "first"), Train, param_space=space).fit()
-    assert (len(first), first.num_errors) == (8, 0)
+    assert (len(first), first.num_errors) == (7, 0)  # Tune has counted the lost one
     assert {result.metrics["training_iteration"] for result in first} > {4}  # the scheduler stopped some early
 
     search = LipraySearch()
@@ -228,6 +235,13 @@ def test_several_goals_in_a_real_tuner_and_after_a_restore(shared_ray, tmp_path)
     restored = LipraySearch()
     restored.restore_from_dir(str(tmp_path / "front"))
     assert sorted(told(restored)) == sorted((result.metrics["gain"], result.metrics["cost"]) for result in results)
+    for told_before in (0, 2):  # the searcher's state is older than Tune's list
+        behind = LipraySearch({"a": tune.uniform(0, 1)}, ["gain", "cost"], ["max", "min"])
+        behind._started().finished = dict(list(restored._relay.finished.items())[:told_before])
+        behind._relay.running = {key: x for key, (x, _) in list(restored._relay.finished.items())[2:]}
+        behind.save_to_dir(str(tmp_path / "front"), "newest")
+        behind.restore_from_dir(str(tmp_path / "front"))
+        assert (behind._relay.finished, behind._relay.running) == (restored._relay.finished, {})
     restored.suggest("next")
     with pytest.warns(LiprayWarning, match="lacks the goal 'cost'"):
         restored.on_trial_complete("next", {"gain": 1})

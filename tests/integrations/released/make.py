@@ -1,4 +1,4 @@
-"""Wrote the pickles in this folder, under lipray 0.1.0. They stand for users' files, so never write them again."""
+"""Wrote the pickles in the folders here, under each release. They stand for users' files: never write them again."""
 
 import pickle
 from pathlib import Path
@@ -6,11 +6,11 @@ from pathlib import Path
 import optuna
 from ray import tune
 
-from lipray import methods
+from lipray import __version__, methods
 from lipray.integrations.optuna import LipraySampler
 from lipray.integrations.tune import LipraySearch
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parent / __version__.rpartition(".")[0]
 
 
 def searcher(method):
