@@ -1,4 +1,4 @@
-"""The pool of Ray actors. They live for the whole run, and are replaced when they die or overrun."""
+"""The pool of Ray actors. They live for the whole run, and are replaced when they die, overrun or lose their GPU."""
 
 import math
 import pickle
@@ -192,7 +192,10 @@ class ActorPool:
             return self._cut_off(actor, None)
         result: JobResult = pickle.loads(pickled)
         _show(result.printed)
-        self._make_idle(actor)
+        if result.broke_worker:
+            ray.kill(actor.handle)
+        else:
+            self._make_idle(actor)
         return result
 
     def _make_idle(self, actor: _Actor) -> None:

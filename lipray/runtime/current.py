@@ -1,7 +1,7 @@
 """What a running objective can learn about its own trial."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -38,8 +38,8 @@ class RunningTrial:
         """The folder of the latest earlier attempt at this trial that left anything, such as a checkpoint."""
         return self._folders.previous()
 
-    def report(self, value: float, step: float | None = None) -> None:
-        """Record the value so far. Without `step`, the reports count from 0.
+    def report(self, value: float | Mapping[str, Any], step: float | None = None) -> None:
+        """Record the value so far, or a dict with "value". Without `step`, the reports count from 0.
 
         Raises:
             Pruned: the trial is not worth finishing. Let it pass out of the objective.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from lipray.errors import Infeasible, Pruned
 from lipray.results.curve import CurveRecorder, StopRule
 from lipray.results.measurement import Curve, Measurement, read_returned
+from lipray.results.reported import reported_value
 from lipray.results.status import Status
 from lipray.runtime.current import RunningTrial, ignore_report, running
 from lipray.runtime.folders import TrialFolders
@@ -49,6 +50,7 @@ class JobResult(NamedTuple):
         coding_error: the failure looks like a mistake in the objective's code, not like a bad point.
         printed: the end of what the objective printed on an actor, if it could not be shown at once.
         death: how the worker died; None if the point cannot be to blame.
+        broke_worker: the worker's GPU may be of no more use to its process.
     """
 
     id: int
@@ -59,6 +61,7 @@ class JobResult(NamedTuple):
     coding_error: bool = False
     printed: str = ""
     death: str | None = None
+    broke_worker: bool = False
 
 
 def prepared(objective: Any, args: tuple[Any, ...]) -> Callable[[Any], Any]:
@@ -106,6 +109,7 @@ class _Reports:
 
     def __init__(self, job: Job, on_report: ReportListener | None) -> None:
         self._id = job.id
+        self._goals = job.goals
         self._on_report = on_report
         self._recorder = CurveRecorder(job.stop_rule, job.curve)
         self._pid = os.getpid()
@@ -119,7 +123,7 @@ class _Reports:
         with self._lock:
             if not self._is_open:
                 raise Pruned(f"Trial {self._id} has ended.")  # which stops a thread that it left running
-            report = self._recorder.record(value, step)
+            report = self._recorder.record(reported_value(value, self._goals), step)
             if report and self._on_report:
                 self._on_report(self._id, *report)
             self._recorder.raise_if_pruned()

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from lipray.errors import warn
 from lipray.results.plain import short_repr
 from lipray.runtime.evaluation import Job, JobResult, ReportListener, evaluate, prepared
+from lipray.runtime.gpu import context_is_broken
 from lipray.runtime.interrupts import Interrupts
 
 _QUICK_SECONDS = 0.05  # after an evaluation as quick as this, the next ask waits for the commit of its result
@@ -55,13 +56,15 @@ class CallingProcess:
         self._function: Callable[[Any], Any] | None = None
         self._job: Job | None = None
         self._builds = 0
+        self._broken_by: int | None = None
         self._name = "main"
         self.blocks = True
         self.renews = isinstance(objective, type)
 
     @property
     def idle(self) -> list[str]:
-        return [self._name] if self._function is not None and self._job is None else []
+        is_ready = self._function is not None and self._broken_by is None
+        return [self._name] if is_ready and self._job is None else []
 
     @property
     def busy(self) -> int:
@@ -71,6 +74,11 @@ class CallingProcess:
         self._job = job
 
     def collect(self, timeout: float, wanted: int) -> list[JobResult]:
+        if wanted and self._broken_by is not None:
+            raise WorkersLost(
+                f"Since trial {self._broken_by}, this process can no longer use its GPU. Start it again with "
+                "workers=1: a worker is replaced after such an error."
+            )
         job = self._job
         self._job = None
         try:
@@ -79,6 +87,7 @@ class CallingProcess:
             elif job:
                 result = evaluate(self._call, job, self._name, self._on_report)
                 self.blocks = result.finished - result.started > _QUICK_SECONDS
+                self._broken_by = job.id if context_is_broken() else None
                 return [result]
         except KeyboardInterrupt:
             self._interrupts.received = True

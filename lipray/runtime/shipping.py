@@ -7,8 +7,9 @@ import sysconfig
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass, field
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 _LARGEST_SOURCE = 1 << 20
@@ -20,12 +21,14 @@ class Parcel:
     """A pickled objective with its args, and what a worker needs to unpickle it.
 
     Attributes:
+        loaded: the source of each module of the user's that the driver has loaded, by its name.
         sources: the user's modules by relative path, for a node that cannot see the originals.
     """
 
     payload: bytes
     folder: str
     paths: list[str]
+    loaded: dict[str, bytes]
     sources: dict[str, bytes] = field(default_factory=dict)
 
     def open(self) -> tuple[Any, tuple[Any, ...]]:
@@ -42,6 +45,28 @@ class Parcel:
                 path.write_bytes(source)
             sys.path.append(self._copies.name)
         return cloudpickle.loads(self.payload)
+
+
+class PinnedModules:
+    """An import hook: a worker runs the code that its run began with, though the file is edited or an older copy."""
+
+    def __init__(self, sources: dict[str, bytes]) -> None:
+        self._sources = sources
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path) if name in self._sources else None
+        if spec and isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _PinnedLoader(name, spec.loader.path, self._sources[name])
+        return spec
+
+
+class _PinnedLoader(SourceFileLoader):
+    def __init__(self, name: str, path: str, source: bytes) -> None:
+        super().__init__(name, path)
+        self._source = source
+
+    def get_code(self, fullname: str) -> CodeType:
+        return self.source_to_code(self._source, self.path)
 
 
 def pack(objective: Any, args: tuple[Any, ...]) -> Parcel:
@@ -65,7 +90,12 @@ def pack(objective: Any, args: tuple[Any, ...]) -> Parcel:
         for module in unfindable:
             cloudpickle.unregister_pickle_by_value(module)
     paths = [os.path.abspath(path) for path in sys.path if isinstance(path, str) and not _is_installed(path)]
-    return Parcel(payload, os.getcwd(), list(dict.fromkeys([*paths, *(str(root) for root in roots.values() if root)])))
+    paths += [str(root) for root in roots.values() if root]
+    loaded = {}
+    for module in (module for module, root in roots.items() if root):
+        with suppress(OSError):
+            loaded[module.__name__] = Path(str(module.__file__)).read_bytes()
+    return Parcel(payload, os.getcwd(), list(dict.fromkeys(paths)), loaded)
 
 
 def users_sources() -> dict[str, bytes]:

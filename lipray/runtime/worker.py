@@ -5,17 +5,20 @@ import os
 import pickle
 import signal
 import socket
+import sys
 from collections.abc import Mapping
 from functools import partial
+from importlib.machinery import PathFinder
 from typing import Any, NamedTuple
 
 from lipray.runtime.channel import Address, Sender
 from lipray.runtime.evaluation import Job, describe_error, evaluate, prepared
+from lipray.runtime.gpu import context_is_broken, names_a_gpu_error
 from lipray.runtime.guard import guard_own_children
 from lipray.runtime.local_ray import set_environment, worker_environment
 from lipray.runtime.options import RunOptions
 from lipray.runtime.printing import LoggingSetup, Printer
-from lipray.runtime.shipping import Parcel
+from lipray.runtime.shipping import Parcel, PinnedModules
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -81,6 +84,7 @@ class Worker:
         self._sender = Sender(setup.driver)
         self._printer = Printer(partial(self._sender.send, PRINTED))
         setup.logging.apply()
+        sys.meta_path.insert(sys.meta_path.index(PathFinder), PinnedModules(parcel.loaded))
         try:
             self._function = prepared(*parcel.open())
         except BaseException as error:
@@ -95,7 +99,9 @@ class Worker:
         fields, x = packed_job
         job = Job(*pickle.loads(fields))._replace(x=x)
         result = evaluate(self._function, job, self._name, partial(self._sender.send, REPORT, self._name))
-        return pickle.dumps(result._replace(printed=self._printer.finish()), pickle.HIGHEST_PROTOCOL)
+        is_broken = names_a_gpu_error(result.measurement) or context_is_broken()
+        result = result._replace(printed=self._printer.finish(), broke_worker=is_broken)
+        return pickle.dumps(result, pickle.HIGHEST_PROTOCOL)
 
 
 def pack_job(job: Job) -> list[Any]:

@@ -1,8 +1,10 @@
 """One command of a program: how it is found, and what is said when it cannot start or fails."""
 
 import os
+import shlex
 import shutil
 import signal
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
@@ -11,7 +13,8 @@ from typing import Any
 from lipray.runtime.programs.answers import ProgramError
 from lipray.runtime.programs.inputs import inside_folder
 from lipray.runtime.programs.options import ProgramOptions
-from lipray.study.redaction import without_secrets
+
+_LONGEST_SHOWN = 1000
 
 
 @dataclass(frozen=True)
@@ -87,11 +90,11 @@ def bad_exit(status: int, words: Sequence[str], cwd: Path, root: Path) -> str:
     return cause
 
 
-def explained(error: ProgramError, which: str, output: str, errors: str) -> ProgramError:
-    """The error, with the program's name and the end of what it printed. Its arguments may hold a key."""
-    lines = [str(error), which]
+def explained(error: ProgramError, words: Sequence[str], output: str, errors: str) -> ProgramError:
+    """The error, with the command and the end of what it printed."""
+    lines = [str(error), f"Command: {textwrap.shorten(shlex.join(words), _LONGEST_SHOWN)}"]
     if errors:
         lines += ["The end of its error output:", errors]
     elif output:
         lines += ["The end of its output:", output]
-    return type(error)(without_secrets("\n".join(lines)))
+    return type(error)("\n".join(lines))
