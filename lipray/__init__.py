@@ -8,6 +8,7 @@ from lipray.moved import MovedModules
 from lipray.version import __version__
 
 if TYPE_CHECKING:
+    from lipray import integrations as integrations
     from lipray import methods
     from lipray.api import least_squares, maximize, minimize, optimize
     from lipray.bounds.fit import fit_bound
@@ -56,7 +57,7 @@ _HOMES = {
 sys.meta_path.append(MovedModules())
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name in ("methods", "integrations"):
         return import_module(f"lipray.{name}")
     for module, names in _HOMES.items():
@@ -64,6 +65,10 @@ def __getattr__(name: str) -> Any:
             globals()[name] = getattr(import_module(f"lipray.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module 'lipray' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a checker would let any misspelt name pass
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

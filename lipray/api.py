@@ -1,8 +1,8 @@
 """`minimize`, `maximize`, `optimize` and `least_squares`: a whole run in one call."""
 
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
 
 from lipray.errors import warn
 from lipray.results.goals import Direction
@@ -11,14 +11,14 @@ from lipray.results.stops import StopReason
 from lipray.runtime.options import RUN_OPTIONS, RunOptions
 from lipray.runtime.run import run_study
 from lipray.space.space import SpaceLike
-from lipray.study.keywords import with_keywords
+from lipray.study.keywords import RunKeywords, with_keywords
 from lipray.study.options import SEARCH_OPTIONS, SOURCE_OPTIONS, SearchOptions, SourceOptions, refuse_unknown
 
 _with_all_options = with_keywords(SearchOptions, SourceOptions, RunOptions)
 
 
 @_with_all_options
-def minimize(objective: Callable[..., Any], space: SpaceLike, **options: Any) -> Result:
+def minimize(objective: Callable[..., Any], space: SpaceLike, **options: Unpack[RunKeywords]) -> Result:
     """Find the lowest value of `objective` in `space`. Give a `budget`, a `step_budget` or a `time_limit`.
 
     Args:
@@ -27,17 +27,17 @@ def minimize(objective: Callable[..., Any], space: SpaceLike, **options: Any) ->
         space: a list of (low, high) pairs, for points that are arrays; or a dict of pairs, `Float`, `Int` and
             `Choice`, for points that are dicts.
     """
-    return _run_aloud(objective, space, "minimize", options)
+    return _run(objective, space, "minimize", options)
 
 
 @_with_all_options
-def maximize(objective: Callable[..., Any], space: SpaceLike, **options: Any) -> Result:
+def maximize(objective: Callable[..., Any], space: SpaceLike, **options: Unpack[RunKeywords]) -> Result:
     """Find the highest value of `objective` in `space`. The arguments are those of `minimize`."""
-    return _run_aloud(objective, space, "maximize", options)
+    return _run(objective, space, "maximize", options)
 
 
 @_with_all_options
-def optimize(objective: Callable[..., Any], space: SpaceLike, **options: Any) -> Result:
+def optimize(objective: Callable[..., Any], space: SpaceLike, **options: Unpack[RunKeywords]) -> Result:
     """Optimise named `goals`. With several, `result.front` holds the trials that no other beats in all of them.
 
     Args:
@@ -46,11 +46,11 @@ def optimize(objective: Callable[..., Any], space: SpaceLike, **options: Any) ->
     """
     if options.get("goals") is None:
         raise ValueError('goals is missing. Name them, as in goals={"accuracy": "maximize", "latency": "minimize"}.')
-    return _run_aloud(objective, space, None, options)
+    return _run(objective, space, None, options)
 
 
 @_with_all_options
-def least_squares(objective: Callable[..., Any], space: SpaceLike, **options: Any) -> Result:
+def least_squares(objective: Callable[..., Any], space: SpaceLike, **options: Unpack[RunKeywords]) -> Result:
     """Find the point of `space` whose residuals have the least sum of squares. `result.fit` has its error bars.
 
     Args:
@@ -59,10 +59,10 @@ def least_squares(objective: Callable[..., Any], space: SpaceLike, **options: An
     """
     if options.get("residuals") not in (None, True):
         raise ValueError("least_squares always takes residuals. Drop residuals=, or use minimize.")
-    return _run_aloud(objective, space, "minimize", options | {"residuals": True})
+    return _run(objective, space, "minimize", {**options, "residuals": True})
 
 
-def _run_aloud(objective: Any, space: SpaceLike, direction: Direction | None, options: dict[str, Any]) -> Result:
+def _run(objective: Any, space: SpaceLike, direction: Direction | None, options: Mapping[str, Any]) -> Result:
     """A script may never look at `success`, so a run that was cut short says so itself."""
     refuse_unknown(options, [*SEARCH_OPTIONS, *SOURCE_OPTIONS, *RUN_OPTIONS])
     result = run_study(objective, space, direction, options)

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
@@ -14,6 +14,7 @@ import lipray
 from lipray.errors import warn
 from lipray.space.rules import Rules
 from lipray.space.space import Space
+from lipray.study.keywords import SciPyKeywords
 
 __all__ = ["lipray_method"]
 
@@ -38,7 +39,7 @@ def lipray_method(
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
-    **options: Any,
+    **options: Unpack[SciPyKeywords],
 ) -> OptimizeResult:
     """Pass it as `scipy.optimize.minimize(fun, x0, bounds=..., method=lipray_method, options={"maxfev": 100})`.
 

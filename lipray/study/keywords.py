@@ -1,11 +1,89 @@
-"""Shows declared options to `help`, to `inspect` and to completion, for functions that take them as `**options`."""
+"""Shows the declared options to type checkers, editors and `help`, for functions that take them as `**options`.
+
+A checker cannot derive keywords from a dataclass, so each is listed here with the type that a user may pass, and a test
+holds the lists to the declarations. None always stands for the default.
+"""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import MISSING, fields
-from typing import Any, TypeVar
+from os import PathLike
+from typing import Any, Literal, TypedDict, TypeVar
+
+from lipray.methods.protocol import Method
+from lipray.results.result import Result
+from lipray.results.trial import Trial
+from lipray.space.space import SpaceLike
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class SharedKeywords(TypedDict, total=False):
+    """Those of a search that every entry point takes. A new option of the search belongs here."""
+
+    step_budget: int | None
+    goals: Mapping[str, str] | None
+    method: str | Method | None
+    seed: int | None
+    ordered: bool | None
+    noise: float | Literal["auto"] | None
+    lipschitz: float | None
+    confidence: float | None
+    prune: bool | None
+    residuals: bool | None
+    target: float | None
+    best_possible: float | None
+    patience: int | None
+    tolerance: float | None
+    min_volume: float | None
+    starts: int | None
+    prior: Result | Iterable[Any] | None
+    trust_old_trials: bool | None
+
+
+class WorkerKeywords(TypedDict, total=False):
+    """A new option of the workers belongs here."""
+
+    workers: int | Literal["auto"] | None
+    cpus_per_worker: float | None
+    gpus_per_worker: float | None
+    address: str | None
+    timeout: float | None
+    retries: int | None
+    time_limit: float | None
+    progress: bool | None
+    retry_failed: bool | None
+
+
+class _StoreKeyword(TypedDict, total=False):
+    store: str | PathLike[str] | None
+
+
+class _SearchKeywords(SharedKeywords, total=False):
+    budget: int | None
+    constraints: str | Sequence[str] | None
+    x0: Mapping[str, Any] | Iterable[Any] | float | None
+
+
+class StudyKeywords(_SearchKeywords, _StoreKeyword):
+    """Of `Study`."""
+
+
+class ReopeningKeywords(_SearchKeywords, total=False):
+    """Of `Study.open`."""
+
+    space: SpaceLike
+
+
+class RunKeywords(StudyKeywords, WorkerKeywords, total=False):
+    """Of `minimize` and its siblings."""
+
+    callback: Callable[[Trial], object] | None
+    args: Any
+
+
+class SciPyKeywords(SharedKeywords, _StoreKeyword, WorkerKeywords):
+    """Of `lipray_method`, which takes the others in SciPy's own forms."""
 
 
 def with_keywords(*declarations: type) -> Callable[[F], F]:

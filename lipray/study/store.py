@@ -84,11 +84,14 @@ class Store:
             yield from (read_event(row.kind, row.trial, json.loads(row.body)) for row in rows)
 
     def append(self, events: Sequence[Event]) -> None:
-        """Commit all of the events, or none. A store of an older format is migrated in that commit."""
+        """Commit all of the events, or none. A store of an older format is migrated only if they need it."""
         rows = [
             schema.Row(seq, event.kind, getattr(event, "trial", None), _encode(event.body()))
             for seq, event in enumerate(events, self._last_seq + 1)
         ]
+        version = self._format or schema.FORMAT
+        if version < schema.FORMAT and any(event.format > version for event in events):
+            version = schema.FORMAT
 
         def write(db: sqlite3.Connection) -> None:
             if not self._keeps_journal:
@@ -99,9 +102,9 @@ class Store:
             try:
                 if not self._format:
                     schema.create(db)
-                if self._format < schema.FORMAT:
+                if version != self._format:
                     schema.migrate(db)
-                schema.insert(db, rows)
+                schema.insert(db, rows, version)
                 db.execute("COMMIT")
             finally:
                 db.rollback()
@@ -111,7 +114,7 @@ class Store:
         except _FileGone:
             self._write_out_again()
             self._patiently(write)
-        self._format = schema.FORMAT
+        self._format = version
         self._last_seq = rows[-1].seq
 
     def close(self) -> None:

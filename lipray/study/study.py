@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 
@@ -12,12 +12,13 @@ from lipray.errors import Infeasible, Pruned, Waiting, positive_number, whole_nu
 from lipray.results.curve import CurveRecorder
 from lipray.results.goals import Direction
 from lipray.results.measurement import Measurement, read_returned
+from lipray.results.reported import reported_value
 from lipray.results.result import Result
 from lipray.results.status import Status
 from lipray.results.trial import Trial, detached, quantities
 from lipray.space.space import SpaceLike
 from lipray.study.gate import Gate
-from lipray.study.keywords import with_keywords
+from lipray.study.keywords import ReopeningKeywords, StudyKeywords, with_keywords
 from lipray.study.ledger import Ledger
 from lipray.study.options import SEARCH_OPTIONS, SOURCE_OPTIONS, SearchOptions, SourceOptions, refuse_unknown
 from lipray.study.priors import read_prior, warn_of_unused
@@ -31,7 +32,9 @@ class Study:
     """
 
     @with_keywords(SearchOptions, SourceOptions)
-    def __init__(self, space: SpaceLike, *, direction: Direction | None = None, **options: Any) -> None:
+    def __init__(
+        self, space: SpaceLike, *, direction: Direction | None = None, **options: Unpack[StudyKeywords]
+    ) -> None:
         """`space` is as for `lipray.minimize`, and `direction` is "minimize" (the default) or "maximize".
 
         With `goals`, each goal has its own direction.
@@ -42,12 +45,16 @@ class Study:
         self._adopt(Gate.begin(store, space, direction, options))
 
     @classmethod
-    def open(cls, path: StorePath, *, wait: float = 0.0, **changes: Any) -> Self:
+    def open(cls, path: StorePath, *, wait: float = 0.0, **changes: Unpack[ReopeningKeywords]) -> Self:
         """A stored study with its settings, but for `changes` such as `budget=` or a `space=` with other bounds.
 
         If another writer has the store, wait for up to `wait` seconds.
         """
-        refuse_unknown(changes, [*SEARCH_OPTIONS, "space", "prior"], "Study.open() has")
+        refuse_unknown(
+            changes,
+            [*SEARCH_OPTIONS, *(name for name in SOURCE_OPTIONS if name != "store"), "space"],
+            "Study.open() has",
+        )
         store = Store(path, write=True, wait=positive_number("wait", wait, or_zero=True))
         try:
             gate = Gate(store)
@@ -117,7 +124,7 @@ class Study:
             if old.id not in self._recorders:
                 self._recorders[old.id] = CurveRecorder(gate.stop_rule(old.id), old.curve)
             recorder = self._recorders[old.id]
-            if accepted := recorder.record(value, step):
+            if accepted := recorder.record(reported_value(value, gate.settings.goal_names), step):
                 gate.report(old.id, *accepted)
             if recorder.verdict:
                 self._finish(trial, Measurement(Status.PRUNED, error=recorder.verdict), None, replace=False)
