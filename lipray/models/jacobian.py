@@ -1,14 +1,19 @@
 """The Jacobian of the residuals at one point, and how well it is known, from whatever points lie about it."""
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lipray.models.quadratic import eigen
-from lipray.models.residuals import ResidualModel, Roughness, are_tame, condensed
+from lipray.models.residuals import ResidualModel, Roughness, are_tame, condensed, most_points
+from lipray.models.scales import SMALL, scales_from
 from lipray.space.parameters import Array
 
+_MOST_POINTS = 150  # the nearest ones, unless it takes more to have three for each axis
+_APART = 1e-7  # in scales; the differences between closer points are mostly rounding
+_MOST_REPEATS = 3  # of the points that are closer than that
 _NOISE_DISTANCES = 10.0 ** np.arange(-7, 1.1, 0.5)  # the grid from which learning starts, in the points' spread
 _REACHES = (0.3, 10.0)
 _POINTS_PER_AXIS = (3, 6, 15)
@@ -42,6 +47,64 @@ class Jacobian(NamedTuple):
         padded = np.c_[whitening.T @ self.slopes, np.zeros((dim, max(dim - outputs, 0)))]
         directions, ratios, _ = np.linalg.svd(padded, full_matrices=False)
         return whitening @ directions, ratios
+
+
+class Surroundings(NamedTuple):
+    """An origin and the points nearest to it, by rising distance.
+
+    Attributes:
+        offsets: in units of `scales`, which are lengths in the cube.
+    """
+
+    offsets: Array
+    residuals: Array
+    scales: Array
+
+    @property
+    def unspanned(self) -> NDArray[np.bool_]:
+        """The axes whose slope is unknown, not flat, since the points do not differ along them."""
+        lengths = np.linalg.norm(self.offsets, axis=1, keepdims=True)
+        directions = self.offsets / np.where(lengths > 0, lengths, 1.0)
+        return np.diag(np.linalg.pinv(directions, rcond=_APART) @ directions) < 1 - _APART
+
+
+def surroundings(
+    offsets: Array, values: Array, residuals_of: Callable[[int], Array | None], sizes: Array
+) -> Surroundings:
+    """From points with these offsets in the cube and sums of squares, of which the first is the origin.
+
+    `sizes` are the parameters' own there. Residuals may be many, so only those that are needed are fetched.
+    """
+    dim = offsets.shape[1]
+    first = residuals_of(0)
+    assert first is not None
+    most = max(min(_POINTS_PER_AXIS[-1] * (dim + 1), _MOST_POINTS), 3 * (dim + 1))
+    most = min(most, most_points(dim, len(first)))
+
+    def gathered(rows: Iterable[int], count: int) -> tuple[Array, Array]:
+        found = {0: first}
+        for row in rows:
+            if len(found) == count:
+                break
+            if row and (vector := residuals_of(row)) is not None and len(vector) == len(first):
+                found[row] = vector
+        return offsets[list(found)], np.array(list(found.values()), float)
+
+    scales = np.ones(dim)
+    if (sizes < SMALL).any():
+        # Distance has no meaning yet, so rough slopes come from the points that fit most alike.
+        moves, residuals = gathered(np.argsort(abs(values - values[0]), kind="stable").tolist(), 3 * (dim + 1))
+        scales = scales_from(sizes, _rough_slopes(moves, residuals), float(np.linalg.norm(first)))
+    distances = np.linalg.norm(offsets / scales, axis=1)
+    order = np.argsort(distances, kind="stable")
+    repeats = int((distances < _APART).sum())
+    moves, residuals = gathered(np.delete(order, slice(_MOST_REPEATS + 1, repeats)).tolist(), most)
+    return Surroundings(moves / scales, residuals, scales)
+
+
+def _rough_slopes(offsets: Array, residuals: Array) -> Array:
+    spreads = np.where(offsets.any(axis=0), abs(offsets).max(axis=0), 1.0)
+    return np.linalg.lstsq(offsets / spreads, residuals - residuals[0])[0] / spreads[:, None]
 
 
 def jacobian_at_origin(offsets: Array, residuals: Array) -> Jacobian:

@@ -8,17 +8,13 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from lipray.models.jacobian import Jacobian, jacobian_at_origin
-from lipray.models.residuals import most_points
-from lipray.results.fit_errors import Mask, Spread, pressed_to_a_bound, spread_of
+from lipray.models.jacobian import Jacobian, Surroundings, jacobian_at_origin, surroundings
+from lipray.models.scales import sizes_at
+from lipray.results.fit_errors import Mask, Spread, is_at_minimum, pressed_to_a_bound, spread_of
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array, Choice, Float, Int
 from lipray.space.space import Space
 
-_MOST_TRIALS = 150  # the nearest ones, unless it takes more to have three for each axis
-_TRIALS_PER_AXIS = 15
-_APART = 1e-7  # of a range; the differences between closer trials are mostly rounding
-_MOST_REPEATS = 3  # of the trials that are closer than that
 _NO_AXIS = -1
 
 
@@ -28,8 +24,9 @@ class Fit:
 
     Attributes:
         errors: each parameter's standard error, in the type of `x`, scaled by the residuals' variance as in SciPy's
-            `curve_fit`. It is infinite for an `undetermined` parameter. It is NaN for one that is `at_bound` or
-            `unmeasured`, and for one that was held: a choice, a fixed value, or steps that are wider than the error.
+            `curve_fit`, but never below what a known sigma implies. It is infinite for an `undetermined` parameter.
+            It is NaN for one that is `at_bound` or `unmeasured`, and for one that was held: a choice, a fixed value,
+            or steps that are wider than the error.
         correlations: a matrix in the order of `names`, with NaN where an error is not finite.
         residuals: those of the best trial.
         names: all parameters of the space, in its order.
@@ -39,6 +36,7 @@ class Fit:
         unmeasured: those for which too few trials lie near `x` to measure the slopes.
         degrees_of_freedom: the number of residuals, less that of the parameters that they determine.
         at_minimum: false if the slopes show a fit that is better by more than one standard error.
+        sigma_is_known: the residuals are in units of their measurements' standard deviations, so their sum is χ².
     """
 
     errors: Any
@@ -51,6 +49,7 @@ class Fit:
     unmeasured: tuple[str, ...]
     degrees_of_freedom: int
     at_minimum: bool
+    sigma_is_known: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """As data that JSON can hold: a number that is not finite is None."""
@@ -64,6 +63,7 @@ class Fit:
             "unmeasured": list(self.unmeasured),
             "degrees_of_freedom": self.degrees_of_freedom,
             "at_minimum": self.at_minimum,
+            "sigma_is_known": self.sigma_is_known,
         }
 
     def __repr__(self) -> str:
@@ -77,7 +77,7 @@ def _finite(numbers: Any) -> Any:
     return plain.tolist()
 
 
-def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space) -> Fit | None:
+def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space, *, sigma_is_known: bool = False) -> Fit | None:
     """None if there is no answer, or it has no residuals."""
     if answer is None or answer.residuals is None:
         return None
@@ -89,10 +89,14 @@ def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space) -> Fit |
         for axis, (name, parameter) in enumerate(zip(space.axis_names, space.axes, strict=True))
         if name in values and not isinstance(parameter, Choice)
     ]
-    at_bound, free, spread = _examined(trials, answer, space, ranges)
+    least_variance = 1.0 if sigma_is_known else 0.0
+    near = _surroundings(trials, answer, space, [each.axis for each in ranges])
+    ranges = [each._replace(scale=scale) for each, scale in zip(ranges, near.scales.tolist(), strict=True)]
+    at_bound, free, spread, jacobian = _examined(near, answer, space, ranges, least_variance)
     freedom = max(len(residuals) - spread.rank, 0)
-    variance = float(residuals @ residuals) / freedom if freedom else math.inf
-    undetermined = spread.undetermined if freedom else np.ones(len(free), bool)
+    variance = float(residuals @ residuals) / freedom if freedom else 0.0 if sigma_is_known else math.inf
+    variance = max(variance, least_variance)
+    undetermined = spread.undetermined if variance < math.inf else np.ones(len(free), bool)
     unmeasured = spread.unmeasured & ~undetermined
     known = ~undetermined & ~unmeasured
 
@@ -100,7 +104,7 @@ def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space) -> Fit |
     deviations = np.sqrt(covariance.diagonal())
     errors = dict.fromkeys(values, math.nan) | dict.fromkeys(_names(free, undetermined), math.inf)
     for each, deviation in zip(compress(free, known), deviations.tolist(), strict=True):
-        errors[each.name] = deviation * math.sqrt(variance) * each.units_per_cube
+        errors[each.name] = deviation * math.sqrt(variance) * each.units_per_scale
     correlations = np.full((len(space.names), len(space.names)), math.nan)
     positions = np.array([space.names.index(name) for name in _names(free, known)], int)
     correlations[np.ix_(positions, positions)] = np.clip(covariance / np.outer(deviations, deviations), -1, 1)
@@ -115,26 +119,28 @@ def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space) -> Fit |
         at_bound=_names(ranges, at_bound),
         unmeasured=_names(free, unmeasured),
         degrees_of_freedom=freedom,
-        at_minimum=spread.shortfall <= variance,
+        at_minimum=jacobian is None or is_at_minimum(jacobian, near.scales, spread, variance),
+        sigma_is_known=sigma_is_known,
     )
 
 
 class _Range(NamedTuple):
-    """An active parameter that has a slope."""
+    """An active parameter that has a slope. Its `scale` is a length in the cube."""
 
     name: str
     axis: int
     parameter: Float | Int
     value: float
+    scale: float = 1.0
 
     @property
-    def units_per_cube(self) -> float:
-        return self.parameter.width * (math.log(10) * self.value if self.parameter.log else 1.0)
+    def units_per_scale(self) -> float:
+        return self.scale * self.parameter.width * (math.log(10) * self.value if self.parameter.log else 1.0)
 
     @property
     def step(self) -> float:
-        """In the cube."""
-        return (self.parameter.step or 0.0) / self.units_per_cube
+        """In scales."""
+        return (self.parameter.step or 0.0) / self.units_per_scale
 
     @property
     def place(self) -> float:
@@ -148,71 +154,53 @@ def _names(ranges: list[_Range], chosen: Mask) -> tuple[str, ...]:
 
 
 def _examined(
-    trials: Sequence[Trial], answer: Trial, space: Space, ranges: list[_Range]
-) -> tuple[Mask, list[_Range], Spread]:
-    """Which of the ranges are on a bound, those that are free to move, and the spread of these."""
-    offsets, residuals = _nearest_trials(trials, answer, space, [each.axis for each in ranges])
-    # A slope is unknown, not flat, along a direction in which no two trials differ.
-    unspanned = _unspanned(offsets)
+    near: Surroundings, answer: Trial, space: Space, ranges: list[_Range], least_variance: float
+) -> tuple[Mask, list[_Range], Spread, Jacobian | None]:
+    """Which of the ranges are on a bound, those that are free to move, their spread, and the slopes behind it."""
+    offsets, residuals, scales = near
+    unspanned = near.unspanned
     steps = np.array([each.step for each in ranges])
     if unspanned.all() or unspanned[steps == 0].any():
         nowhere = np.zeros(len(ranges), bool)
         moved = ranges + _dependent(space, answer, ranges)[0]
         none = np.zeros(len(moved), bool)
-        return nowhere, moved, Spread(np.zeros((len(moved), len(moved))), none, ~none, len(ranges), 0.0)
+        return nowhere, moved, Spread(np.zeros((len(moved), len(moved))), none, ~none, len(ranges), 0.0), None
     jacobian = jacobian_at_origin(offsets, residuals)
-    scatter = math.sqrt(residuals[0] @ residuals[0] / max(residuals.shape[1] - len(ranges), 1))
-    at_bound = pressed_to_a_bound(jacobian, np.array([each.place for each in ranges], float))
+    scatter = math.sqrt(max(residuals[0] @ residuals[0] / max(residuals.shape[1] - len(ranges), 1), least_variance))
+    at_bound = pressed_to_a_bound(jacobian, np.array([each.place for each in ranges], float), scales)
     free = _not_held(jacobian, ~at_bound & ~unspanned, steps, scatter)
     moved = list(compress(ranges, free))
     dependent, sums = _dependent(space, answer, moved)
-    return at_bound, moved + dependent, spread_of(jacobian, free, scatter, sums)
+    return at_bound, moved + dependent, spread_of(jacobian, free, scatter, sums), jacobian
 
 
 def _dependent(space: Space, answer: Trial, free: list[_Range]) -> tuple[list[_Range], Array]:
-    """The parameters that equalities move along with the free ones, and by how much in the cube: a row for each."""
+    """The parameters that equalities move along with the free ones, and by how much in scales: a row for each."""
     values = space.named(answer.x)
     found = []
     rows = []
     for system in space.systems:
         for name, slopes in zip(system.dependent, system.slopes, strict=True):
             by_name = dict(zip(system.free, slopes, strict=True))
-            row = np.array([by_name.get(each.name, 0.0) * each.units_per_cube for each in free])
+            row = np.array([by_name.get(each.name, 0.0) * each.units_per_scale for each in free])
             if row.any():
                 found.append(_Range(name, _NO_AXIS, cast(Float | Int, system.ranges[name]), values[name]))
-                rows.append(row / found[-1].units_per_cube)
+                rows.append(row / found[-1].units_per_scale)
     return found, np.reshape(rows, (len(rows), len(free)))
 
 
-def _unspanned(offsets: Array) -> Mask:
-    lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
-    directions = offsets / np.where(lengths > 0, lengths, 1.0)
-    return np.diag(np.linalg.pinv(directions, rcond=_APART) @ directions) < 1 - _APART
-
-
-def _nearest_trials(trials: Sequence[Trial], answer: Trial, space: Space, axes: list[int]) -> tuple[Array, Array]:
-    """The offsets along `axes` and the residuals of the answer and the trials nearest to it, with the same choices."""
+def _surroundings(trials: Sequence[Trial], answer: Trial, space: Space, axes: list[int]) -> Surroundings:
+    """Of the answer, from the trials that differ from it along `axes` only."""
     origin = space.encode(answer.x)
     others = [trial for trial in trials if trial.value is not None and trial.id != answer.id and space.holds(trial.x)]
     others = [trial for trial in others if not space.missed_equality(trial.x, exactly=True)]
     others = [trial for trial in others if space.is_box or trial.x.keys() == answer.x.keys()]
     offsets = np.array([space.encode(trial.x) - origin for trial in others]).reshape(len(others), len(origin))
     comparable = np.count_nonzero(np.delete(offsets, np.array(axes, int), axis=1), axis=1) == 0
-    offsets = offsets[:, axes]
-    distances = np.linalg.norm(offsets, axis=1)
-    kept = [np.zeros(len(axes))]
-    residuals = [np.asarray(answer.residuals)]
-    most = max(min(_TRIALS_PER_AXIS * (len(axes) + 1), _MOST_TRIALS), 3 * (len(axes) + 1))
-    most = min(most, most_points(len(axes), len(residuals[0])))
-    for k in np.argsort(distances, kind="stable"):
-        if len(kept) == most:
-            break
-        if not comparable[k] or (distances[k] < _APART and len(kept) > _MOST_REPEATS):
-            continue
-        if (vector := others[k].residuals) is not None and len(vector) == len(residuals[0]):
-            kept.append(offsets[k])
-            residuals.append(vector)
-    return np.array(kept), np.array(residuals, float)
+    kept = [answer, *compress(others, comparable)]
+    offsets = np.vstack([np.zeros(len(axes)), offsets[comparable][:, axes]])
+    values = np.array([trial.value for trial in kept], float)
+    return surroundings(offsets, values, lambda row: kept[row].residuals, sizes_at(space, origin)[axes])
 
 
 def _not_held(jacobian: Jacobian, free: Mask, steps: Array, scatter: float) -> Mask:

@@ -1,6 +1,6 @@
 """From a Jacobian that is itself uncertain, to the covariance of the parameters that it does determine.
 
-All lengths are in the unit cube, so an error of 1 is a parameter's whole range.
+All lengths are in the parameters' scales (models/scales.py), so an error of 1 is usually the whole range.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ Mask = NDArray[np.bool_]
 _SEEN = 3.0
 _CERTAIN = 30.0
 _FLAT = 0.1  # a direction with no slope to be seen is undetermined if its error must be at least this
-_ENDLESS = 100.0  # any direction is, with an error of this many ranges
+_ENDLESS = 100.0  # any direction is, with an error of this many scales
 _SINGULAR = 1e-9  # or with a slope this far below the steepest
 _EXACT = 1e-8  # a fit whose scatter is a smaller share of the steepest slope has errors of about 0 in any case,
 _STAND_IN_SCATTER = 1e-4  # so it is judged as if it had this share
@@ -25,6 +25,7 @@ _STAND_IN_SCATTER = 1e-4  # so it is judged as if it had this share
 # alone can turn a flat direction enough to add about 1.
 _UNDETERMINED_SHARE = 4.0
 _UNMEASURED_SHARE = 0.25
+_ROUNDING = 1e-15  # of a place in the cube
 _ON_BOUND = 1e-7
 _NEAR_BOUND = 1e-3
 
@@ -72,15 +73,19 @@ def spread_of(jacobian: Jacobian, free: Mask, scatter: float, sums: Array | None
     undetermined = (moves[:, flat] ** 2).sum(axis=1) > _UNDETERMINED_SHARE * (variances + unseen_variances)
     unmeasured = ~undetermined & (unseen_variances > _UNMEASURED_SHARE * variances)
     shortfall = float(((jacobian.residuals @ slopes.T @ seen[: len(slopes)]) ** 2).sum())
-    if shortfall < (_SINGULAR * steepest) ** 2:
-        shortfall = 0.0  # an exact fit, but for rounding
     return Spread(seen @ seen.T, undetermined, unmeasured, int((~flat).sum()), shortfall)
 
 
-def pressed_to_a_bound(jacobian: Jacobian, point: Array) -> Mask:
+def is_at_minimum(jacobian: Jacobian, scales: Array, spread: Spread, variance: float) -> bool:
+    """Whether the slopes point to no fit that is better by more than one standard error, or than rounding."""
+    rounding = np.linalg.norm(jacobian.slopes, axis=1) * np.maximum(_SINGULAR, _ROUNDING / scales)
+    return bool(spread.shortfall <= max(variance, rounding.max(initial=0.0) ** 2))
+
+
+def pressed_to_a_bound(jacobian: Jacobian, point: Array, scales: Array) -> Mask:
     """The axes that have a slope, and lie on a bound, or close to one that they would cross if they could."""
     squares = (jacobian.slopes**2).sum(axis=1)
     sloped = squares > _SEEN**2 * (jacobian.error_factor**2).sum(axis=1)
-    wanted = point - jacobian.slopes @ jacobian.residuals / np.where(sloped, squares, np.inf)
-    room = np.minimum(point, 1 - point)
-    return sloped & ((room < _ON_BOUND) | ((room < _NEAR_BOUND) & (abs(wanted - 0.5) > 0.5)))
+    wanted = point - scales * (jacobian.slopes @ jacobian.residuals) / np.where(sloped, squares, np.inf)
+    room = np.minimum(point, 1 - point) / scales
+    return sloped & ((room < _ON_BOUND) | ((room < _NEAR_BOUND) & ((wanted < 0) | (wanted > 1))))

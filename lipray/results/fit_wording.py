@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtr
 
 from lipray.results.fit import Fit
 
 _STRONG = 0.95  # a correlation that is worth a sentence
+_UNLIKELY = 0.005  # a χ² is remarked on if one as low, or as high, has less chance than this
 _MOST_PAIRS = 5
 _MOST_NAMES = 10
 
@@ -72,7 +74,7 @@ def _digits(value: float, error: float) -> int:
 def fit_remarks(fit: Fit) -> list[str]:
     """Why an error is missing or may mislead, and what to do about it."""
     remarks = []
-    if not fit.degrees_of_freedom:
+    if not fit.degrees_of_freedom and not fit.sigma_is_known:
         remarks.append("There are no more residuals than parameters, so none are left to estimate errors from.")
     elif fit.undetermined:
         remarks.append(
@@ -92,11 +94,26 @@ def fit_remarks(fit: Fit) -> list[str]:
     if not fit.at_minimum:
         remarks.append(
             "The slopes point to a better fit, more than one standard error away, so these errors are only a guide. "
-            "Either a constraint holds the answer back, or the search needs more trials."
+            "Either a constraint or noise holds the answer back, or the search needs more trials."
         )
+    if fit.sigma_is_known and fit.degrees_of_freedom:
+        remarks += _chi_squared_remarks(float(fit.residuals @ fit.residuals), fit.degrees_of_freedom)
     if pairs := _strong_pairs(fit):
         remarks.append(f"Strongly correlated: {pairs}.")
     return remarks
+
+
+def _chi_squared_remarks(chi_squared: float, freedom: int) -> list[str]:
+    found = f"χ² is {chi_squared:.3g}, where about {freedom:,} is expected"
+    chance_of_less = chdtr(freedom, chi_squared)
+    if chance_of_less < _UNLIKELY:
+        return [f"{found}: sigma may be too large. The errors follow sigma, not the smaller scatter of the residuals."]
+    if chance_of_less > 1 - _UNLIKELY:
+        return [
+            f"{found}: the model lacks something, a better minimum lies elsewhere, or sigma is too small. "
+            f"The errors are {math.sqrt(chi_squared / freedom):.3g} times those that sigma implies."
+        ]
+    return []
 
 
 def _strong_pairs(fit: Fit) -> str:

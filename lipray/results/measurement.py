@@ -92,6 +92,8 @@ def _from_goals(returned: Mapping[Any, Any], goals: Sequence[str]) -> Measuremen
 
 def _from_residuals(returned: Any, metrics: dict[str, Any] | None) -> Measurement:
     vector = _read_vector(returned)
+    if not len(vector):
+        return Measurement(Status.FAILED, None, metrics, "Every residual was masked.")
     if len(bad := np.flatnonzero(~np.isfinite(vector))):
         cause = f"Residual {bad[0]} was {vector[bad[0]]}: {len(bad):,} of the {len(vector):,} are no finite numbers."
         return Measurement(Status.FAILED, None, metrics, cause)
@@ -103,21 +105,24 @@ def _from_residuals(returned: Any, metrics: dict[str, Any] | None) -> Measuremen
 
 
 def _read_vector(returned: Any) -> Array:
-    """A flat copy of the residuals."""
+    """A flat copy of the residuals, without the masked ones, which stand for missing measurements.
+
+    A 0 in their place would count as a perfect fit. This way, a mask that changes fails the trial by its length.
+    """
     if hasattr(returned, "detach"):  # a tensor, which may need gradients or be on a GPU
         returned = returned.detach().cpu().tolist()
     try:
         array = np.ma.asarray(returned)
         if array.dtype.kind not in "biufO":
             raise TypeError
-        vector = np.array(np.ma.filled(array.astype(float), np.nan)).ravel()
+        vector = np.array(array.compressed(), float)
     except (TypeError, ValueError):
         raise TypeError(
             f'Residuals must be an array of real numbers, or a dict with "residuals", not {short_repr(returned)}. '
             "Join several arrays, or the two parts of complex numbers, with numpy.concatenate."
         ) from None
-    if not 1 <= len(vector) <= MAX_RESIDUALS:
-        raise TypeError(f"A fit takes from 1 to {MAX_RESIDUALS:,} residuals, not {len(vector):,}.")
+    if not 1 <= array.size <= MAX_RESIDUALS:
+        raise TypeError(f"A fit takes from 1 to {MAX_RESIDUALS:,} residuals, not {array.size:,}.")
     return vector
 
 

@@ -83,7 +83,12 @@ class Result:
         if not summary.settings.residuals or summary.answer is None:
             return None
         with own_arithmetic():
-            return fit_of(summary.trials, summary.answer.trial, summary.settings.space)
+            return fit_of(
+                summary.trials,
+                summary.answer.trial,
+                summary.settings.space,
+                sigma_is_known=summary.settings.sigma_is_known,
+            )
 
     @cached_property
     def message(self) -> str:

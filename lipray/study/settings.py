@@ -80,6 +80,12 @@ class Settings(SearchOptions):
             return max(self.best_possible or 0.0, 0.0)
         return None if self.best_possible is None else self.sign * self.best_possible
 
+    @property
+    def sigma_is_known(self) -> bool:
+        """Whether a fit's residuals are in units of their measurements' standard deviations."""
+        curves = self.launch.get("curves", ()) if isinstance(self.launch, dict) else ()
+        return any(curve["sigma"] is not None for curve in curves)
+
     @cached_property
     def rules(self) -> Rules:
         return Rules(self.space, self.constraints)

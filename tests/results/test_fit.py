@@ -5,13 +5,16 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import curve_fit
 
 import lipray
-from fitting import COVARIANCE, ERRORS, SPACE, TIMES, TRUTH, fitted, misfit, wave
+from fitting import COVARIANCE, ERRORS, LEAST, MEASURED, SPACE, TIMES, TRUTH, fitted, misfit, wave
 from lipray import Choice, Float, Int
 from lipray.models.jacobian import Jacobian
+from lipray.results.fit import fit_of
 from lipray.results.fit_errors import spread_of
-from lipray.results.fit_wording import fit_lines
+from lipray.results.fit_wording import fit_lines, fit_remarks
+from lipray.space.space import Space
 
 pytestmark = pytest.mark.filterwarnings("error:The method .* raised", "error::RuntimeWarning")
 
@@ -130,3 +133,25 @@ def test_a_steep_parameter_does_not_make_a_shallow_one_undetermined():
     jacobian = Jacobian(slopes=np.diag([1e5, 1.0]), error_factor=np.diag([1.0, 0.1]), residuals=np.zeros(2))
     spread = spread_of(jacobian, np.ones(2, bool), scatter=0.2)
     assert not spread.undetermined.any() and spread.covariance[1, 1] == pytest.approx(1, rel=0.02)
+
+
+def fit_with_sigma(sigma, rows=slice(None)):
+    result = fitted(lambda x: misfit(x)[rows] / sigma, x0=TRUTH)
+    return fit_of(result.trials, result.best_trial, Space(SPACE), sigma_is_known=True)
+
+
+@pytest.mark.parametrize(("sigma", "remark"), [(0.2, "sigma may be too large"), (0.02, ""), (0.002, "is too small")])
+def test_errors_are_never_below_what_a_known_sigma_implies(sigma, remark):
+    fit = fit_with_sigma(sigma)
+    factor = max(sigma / math.sqrt(LEAST / 36), 1)
+    assert fit.errors == pytest.approx({name: factor * error for name, error in ERRORS.items()}, rel=1e-3)
+    said = " ".join(fit_remarks(fit))
+    assert remark in said and ("where about 36 is expected" in said) == bool(remark)
+
+
+def test_a_known_sigma_gives_errors_with_no_residual_to_spare():
+    rows = slice(0, 28, 7)
+    fit = fit_with_sigma(0.02, rows)
+    _, covariance = curve_fit(wave, TIMES[rows], MEASURED[rows], list(TRUTH.values()), 0.02, absolute_sigma=True)
+    assert list(fit.errors.values()) == pytest.approx(covariance.diagonal() ** 0.5, rel=1e-3)
+    assert fit.degrees_of_freedom == 0 and "no more residuals" not in " ".join(fit_remarks(fit))

@@ -1,6 +1,8 @@
 """Residuals on their way from the objective to the store."""
 
 import inspect
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -41,13 +43,32 @@ def test_bad_residuals_fail_their_trial_with_the_cause():
     reused[:] = 0
     assert (first.value, first.metrics, study.result().best_trial.residuals.tolist()) == (25, {"note": 1}, [3, 4])
     for residuals, cause in [([1, 2, 3], "3 residuals, and earlier trials gave 2"), ([1, np.nan], "Residual 1 was nan"),
-                             ([1e200, 1], "too large"), (np.ma.array([1, 2], mask=[0, 1]), "Residual 1")]:  # fmt: skip
+                             ([1e200, 1], "too large"), (np.ma.array([1, 2], mask=[0, 1]), "earlier trials gave 2"),
+                             (np.ma.masked_all(2), "Every residual was masked")]:  # fmt: skip
         told = study.tell(study.ask(), residuals)
         assert told.status == "failed" and cause in told.error
     trial = study.ask()
     for wrong in ([1j, 2], ["1", "2"], [], {"value": 1}, [[1], [2, 3]]):
         with pytest.raises(TypeError, match="esiduals"):
             study.tell(trial, wrong)
+
+
+def test_masked_measurements_are_left_out():
+    gaps = np.ma.masked_invalid(np.where(np.arange(20) % 5, 0, np.nan))
+    masked = lipray.least_squares(lambda x: decay(x) + gaps, SPACE, budget=60, starts=1, seed=0)
+    plain = lipray.least_squares(lambda x: decay(x)[~gaps.mask], SPACE, budget=60, starts=1, seed=0)
+    assert (masked.x, masked.fit.errors, masked.fit.degrees_of_freedom) == (plain.x, plain.fit.errors, 14)
+
+
+def test_the_sigma_of_a_table_of_data_reaches_the_errors(tmp_path):
+    (tmp_path / "data.csv").write_text("t,y\n1,2.001\n2,3.999\n3,6\n")
+    script = "printf 't,y\\n1,%s\\n2,%s\\n3,%s\\n' $(awk \"BEGIN {print $1, 2 * $1, 3 * $1}\") > out.csv"
+    (tmp_path / "line.sh").write_text(script)
+    flags = "run --param slope=0:5 --budget 4 --result out.csv --data data.csv --on t --sigma 0.5 --store s.db --"
+    command = [sys.executable, "-m", "lipray", *flags.split(), "sh", "{root}/line.sh", "{slope}"]
+    shown = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True).stdout
+    assert lipray.load(tmp_path / "s.db").fit.errors["slope"] == pytest.approx(0.5 / 14**0.5, rel=0.01)
+    assert "sigma may be too large" in " ".join(shown.split())
 
 
 def test_a_known_sum_of_squares_is_not_taken_for_one_residual():

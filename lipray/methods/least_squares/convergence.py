@@ -2,13 +2,18 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from lipray.methods.least_squares.archive import Archive
 from lipray.methods.least_squares.plan import Plan
-from lipray.methods.shared.history import Merit
+from lipray.methods.shared.history import Merit, Rows
 from lipray.methods.shared.moves import norms
+from lipray.models.jacobian import jacobian_at_origin, surroundings
+from lipray.models.scales import sizes_at
+from lipray.results.fit_errors import is_at_minimum, pressed_to_a_bound, spread_of
+from lipray.space.parameters import Array
 
 # It has converged when gain and doubt are below the largest of these shares.
 _OF_VALUE = 1e-8  # SciPy's ftol
@@ -17,12 +22,48 @@ OF_SCATTER = 0.3  # of the noise in the sum of squares
 
 _SMALLEST_REGION = 1e-12
 _LARGE_REGION = 0.1  # a smaller one that holds good steps back must grow before anything is concluded
-_SHORT_STEP = 0.05  # in the cube
+_SHORT_STEP = 0.05  # in scales
 _SAME_END = 0.3  # such a step is bound for a known minimum that lies within this share of its length from its end
 _PATIENCE = 5  # models for each axis
 _STALLED = 1e-3  # the gain over those, as a share of the value or of the violation
 _CRAWL = 10  # the best descent goes on while it gains this many tolerances over them
+_FLAT = 1e-3  # the change of the residuals, over their length, when a parameter is doubled
 _TIE = 1e-6  # a minimum that is better by a smaller share is the same one
+
+
+class Verdict(NamedTuple):
+    """What the points about an answer say of it, by the same test as `Fit.at_minimum`.
+
+    Attributes:
+        variance: of one residual.
+        flat_axes: those along which the residuals hardly change.
+    """
+
+    at_minimum: bool
+    scales: Array
+    variance: float
+    flat_axes: Rows
+
+
+def verdict_on(archive: Archive, centre: int, axes: Rows) -> Verdict:
+    """It does not rest on the descent's own model and region, whose collapse would pass for convergence."""
+    origin = archive.points[centre]
+    rows, _ = archive.around(origin, axes)
+    rows = np.r_[centre, rows[rows != centre]]
+    sizes = sizes_at(archive.domain.space, origin)[axes]
+    offsets = (archive.points[rows] - origin)[:, axes]
+    near = surroundings(offsets, archive.values[rows], lambda k: archive.residuals(rows[[k]])[0], sizes)
+    free = archive.domain.levels[axes] == 0  # levels are tried one by one
+    if not free.any() or near.unspanned[free].any():
+        return Verdict(not free.any(), near.scales, 0.0, axes[:0])
+    jacobian = jacobian_at_origin(near.offsets, near.residuals)
+    effects = norms(jacobian.slopes) * sizes / near.scales
+    flat_axes = axes[free & (effects < _FLAT * math.sqrt(archive.values[centre]))]
+    free &= ~pressed_to_a_bound(jacobian, origin[axes], near.scales)
+    count = near.residuals.shape[1]
+    spread = spread_of(jacobian, free, math.sqrt(archive.values[centre] / max(count - len(axes), 1)))
+    variance = archive.values[centre] / (count - spread.rank) if count > spread.rank else math.inf
+    return Verdict(is_at_minimum(jacobian, near.scales, spread, variance), near.scales, variance, flat_axes)
 
 
 class Convergence:
@@ -76,7 +117,8 @@ class Convergence:
     def _is_bound_for_a_known_minimum(self, plan: Plan, value: float) -> bool:
         near = plan.near
         step = plan.step
-        if step.is_cut_short or value < self.rival or abs(step.point - near.origin).max() > _SHORT_STEP:
+        move = near.region.shape.frame @ near.places(step.point)
+        if step.is_cut_short or value < self.rival or abs(move).max() > _SHORT_STEP:
             return False
         minima = np.array(self._archive.minima, np.intp)
         values = self._archive.values[minima]

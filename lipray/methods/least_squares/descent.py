@@ -1,9 +1,10 @@
 """One local search: Gauss-Newton steps on a model of the residuals, in a trust region."""
 
+import math
 from enum import Enum, auto
 
 from lipray.methods.least_squares.archive import Archive
-from lipray.methods.least_squares.convergence import OF_SCATTER, Convergence
+from lipray.methods.least_squares.convergence import OF_SCATTER, Convergence, verdict_on
 from lipray.methods.least_squares.opening import Opening
 from lipray.methods.least_squares.plan import Plan, Promise
 from lipray.methods.least_squares.record import Heard, StepRecord
@@ -11,11 +12,13 @@ from lipray.methods.least_squares.region import LearnedRegion
 from lipray.methods.protocol import Proposal
 from lipray.methods.shared.history import WORST, Rows
 from lipray.methods.shared.points import is_among
+from lipray.models.scales import first_scales, sizes_at
 from lipray.space.parameters import Array
 
 _IDLE_CUT = 0.3  # of the region, when there is no new point left to try in it
 _UNCUT = 0.7  # a region that keeps this much of its size is held up by noise
 _CLOSING_TURNS = 6  # at most, for each axis, under noise
+_TOO_COARSE = 50.0  # times the scale that suits the answer
 
 
 class State(Enum):
@@ -23,7 +26,7 @@ class State(Enum):
     DESCENDING = auto()
     CLOSING = auto()  # the best so far has converged, and evaluates the points that its errors need
     CONVERGED = auto()
-    GIVEN_UP = auto()
+    GIVEN_UP = auto()  # it has no feasible point, or cannot reach the minimum that its slopes show
 
 
 class Descent:
@@ -32,28 +35,36 @@ class Descent:
     Attributes:
         centre: the row of its best point; None until it has one with residuals.
         merit: that point's; under noise, as the model sees it.
+        flat_axes: those along which the residuals hardly change at its end.
     """
 
     def __init__(self, archive: Archive, start: Array, axes: Rows) -> None:
         self._archive = archive
         self.start = start
         self.axes = axes
-        self.state = State.OPENING
         self.centre: int | None = None
         self.merit = WORST
         self.convergence = Convergence(archive, len(axes))
-        self._record = StepRecord(archive)
-        self._opening = Opening(archive, start, axes)
-        self._region = LearnedRegion(archive, axes)
-        self._plan: Plan | None = None
+        self.flat_axes = axes[:0]
         self._out = 0
         self._heard: list[Heard] = []
         self._rows: set[int] = set()
         self._since_repeat = 0
-        self._closing: list[Array] = []
-        self._closing_turns = 0
+        self._last_end = math.inf
+        self._begin(first_scales(sizes_at(archive.domain.space, start)[axes]))
         if (row := archive.row(start)) is not None:
             self._consider(row)
+
+    def _begin(self, scales: Array) -> None:
+        """From its best point, with nothing learned."""
+        self.state = State.OPENING
+        self._record = StepRecord(self._archive)
+        self._opening = Opening(self._archive, self.point.copy(), self.axes, scales)
+        self._region = LearnedRegion(self._archive, self.axes, scales)
+        self._plan: Plan | None = None
+        self._closing: list[Array] = []
+        self._closing_turns = 0
+        self.convergence.forget()
 
     @property
     def point(self) -> Array:
@@ -153,9 +164,34 @@ class Descent:
         proposal = self._next_closing(pending)
         if self._has_closing_turns() and (proposal := self._next(pending)):
             self._closing_turns -= 1
-        if not proposal and not self._out:
-            self.state = State.CONVERGED
-        return proposal
+        if proposal or self._out:
+            return proposal
+        self._conclude()
+        return None if self.has_ended else self._open(pending) or self._descend(pending)
+
+    def _conclude(self) -> None:
+        """Check the answer against the points for its errors. Begin again from it, for as long as that helps."""
+        assert self.centre is not None and self._plan
+        archive = self._archive
+        end_value = self.merit[1]
+        is_own = archive.best in self._rows or archive.best == archive.row(self.start)
+        if is_own and not archive.noisy and archive.best is not None and archive.merit(archive.best)[1] < end_value / 2:
+            # It took sharp features for noise, and has wandered off from the point that will be the answer.
+            self._consider(archive.best)
+        verdict = verdict_on(archive, self.centre, self.axes)
+        value = self.merit[1]
+        is_first_end = self._last_end == math.inf
+        is_held_back = self._plan.near.is_limited or (archive.noisy and not is_first_end)
+        has_settled = verdict.at_minimum or (is_held_back and value == end_value)
+        is_coarse = (self._region.scales > _TOO_COARSE * verdict.scales).any()
+        may_gain = is_first_end or value < self._last_end - max(verdict.variance, self.scatter)
+        if may_gain and (is_coarse or not has_settled):
+            self._last_end = value
+            self.merit = archive.merit(self.centre)
+            self._begin(verdict.scales)
+        else:
+            self.flat_axes = verdict.flat_axes
+            self.state = State.CONVERGED if has_settled else State.GIVEN_UP
 
     def _next_closing(self, pending: Array) -> Proposal | None:
         while self._closing:
@@ -169,7 +205,7 @@ class Descent:
 
     def _end_closing(self) -> None:
         if self.state is State.CLOSING and not (self._closing or self._out or self._has_closing_turns()):
-            self.state = State.CONVERGED
+            self._conclude()
 
     def _next(self, pending: Array) -> Proposal | None:
         plan = self._plan

@@ -16,6 +16,7 @@ from lipray.methods.shared.moves import norms
 from lipray.methods.shared.trust_region import Ellipsoid
 from lipray.models.quadratic import eigen
 from lipray.models.residuals import Design, ResidualModel, Roughness, Surface, are_tame, most_points
+from lipray.models.scales import scales_from, sizes_at
 from lipray.space.parameters import Array
 
 _FARTHEST = 1e8  # in radii; the kernel's powers of a greater distance would overflow
@@ -27,6 +28,7 @@ _CLEAR = 100.0  # a slope over its error
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly over the unit interval
 _CAUTION = 0.5  # how many of its own deviations a modelled constraint is kept inside by
 _CLEARANCE = 1e-7  # in radii, so that rounding does not break one
+_BESIDE = 0.02  # in scales
 _AT_THE_EDGE = 0.9  # in radii
 
 
@@ -40,6 +42,25 @@ class Step(NamedTuple):
     @property
     def is_cut_short(self) -> bool:
         return self.length > _AT_THE_EDGE
+
+
+class Region(NamedTuple):
+    """A trust region whose `shape` is in units of the parameters' `scales`."""
+
+    shape: Ellipsoid
+    scales: Array
+
+    @property
+    def size(self) -> float:
+        return self.shape.size
+
+    @property
+    def frame(self) -> Array:
+        """From places to offsets in the cube."""
+        return self.scales[:, None] * self.shape.frame
+
+    def places(self, offsets: Array) -> Array:
+        return self.shape.places(offsets / self.scales)
 
 
 class Neighbourhood:
@@ -56,7 +77,7 @@ class Neighbourhood:
         archive: Archive,
         centre: int,
         axes: Rows,
-        region: Ellipsoid,
+        region: Region,
         roughness: Roughness,
         steepness: float,
         count: int,
@@ -107,12 +128,29 @@ class Neighbourhood:
         """How fast the residuals change, for each unit of the region's size."""
         return self.model.unit * float(np.linalg.norm(self.model.mean.slopes)) / self.region.size or math.inf
 
+    def scales(self) -> Array:
+        """Those that suit the centre."""
+        sizes = sizes_at(self._domain.space, self.origin)[self._axes]
+        slopes = self.region.places(np.eye(len(self._axes))) @ self.model.mean.slopes
+        return scales_from(sizes, self.model.unit * slopes, math.sqrt(self.value))
+
     @property
     def scatter(self) -> float:
         """The standard deviation that noise gives the sum of squares at the centre."""
         model = self.model
         noise = model.design.roughness.noise_distance**4
         return 2 * model.unit**2 * math.sqrt(model.variance_along_residuals * noise)
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether a constraint, or a run that failed, lies close enough to bar a step."""
+        moves = np.zeros((len(self._axes), len(self.origin)))
+        moves[:, self._axes] = np.diag(_BESIDE * self.region.scales)
+        if self._fence or not self._domain.allowed(np.clip(self.origin + np.vstack([moves, -moves]), 0, 1)).all():
+            return True
+        margins = Surface(self.model.design, self._archive.margins[self.rows])
+        changes = self.places(self.origin + moves) @ margins.slopes
+        return bool((margins.level + abs(changes).sum(axis=0) > 0).any())
 
     def smoothed_sums(self) -> dict[int, float]:
         """The sum of squares to expect at each of the model's rows, with the noise taken out."""
@@ -178,7 +216,7 @@ class Neighbourhood:
         """The squared slopes along the Jacobian's singular vectors, and those in rows, with coarse axes held."""
         free = np.eye(len(self._axes))
         if self._coarse.any():
-            free = np.linalg.svd(self.region.frame[self._coarse])[2][self._coarse.sum() :]
+            free = np.linalg.svd(self.region.shape.frame[self._coarse])[2][self._coarse.sum() :]
         if not len(free):
             return np.empty(0), free
         slopes = free @ self.model.mean.slopes

@@ -13,7 +13,7 @@ from lipray.methods.shared.moves import norms
 from lipray.methods.shared.points import is_among
 from lipray.space.parameters import Array
 
-_LENGTH = 0.1  # of a probe, in the cube: long enough to rise above noise
+_LENGTH = 0.1  # of a probe, in scales: long enough to rise above noise
 _ROUNDS = 4  # each tries the axes that are still missing, the other way and closer
 _NEARBY = 1.2  # known points count within this many diagonals of the probes' box
 _SHORT = 0.1  # and for less if they are closer than this many
@@ -23,10 +23,12 @@ _SPANNED = 0.05  # a direction is covered if the unit vectors toward them reach 
 class Opening:
     """It is done when the points about the centre fix a plane, or when failures leave no hope of that."""
 
-    def __init__(self, archive: Archive, start: Array, axes: Rows) -> None:
+    def __init__(self, archive: Archive, start: Array, axes: Rows, scales: Array) -> None:
         self._archive = archive
         self._start: Array | None = start
         self._axes = axes
+        self._lengths = np.zeros(len(start))
+        self._lengths[axes] = _LENGTH * scales
         self._round = 0
         self._due: deque[int] = deque()
         self._spare = deque(axes.tolist())
@@ -58,7 +60,7 @@ class Opening:
         """Workers to spare take each axis the other way, which shows its curvature."""
         while self._due or self._spare:
             axis = (self._due or self._spare).popleft()
-            length = _LENGTH / 2 ** (self._round - 1)
+            length = self._lengths[axis] / 2 ** (self._round - 1)
             for point in self._moves(origin, axis, length):
                 if self._archive.is_new(point, pending) and point[axis] != origin[axis]:
                     return point
@@ -84,7 +86,7 @@ class Opening:
         rows, _ = archive.around(origin, self._axes)
         offsets = (archive.points[rows] - origin)[:, self._axes]
         spacing = 1 / np.where(archive.domain.levels > 0, archive.domain.levels, np.inf)[self._axes]
-        offsets /= np.maximum(_LENGTH, 2 * spacing)
+        offsets /= np.maximum(self._lengths[self._axes], 2 * spacing)
         distances = norms(offsets)
         # Probes start from the best point so far, so the first can lie a diagonal away from the last.
         near = (distances < _NEARBY * len(self._axes) ** 0.5) & (distances > 0)

@@ -20,7 +20,7 @@ _PROBES = (1, 0.3, 0.1, 0.03, 0.01)
 _PROBES_UNDER_NOISE = (2, 1, 0.5, 0.25, 0.1)
 _PROBES_FOR_NOISE = (0.001, 0.1, 1)  # the longer ones are for stepped axes
 _PROBES_AHEAD = (0.3, 0.1, 0.03)  # these are in lengths of the step
-_CLOSING = 1e-4  # in the cube; about the cube root of a solver's usual precision, for central differences
+_CLOSING = 1e-4  # in scales; about the cube root of a solver's usual precision, for central differences
 
 
 class Promise(NamedTuple):

@@ -6,17 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from lipray.methods.least_squares.archive import Archive
-from lipray.methods.least_squares.neighbourhood import Neighbourhood
+from lipray.methods.least_squares.neighbourhood import Neighbourhood, Region
 from lipray.methods.shared.history import Rows
 from lipray.methods.shared.moves import norms
 from lipray.methods.shared.trust_region import Ellipsoid
 from lipray.models.residuals import Roughness
+from lipray.space.parameters import Array
 
 # Tuned, as are the other constants of this package, on boxes that the published figures do not use.
 _FIRST_RADIUS = 0.4
 _FIRST_REACH = 0.5
 _LONGEST_REACH = 10.0
 _STRETCH_RATE = 0.13
+_SCALE_GROWTH = 3.0  # at most, from one model to the next
 _ROUNDING_PULL = 0.3  # toward a ball, so that a shape which the data stop asking for fades
 
 # A model's cost grows with the cube of its points.
@@ -29,7 +31,7 @@ _MOST_LAST_POINTS = 400
 _CLOSE = 0.02  # in radii: only two points this close can tell noise from curvature
 _SURPRISE = 1e3  # the squared error there, in the model's own variances, that means noise
 _NO_CHANGE = 1e-6  # of the change over one radius: an expected change that small may as well be none
-_NOISE_DISTANCES = 10.0 ** np.arange(-8, -0.9, 0.5)  # the first guesses, in the cube
+_NOISE_DISTANCES = 10.0 ** np.arange(-8, -0.9, 0.5)  # the first guesses, in scales
 _LARGEST_NOISE_CUT = 0.01
 
 
@@ -38,11 +40,13 @@ class LearnedRegion:
 
     Attributes:
         is_last: the budget has only a few steps left, so a costly model is worth its time.
+        scales: the units of its shape. They grow with the parameters, and never shrink.
     """
 
-    def __init__(self, archive: Archive, axes: Rows) -> None:
+    def __init__(self, archive: Archive, axes: Rows, scales: Array) -> None:
         self._archive = archive
         self._axes = axes
+        self.scales = scales
         self._shape = Ellipsoid.ball(len(axes), _FIRST_RADIUS)
         self._roughness = Roughness(_FIRST_REACH)
         self._steepness = math.inf
@@ -59,8 +63,9 @@ class LearnedRegion:
         return self._roughness.noise_distance > 0
 
     def about(self, centre: int) -> Neighbourhood:
+        region = Region(self._shape, self.scales)
         return Neighbourhood(
-            self._archive, centre, self._axes, self._shape, self._roughness, self._steepness, self._point_count()
+            self._archive, centre, self._axes, region, self._roughness, self._steepness, self._point_count()
         )
 
     def _point_count(self) -> int:
@@ -83,6 +88,8 @@ class LearnedRegion:
         roughness = roughness.in_units_of(1 / self.size)
         self._roughness = roughness._replace(reach=min(max(roughness.reach, self.size), _LONGEST_REACH))
         self._steepness = near.steepness
+        if self.scales.min() < 1:
+            self.scales = np.clip(near.scales(), self.scales, _SCALE_GROWTH * self.scales)
 
     def resize(self, size: float) -> None:
         """Never to less than where noise hides the curvature: a smaller region would only see less."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from lipray.methods.least_squares.archive import Archive
 from lipray.methods.least_squares.descent import Descent, State
-from lipray.methods.least_squares.levels import adjacent_points
+from lipray.methods.least_squares.levels import adjacent_points, smaller_points
 from lipray.methods.least_squares.plan import Promise
 from lipray.methods.least_squares.starts import Starts
 from lipray.methods.protocol import Findings, Outcome, Proposal
@@ -149,7 +149,7 @@ class LeastSquaresSearch:
     def _descend(self, pending: Array) -> Proposal | None:
         front = self._front()
         for descent in sorted(self._running, key=lambda descent: descent is not front):
-            if self._leader and not self._leader.merit[0]:
+            if self._leader and self._leader.state is State.CONVERGED:
                 descent.convergence.rival = self._leader.merit[1]
             if proposal := self._ask(descent, pending):
                 return proposal
@@ -197,9 +197,12 @@ class LeastSquaresSearch:
             if descent.centre is not None and (not self._leader or self._rank(descent) < self._leader.merit):
                 self._leader = descent
                 self._adjacent_points = adjacent_points(self._domain, descent.point, self._rng)
+                self._adjacent_points += smaller_points(self._domain, descent.point, descent.flat_axes)
                 self._adjacent_rows = []
             elif self._leader and self._leader.is_rough:
                 self._refining_turns += _REFINING * (len(self._leader.axes) + 1)
-        if not (self._adjacent_points or self._adjacent_out or self._adjacent_rows or self._variant):
+        has_variants = self._adjacent_points or self._adjacent_out or self._adjacent_rows or self._variant
+        # The count may stop the run, so it waits until the best point is one at which a descent has converged.
+        if not has_variants and (front := self._front()) and front.state is State.CONVERGED:
             self._converged = self._ended
         return bool(ended)
