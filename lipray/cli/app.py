@@ -52,6 +52,7 @@ def build() -> Any:
     app.callback()(_lipray)
     for command in _COMMANDS:
         app.command(no_args_is_help=command.__name__ not in workloads.WORKLOADS)(command)
+    warn_of_repeated_flags(app)
     return typer.main.get_command(app)
 
 
@@ -75,9 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _show_warnings_plainly()
         try:
             try:
-                commands = build()
-                warn_of_repeated_flags(commands, words)
-                commands.main(words, prog_name="lipray", obj=Invocation(rest, owns_process=argv is None))
+                build().main(words, prog_name="lipray", obj=Invocation(rest, owns_process=argv is None))
             finally:
                 sys.stdout.flush()
         except SystemExit as ending:

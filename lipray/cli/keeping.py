@@ -1,13 +1,16 @@
 """`--keep`: removes the folders of all trials but the failed ones and the best."""
 
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lipray.cli.specs import number
 from lipray.results.trial import Trial
+from lipray.runtime.folders import earlier_attempts
 from lipray.tables.text import folded
 
 
@@ -24,42 +27,58 @@ class FolderKeeper:
     """A callback, so a folder goes only after its trial's result is in the store.
 
     A trial keeps its folder while fewer than `count` others beat it. With several goals, 1 keeps the front.
+    `stored` reads the earlier trials. It is called once the run has begun, and has judged them under its settings.
     """
 
-    def __init__(self, count: int, goals: Sequence[str], signs: Sequence[float], earlier: Iterable[Trial]) -> None:
+    def __init__(
+        self, count: int, goals: Sequence[str], signs: Sequence[float], stored: Callable[[], list[Trial]]
+    ) -> None:
         self._count = count
         self._goals = goals
         self._signs = np.array(signs)
-        self._earlier = list(earlier)
-        self._best: list[Trial] = []
+        self._stored = cache(stored)
+        self._judged: set[int] = set()
+        self._kept: list[Trial] = []
+        self._values = np.empty((0, len(signs)))  # of the kept trials, as minimised
+        self._ids = np.empty(0, int)
+        self._beaten_by = np.empty(0, int)
 
     def __call__(self, trial: Trial) -> None:
-        self.catch_up()
-        self._judge(trial)
+        assert trial.folder
+        self.catch_up(trial.folder.parent)
+        self._judge(trial, trial.folder.parent)
 
-    def catch_up(self) -> None:
-        """Deal with the trials of earlier runs. A run that is refused never gets here, and removes nothing."""
-        while self._earlier:
-            self._judge(self._earlier.pop())
+    def catch_up(self, own: Path) -> None:
+        """Deal with the trials of earlier runs. A run that is refused never gets here, and removes nothing.
 
-    def _judge(self, trial: Trial) -> None:
-        if trial.prior or not trial.status.worked:
+        `own` is the store's folder of trials. Those elsewhere belong to the store that this is a copy of.
+        """
+        earlier = self._stored()
+        while earlier:
+            self._judge(earlier.pop(), own)
+
+    def _judge(self, trial: Trial, own: Path) -> None:
+        if trial.prior or not trial.status.worked or trial.id in self._judged:
             return
+        self._judged.add(trial.id)
         if not trial.status.means.evidence:
-            _remove_folders(trial)
+            _remove_folders(trial, own)
             return
-        self._best.append(trial)
-        self._best.sort(key=lambda kept: kept.id)
-        rows = [[kept.values[name] for name in self._goals] or [kept.value or 0.0] for kept in self._best]
-        values = self._signs * np.array(rows)
-        is_as_good = (values[:, None] <= values).all(2)
-        is_earlier = np.triu(np.ones_like(is_as_good), 1)  # which settles a tie
-        beaten_by = (is_as_good & (~is_as_good.T | is_earlier)).sum(0)
-        for position in np.flatnonzero(beaten_by >= self._count)[::-1]:
-            _remove_folders(self._best.pop(position))
+        value = self._signs * ([trial.values[name] for name in self._goals] or [trial.value or 0.0])
+        is_no_worse = (self._values <= value).all(1)
+        is_no_better = (self._values >= value).all(1)
+        beats_it = is_no_worse & (~is_no_better | (self._ids < trial.id))  # the earlier trial wins a tie
+        self._beaten_by = np.append(self._beaten_by + (is_no_better & ~beats_it), beats_it.sum())
+        self._values = np.vstack([self._values, value])
+        self._ids = np.append(self._ids, trial.id)
+        self._kept.append(trial)
+        stays = self._beaten_by < self._count
+        for position in np.flatnonzero(~stays)[::-1]:
+            _remove_folders(self._kept.pop(position), own)
+        self._values, self._ids, self._beaten_by = self._values[stays], self._ids[stays], self._beaten_by[stays]
 
 
-def _remove_folders(trial: Trial) -> None:
-    if trial.folder and trial.folder.is_dir():
-        for folder in [trial.folder, *trial.folder.parent.glob(f"{trial.id}.attempt*")]:
+def _remove_folders(trial: Trial, own: Path) -> None:
+    if trial.folder and trial.folder.parent == own and trial.folder.is_dir():
+        for folder in [trial.folder, *earlier_attempts(str(trial.folder))]:
             shutil.rmtree(folder, ignore_errors=True)

@@ -14,10 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from lipray.cli import options, search
+from lipray.cli.trust import USER
 from lipray.errors import suggestion
-from lipray.runtime.programs import Program
 from lipray.runtime.programs.fitted import CURVES
 from lipray.runtime.programs.placeholders import Placeholders
+from lipray.runtime.programs.program import Program
 from lipray.space.space import Space
 from lipray.study.ledger import Ledger
 
@@ -43,9 +44,6 @@ def describe(given: Mapping[str, Any], root: Path, store: Path | None, study_fil
     launch = {name: given[name] for name in _KEPT if name in given}
     if "args" in launch:
         launch["args"] = _arguments(launch["args"])
-    for name in ("result", "pattern"):
-        if len(launch.get(name, ())) == 1:
-            launch[name] = launch[name][0]  # as release 0.1 reads it
     if study_file and "copy" in launch:
         launch["study_file"] = study_file
     launch["root"] = relative(root, store.parent if store else Path.cwd())
@@ -69,7 +67,7 @@ def stored_root(launch: Mapping[str, Any] | None, store: Path) -> Path:
         )
     if not (root := (store.parent / launch["root"]).resolve()).is_dir():
         raise ValueError(f"The study's folder {root} is gone. Start `lipray run` where it is now, with this store.")
-    if unknown := launch.keys() - {*_KEPT, "root", "spellings", "study_file", CURVES}:
+    if unknown := launch.keys() - {*_KEPT, "root", "spellings", "study_file", USER, CURVES}:
         raise ValueError(f"{store} starts its objective with {min(unknown)!r}, which this lipray lacks. Upgrade it.")
     return root
 

@@ -1,36 +1,43 @@
 """A flag that takes one value keeps only its last, so one that is given twice gets a warning."""
 
-from collections.abc import Sequence
 from typing import Any
+
+import typer
+from typer.core import TyperCommand
 
 from lipray.errors import warn
 
 
-def warn_of_repeated_flags(command: Any, words: Sequence[str]) -> None:
-    """`command` is a Click command or group, and `words` are its arguments."""
-    remaining = list(words)
-    while remaining and remaining[0] in getattr(command, "commands", {}):
-        command = command.commands[remaining.pop(0)]
-    flags = [parameter for parameter in command.params if parameter.param_type_name == "option"]
-    by_spelling = {spelling: flag for flag in flags for spelling in (*flag.opts, *flag.secondary_opts)}
-    uses: dict[str, list[tuple[str, str]]] = {}
-    while remaining and (word := remaining.pop(0)) != "--":
-        spelling, value = _split(word)
-        if (flag := by_spelling.get(spelling)) is None:
-            continue
-        if value is None and not flag.is_flag and remaining:
-            value = remaining.pop(0)
-        if not flag.multiple:
-            meaning = str(spelling in flag.opts) if flag.is_flag else str(value)
-            uses.setdefault(flag.name, []).append((spelling if flag.is_flag else f"{spelling} {value}", meaning))
-    for *earlier, (last, meaning) in uses.values():
-        if dropped := [written for written, other in earlier if other != meaning]:
-            warn(f"{' and '.join(dropped)} is not used, since {last} comes after it. Keep one.")
+def warn_of_repeated_flags(app: typer.Typer) -> None:
+    for command in app.registered_commands:
+        command.cls = _Command
 
 
-def _split(word: str) -> tuple[str, str | None]:
-    """A flag and the value that is attached to it, as in `--seed=3` or `-n8`."""
-    if word.startswith("--"):
-        spelling, equals, value = word.partition("=")
-        return spelling, value if equals else None
-    return word[:2], word[2:] or None
+class _Command(TyperCommand):
+    def make_parser(self, ctx: Any) -> Any:
+        """A parser that collects every use of a flag, and hands on the last."""
+        singles: list[Any] = [p for p in self.params if p.param_type_name == "option" and not p.multiple]
+        for flag in singles:
+            flag.multiple = True
+        parser: Any = super().make_parser(ctx)
+        for flag in singles:
+            flag.multiple = False
+        collect = parser.parse_args
+
+        def parse_args(args: list[str]) -> Any:
+            values, *rest = collect(args)
+            values |= {flag.name: _last(flag, values[flag.name]) for flag in singles if flag.name in values}
+            return values, *rest
+
+        parser.parse_args = parse_args
+        return parser
+
+
+def _last(flag: Any, values: list[Any]) -> Any:
+    def written(value: Any) -> str:
+        spelling: str = (flag.secondary_opts if value is False else flag.opts)[0]
+        return spelling if flag.is_flag else f"{spelling} {value}"
+
+    if dropped := [written(value) for value in values if value != values[-1]]:
+        warn(f"{' and '.join(dropped)} is not used, since {written(values[-1])} comes after it. Keep one.")
+    return values[-1]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from lipray.cli.console import FAILED, note, reserved_stdout
-from lipray.cli.options import AsJson, Store
+from lipray.cli.options import AsJson, Store, Trust
 from lipray.cli.show import printable
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ def rerun(
         str | None, typer.Option("-o", "--output", metavar="DIR", help="A new or empty folder to run it in.")
     ] = None,
     as_json: AsJson = False,
+    trust: Trust = False,
 ) -> None:
     """Run one stored trial again, to see its files or check its value.
 
@@ -33,6 +34,7 @@ def rerun(
     """
     from lipray.cli import launch
     from lipray.cli.run import explained_if_objective_cannot_be_built
+    from lipray.cli.trust import require_consent
     from lipray.runtime.evaluation import Job, evaluate, prepared
     from lipray.study.store import store_path
     from lipray.study.study import read_ledger
@@ -43,10 +45,12 @@ def rerun(
     root = launch.stored_root(stored.launch, path)
     trial = _chosen(ledger, which, store)
     folder = _empty_folder(output) if output else _new_folder(path.parent / str(stored.folder), trial.id)
+    here = {key: value for key, value in stored.launch.items() if key != "address"}
+    require_consent(here, path, is_trusted=trust)
     returns: dict[str, Any] = {"residuals": stored.residuals, "goals": stored.goal_names}
     job = Job(trial.id, trial.x, trial.seed or 0, str(folder), first_attempt=True, **returns)
     with reserved_stdout(for_good=context.obj.owns_process) as out, contextlib.chdir(root):
-        objective = launch.objective(stored.launch, stored.space, root, path, sign=stored.sign, **returns)
+        objective = launch.objective(here, stored.space, root, path, sign=stored.sign, **returns)
         with explained_if_objective_cannot_be_built():
             function = prepared(objective, tuple(stored.launch.get("args", ())))
         _warn_of_changed_inputs(getattr(objective, "inputs", None), ledger)

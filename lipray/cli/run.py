@@ -11,18 +11,19 @@ import typer
 
 from lipray.cli import options
 from lipray.cli.console import FAILED, INTERRUPTED, note, reserved_stdout
-from lipray.cli.options import AsJson, Store, with_flags
+from lipray.cli.options import AsJson, Store, Trust, with_flags
 from lipray.cli.show import described, printable
 
 if TYPE_CHECKING:
     from lipray.results.result import Result
+    from lipray.results.trial import Trial
     from lipray.space.space import Space
     from lipray.study.ledger import Ledger
 
 RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Run the failed and timed-out trials again.")]
 
 
-@with_flags(options.ALL)
+@with_flags(options.ALL | options.ONCE)
 def run(
     context: typer.Context,
     sources: Annotated[
@@ -44,42 +45,52 @@ def run(
     from lipray.cli import launch, search
     from lipray.cli.gathering import gathered
 
+    once = {name: flags.pop(name) for name in options.ONCE}
     given, root, study_file = gathered(sources or [], context.obj.rest, search.given_flags(flags))
     store = given.get("store")
     plan = launch.describe(given, root, store, study_file)
-    space = search.new_space(given, may_be_box="objective" in given)
+    before = _earlier_ledger(store)
+    space = search.new_space(given, may_be_box="objective" in given, stored=before.settings.space if before else None)
     if not given.keys() & {"budget", "step_budget", "time_limit"} and not (store and store.exists()):
         raise ValueError("budget is missing. Give the most evaluations that you will pay for, such as --budget 60.")
-    keywords = search.keywords(given, space) | {"retry_failed": retry_failed, "store": store}
+    keywords = search.keywords(given, space) | once | {"retry_failed": retry_failed, "store": store}
     search.echo_space(given, space)
     direction = search.direction(given)
-    _optimize(context, plan, root, space, direction, keywords, as_json)
+    _optimize(context, plan, root, space, direction, keywords, before, as_json)
 
 
-@with_flags(options.SEARCH | options.FOLDERS | options.WORKERS)
+@with_flags(options.SEARCH | options.FOLDERS | options.WORKERS | options.ONCE)
 def resume(
-    context: typer.Context, store: Store, as_json: AsJson = False, retry_failed: RetryFailed = False, **flags: Any
+    context: typer.Context,
+    store: Store,
+    as_json: AsJson = False,
+    retry_failed: RetryFailed = False,
+    trust: Trust = False,
+    **flags: Any,
 ) -> None:
     """Go on with a stored run.
 
     Only what is given changes: a larger budget, a wider range, more workers.
     """
     from lipray.cli import launch, search
+    from lipray.cli.trust import require_consent
     from lipray.study.store import store_path
     from lipray.study.study import read_ledger
 
     given = search.given_flags(flags)
     path = store_path(store)
-    stored = read_ledger(path).settings
+    before = read_ledger(path)
+    stored = before.settings
     root = launch.stored_root(stored.launch, path)
     plan = stored.launch | {name: given[name] for name in options.WORKERS | options.FOLDERS if name in given}
     plan["spellings"] = plan["spellings"] | search.spellings(given)
     space = search.changed_space(stored, given)
     keywords = stored.options(**search.keywords(given, space, stored))
-    keywords |= {"retry_failed": retry_failed, "store": path}
+    keywords |= {name: flags[name] for name in options.ONCE} | {"retry_failed": retry_failed, "store": path}
     if given.keys() & set(options.SPACE_KEYS):
         search.echo_space(given, space)
-    _optimize(context, plan, root, space, None if stored.goals else stored.direction, keywords, as_json)
+    require_consent(plan, path, is_trusted=trust)
+    _optimize(context, plan, root, space, None if stored.goals else stored.direction, keywords, before, as_json)
 
 
 def _optimize(
@@ -89,22 +100,26 @@ def _optimize(
     space: "Space",
     direction: str | None,
     keywords: dict[str, Any],
+    before: "Ledger | None",
     as_json: bool,
 ) -> None:
+    from lipray.cli.trust import USER, this_user
+    from lipray.results.result import summary_of
     from lipray.results.stops import StopReason
     from lipray.runtime.run import run_study
 
     with reserved_stdout(for_good=context.obj.owns_process) as out:
         with contextlib.chdir(root):
-            objective, plan, keywords = _prepared(plan, root, space, direction, keywords)
+            objective, plan, keywords = _prepared(plan, root, space, direction, keywords, before)
             with explained_if_objective_cannot_be_built():
-                result = run_study(objective, space, direction, keywords, launch=plan)
-        if keeper := keywords.get("callback"):
-            keeper.catch_up()
+                result = run_study(objective, space, direction, keywords, launch=plan | {USER: this_user()})
+        folder = summary_of(result).settings.folder
+        if (keeper := keywords.get("callback")) and folder:
+            keeper.catch_up(keywords["store"].with_name(folder))
         print(described(result, as_json, with_message=result.success), file=out, flush=True)
-    if result.trials and (folder := result.trials[-1].folder):
+    if result.trials and (last := result.trials[-1].folder):
         with contextlib.suppress(OSError):  # it stays if any trial left files
-            folder.parent.rmdir()
+            last.parent.rmdir()
     if not result.success:
         interrupted = result.stop_reason == StopReason.INTERRUPTED
         _explain_ending(result, keywords["store"], interrupted)
@@ -112,17 +127,21 @@ def _optimize(
 
 
 def _prepared(
-    plan: dict[str, Any], root: Path, space: "Space", direction: str | None, keywords: dict[str, Any]
+    plan: dict[str, Any],
+    root: Path,
+    space: "Space",
+    direction: str | None,
+    keywords: dict[str, Any],
+    before: "Ledger | None",
 ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """The objective, and the plan and the keywords with what it adds to them."""
     from lipray.cli import launch
     from lipray.cli.keeping import FolderKeeper, kept_count
     from lipray.results.goals import read_goals
-    from lipray.runtime.programs import Program
     from lipray.runtime.programs.fitted import CURVES
+    from lipray.runtime.programs.program import Program
 
     store = keywords["store"]
-    before = _earlier_ledger(store)
     trials = before.trials if before else []
     stored_goals = before.settings.goals if before and not before.is_new else ()
     goals = read_goals("goals", keywords.get("goals", stored_goals))
@@ -134,7 +153,7 @@ def _prepared(
     objective = launch.objective(plan, space, root, store, **of_program)
     keywords = keywords | launch.worker_keywords(plan)
     if count := kept_count(plan.get("keep", "all")):
-        keywords["callback"] = FolderKeeper(count, names, signs, trials)
+        keywords["callback"] = FolderKeeper(count, names, signs, lambda: _trials_inside(store, space))
     if isinstance(objective, Program):
         if objective.is_fit:
             keywords["residuals"] = True
@@ -153,6 +172,12 @@ def _earlier_ledger(store: Path | None) -> "Ledger | None":
     with contextlib.suppress(StoreError):
         return read_ledger(store) if store and store.is_file() else None
     return None
+
+
+def _trials_inside(store: Path | None, space: "Space") -> list["Trial"]:
+    """A trial outside today's bounds cannot be the answer, so it must not cost the answer its folder."""
+    ledger = _earlier_ledger(store)
+    return [trial for trial in ledger.trials if space.holds(trial.x)] if ledger else []
 
 
 @contextlib.contextmanager

@@ -69,11 +69,19 @@ def by_name(key: str, texts: Sequence[str]) -> dict[str, Any]:
     return entries
 
 
-def parameters(given: Mapping[str, Any], stored: Mapping[str, Parameter] | None = None) -> dict[str, Parameter]:
-    """The stored parameters and the given ones. New bounds leave a stored condition and default as they are."""
-    named = dict(stored or {})
+def parameters(
+    given: Mapping[str, Any], stored: Mapping[str, Parameter] | None = None, *, replacing: bool = False
+) -> dict[str, Parameter]:
+    """The stored parameters and the given ones, or with `replacing` only these.
+
+    New bounds leave a stored condition and default as they are.
+    """
+    stored = stored or {}
+    named = {} if replacing else dict(stored)
     for name, spec in given.get("params", {}).items():
         parameter = _parameter(name, spec)
+        if name in stored and not isinstance(spec, dict):
+            parameter = _of_stored_kind(parameter, stored[name])
         if old := named.get(name):
             parameter = _with_unchanged(parameter, old)
         named[name] = parameter
@@ -85,6 +93,18 @@ def parameters(given: Mapping[str, Any], stored: Mapping[str, Parameter] | None 
             change: dict[str, Any] = {key: specs.parse_setting(entry, named[name]) if is_typed else entry}
             named[name] = dataclasses.replace(named[name], **change)
     return {name: parameter.checked(name) for name, parameter in named.items()}
+
+
+def _of_stored_kind(new: Parameter, old: Parameter) -> Parameter:
+    """A lone number, as in `temp=80`, does not say whether it is real, whole or a choice."""
+    if isinstance(new, Choice) or new.low != new.high:
+        return new
+    if isinstance(old, Choice):
+        same = [option for option in old.options if option == new.low and not isinstance(option, bool)]
+        return Choice(same[:1] or [new.low], ordered=old.ordered)
+    if isinstance(old, Int):
+        return new if new.low % 1 else Int(int(new.low), int(new.low))
+    return Float(new.low, new.high)
 
 
 def _with_unchanged(new: Parameter, old: Parameter) -> Parameter:
@@ -101,9 +121,9 @@ def spellings(given: Mapping[str, Any]) -> dict[str, dict[str, str]]:
     return {name: specs.spellings(spec) if isinstance(spec, str) else toml for name, spec in params.items()}
 
 
-def new_space(given: Mapping[str, Any], *, may_be_box: bool) -> Space:
+def new_space(given: Mapping[str, Any], *, may_be_box: bool, stored: Space | None = None) -> Space:
     """Parameters named x[0], x[1], ... make a box."""
-    if not (named := parameters(given)):
+    if not (named := parameters(given, stored.parameters if stored else None, replacing=True)):
         raise ValueError("There are no parameters. Give each as in --param x=-5:5, or under [params] in a TOML file.")
     is_box = may_be_box and list(named) == [f"x[{k}]" for k in range(len(named))]
     return Space(list(named.values()) if is_box else named)

@@ -23,6 +23,9 @@ def show(
     watch: Annotated[bool, typer.Option("--watch", help="Keep a live view until the run is over.")] = False,
 ) -> None:
     """Print the forecast, the best point or the front, the gap and the trials, also during a run."""
+    from lipray.cli.trust import launch_lines
+    from lipray.results.result import summary_of
+    from lipray.study.store import store_path
     from lipray.study.study import load
 
     forms = {"--json": as_json, "--csv": as_csv and not output, "--output": output, "--watch": watch}
@@ -33,7 +36,10 @@ def show(
     elif as_csv or output:
         _export(store, output)
     else:
-        print(described(load(store), as_json))
+        result = load(store)
+        print(described(result, as_json))
+        if (launch := summary_of(result).settings.launch) and not as_json:
+            print("", *launch_lines(launch, store_path(store)), sep="\n")
 
 
 def _export(store: str, output: str | None) -> None:

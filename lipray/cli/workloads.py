@@ -33,7 +33,7 @@ def _hand_over(command: str, arguments: list[str]) -> None:
         )
     workload = import_module(f"{package}.cli")
     if hasattr(workload, "app"):
-        warn_of_repeated_flags(typer.main.get_command(workload.app), arguments)
+        warn_of_repeated_flags(workload.app)
     raise typer.Exit(workload.main(arguments))
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 import time
 from importlib.resources import files
 from pathlib import Path
@@ -13,6 +14,11 @@ from lipray.version import __version__
 
 # Should any text ever slip through unescaped, the browser still runs nothing of it and fetches nothing.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+# How the pages of every release begin.
+_EARLIER_PAGE = re.compile(
+    "<!doctype html>.*Content-Security-Policy.*( · lipray|>lipray report)</title>".encode(), re.S
+)
+_HEAD_BYTES = 8192
 
 
 class Page(NamedTuple):
@@ -68,11 +74,13 @@ def check_destination(path: Path) -> None:
         raise ValueError(f"The folder {path.parent} does not exist. Make it, or write the report elsewhere.")
     if path.is_file():
         with path.open("rb") as file:
-            if file.read(15) == b"SQLite format 3":
-                raise ValueError(f"{path} is a database, and a report would destroy it. Name another file.")
+            start = file.read(_HEAD_BYTES)
+        if start and not _EARLIER_PAGE.match(start):
+            what = "a database" if start.startswith(b"SQLite format 3") else "no report of lipray's"
+            raise ValueError(f"{path} is {what}, and a report would destroy it. Name another file.")
 
 
 def save(html: str, path: Path) -> None:
-    """An earlier page at `path` is replaced in one step, and a store never is."""
+    """An earlier page at `path` is replaced in one step, and no other file ever is."""
     check_destination(path)
     write_atomically(path, html.encode(), durably=False)

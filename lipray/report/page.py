@@ -13,7 +13,7 @@ from lipray.results.result import Result
 
 
 def write_report(result: Result, path: str | os.PathLike[str], *, title: str | None = None) -> None:
-    """Write the page for a result. An earlier page at `path` is replaced in one step, and a store never is."""
+    """Write the page for a result. An earlier page at `path` is replaced in one step, and no other file ever is."""
     if not isinstance(result, Result):
         raise TypeError(f"write_report needs a Result, not {result!r}. For a store, pass lipray.load(path).")
     check_destination(Path(path))

@@ -38,7 +38,7 @@ class TrialFolders:
         if self._first_attempt:
             return None
         self._clear()
-        return next(filter(_holds_anything, reversed(_numbered(self._place, "attempt"))), None)
+        return next(filter(_holds_anything, reversed(earlier_attempts(self._place))), None)
 
     def left_behind(self) -> Path | None:
         """The last attempt's folder, while it is still in this attempt's place."""
@@ -71,12 +71,16 @@ class TrialFolders:
 
 def set_strays_aside(place: str) -> None:
     """Before a trial's first attempt, make sure that no later one takes another point's checkpoints for its own."""
-    strays = _numbered(place, "attempt")
+    strays = earlier_attempts(place)
     if os.path.exists(place):
         strays.append(Path(place))
     for stray in reversed(strays):  # from the end, so that a kill leaves no hole in the numbers
         with suppress(FileNotFoundError):
             _move_aside(stray, place, "other")
+
+
+def earlier_attempts(place: str) -> list[Path]:
+    return _numbered(place, "attempt")
 
 
 def _numbered(place: str, kind: str) -> list[Path]:

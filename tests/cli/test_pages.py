@@ -115,4 +115,4 @@ def test_every_option_is_on_a_page():
 
 def test_every_plain_option_of_minimize_is_a_flag():
     keywords = inspect.signature(lipray.minimize).parameters.keys() - {"objective", "space"}
-    assert keywords - options.ALL.keys() == {"callback", "retry_failed"}
+    assert keywords - (options.ALL | options.ONCE).keys() == {"callback", "retry_failed"}

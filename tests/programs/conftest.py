@@ -2,7 +2,7 @@ import pytest
 
 from lipray import Float
 from lipray.runtime.evaluation import Job, evaluate
-from lipray.runtime.programs import Program
+from lipray.runtime.programs.program import Program
 
 
 @pytest.fixture

@@ -1,12 +1,17 @@
 """Queued jobs, and what a later attempt at a trial takes over from an earlier one."""
 
+import errno
 import os
+import subprocess
 from contextlib import contextmanager
 
+import psutil
 import pytest
 
-from lipray import Float
-from lipray.runtime.programs import Program, queued
+from lipray import Float, LiprayWarning
+from lipray.runtime.programs import queued
+from lipray.runtime.programs.late_results import came_late_and_whole
+from lipray.runtime.programs.program import Program
 from lipray.runtime.programs.receipt import CUT_OFF
 from processes import wait_until
 
@@ -132,3 +137,93 @@ def test_a_lost_job_fails_and_a_retry_takes_a_late_result_or_submits_again(root,
     assert call(program(retried=[3]), again=True).status == "failed" and paid() == 2
     (folder / "out").write_text("6\n")
     assert (call(program(retried=[3]), again=True).value, paid()) == (6, 2)
+
+
+def scheduler(root, *answers):
+    """A job_alive that runs one of these scripts at each question, in the job's folder, and then the last again."""
+    cases = "".join(f"{number}) {answer};; " for number, answer in enumerate(answers[:-1], 1))
+    return ["sh", "-c", f"echo >> {root}/asked; case $(($(wc -l < {root}/asked))) in {cases}*) {answers[-1]};; esac"]
+
+
+DOWN = "echo 'slurm_load_jobs error: Unable to contact slurm controller (connect failure)' >&2; false"
+
+
+def test_no_result_is_taken_from_a_job_that_still_runs(root, folder, shell, call):
+    alive = scheduler(root, "true", "true", "echo 1 >> out; false", "false")
+    assert call(shell("echo 900 > out; echo job 7", wait_for="out", job_alive=alive)).value == 1
+
+
+@pytest.mark.parametrize("outage", [DOWN, "exit 255", "no-such-squeue", "kill -9 $$"])
+@pytest.mark.parametrize("interim", ["", "echo 900 > out; "])
+def test_a_scheduler_that_is_down_neither_fails_a_job_nor_ends_it(root, folder, shell, call, outage, interim):
+    alive = scheduler(root, *[outage] * (queued.DENIALS + 1), "echo 1 >> out", "false")
+    with pytest.warns(LiprayWarning, match="cannot say whether"):
+        assert call(shell(interim + "echo job 7", wait_for="out", job_alive=alive)).value == 1
+
+
+@pytest.mark.parametrize(
+    "gone",
+    [
+        "slurm_load_jobs error: Invalid job id specified",
+        "qstat: Unknown Job Id 7.server",
+        "qstat: 7.server Job has finished, use -x or -H to obtain historical job information",
+        "Job <7> is not found",
+        "Following jobs do not exist:",
+    ],
+)
+def test_a_scheduler_may_say_in_an_error_that_the_job_is_gone(root, folder, shell, call, gone):
+    alive = scheduler(root, f"echo '{gone}' >&2; exit 153")
+    assert "has left the queue" in call(shell("echo job 7", wait_for="out", job_alive=alive)).error
+
+
+@pytest.mark.filterwarnings("ignore:job_alive cannot say")
+def test_a_retry_during_an_outage_submits_nothing(root, folder, shell, call, paid):
+    options = {"wait_for": "out", "job_alive": scheduler(root, *["false"] * 3, DOWN, "echo 1 > out", "false")}
+    assert call(shell(PAY + "echo job 7", **options)).status == "failed"
+    assert (call(shell(PAY + "echo job 7", retried=[3], **options), again=True).value, paid()) == (1, 1)
+
+
+def test_a_submitter_that_outlives_lipray_is_waited_for_and_judged(root, folder, shell, call, paid, monkeypatch):
+    program = shell(PAY + "echo 900 > out; until test -e go; do sleep 0.02; done; exit 3", wait_for="out")
+    with interrupted("program._pause", (folder / "out").exists):
+        call(program)
+    monkeypatch.setattr("lipray.runtime.programs.program._pause", lambda seconds: (folder / "go").touch())
+    assert "status 3" in call(program, again=True).error and paid() == 1
+
+
+def test_a_job_that_removes_its_status_file_is_still_judged(shell, call):
+    assert "status 3" in call(shell("echo 900 > out; rm .*.status; exit 3", wait_for="out")).error
+
+
+def test_a_killed_submitter_is_neither_a_failed_job_nor_a_finished_one(shell, call):
+    with pytest.warns(LiprayWarning, match="not known whether"):
+        assert "no exit status" in call(shell("echo 900 > out; kill -9 $PPID", wait_for="out")).error
+        script = "kill -9 $PPID; sleep 0.1; echo 1 > out; touch done"
+        assert call(shell(script, wait_for="done", result="out")).value == 1
+
+
+@pytest.mark.parametrize("writer", ["receipt.write_atomically", "submitter.reserve", "recipe.make_room"])
+def test_no_job_is_submitted_while_the_disk_is_full(root, shell, call, paid, monkeypatch, writer):
+    def refuse(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def free_space(seconds):
+        assert not (root / "paid").exists()
+        full.undo()
+
+    program = shell(PAY + "echo 1 > out; touch done", wait_for="done", result="out")
+    with pytest.MonkeyPatch.context() as full, pytest.warns(LiprayWarning, match="is full"):
+        full.setattr(f"lipray.runtime.programs.{writer}", refuse)
+        full.setattr(queued.time, "sleep", free_space)
+        assert call(program).value == 1
+    assert (call(program, again=True).value, paid()) == (1, 1)
+
+
+def test_a_late_result_is_not_taken_from_a_running_writer_whose_environment_is_hidden(tmp_path, monkeypatch):
+    (tmp_path / CUT_OFF).touch()
+    os.utime(tmp_path / CUT_OFF, (0, 0))
+    (tmp_path / "out").write_text("4\n")
+    monkeypatch.setattr(psutil.Process, "environ", lambda process: {})
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, cwd=tmp_path):
+        assert not came_late_and_whole(tmp_path, [tmp_path / "out"], are_tables=False)
+    assert came_late_and_whole(tmp_path, [tmp_path / "out"], are_tables=False)

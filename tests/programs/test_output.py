@@ -3,7 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lipray import Infeasible
-from lipray.runtime.programs import ProgramError, output
+from lipray.runtime.programs import output
+from lipray.runtime.programs.answers import ProgramError
 
 seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
 floats = st.floats(allow_nan=False, allow_infinity=False)

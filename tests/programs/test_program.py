@@ -9,7 +9,8 @@ import psutil
 import pytest
 
 from lipray import Choice, Float, LiprayWarning
-from lipray.runtime.programs import Program, inputs, process
+from lipray.runtime.programs import inputs, process
+from lipray.runtime.programs.program import Program
 
 
 def test_a_number_followed_by_an_error_exit_fails_and_keeps_the_end_of_stderr(shell, call):
@@ -210,7 +211,7 @@ def test_a_chain_runs_in_order_and_ends_at_its_first_failure(root, folder, call)
     assert call(chain("cp mesh field")).value == 0.5
     assert (folder / "stdout.1.log").read_text() == "meshed\n"
     error = call(chain("cp mesh field; echo diverged >&2; false")).error
-    assert "Command: sh -c 'cp mesh field" in error and error.endswith("diverged")
+    assert "Command 2 of" in error and error.endswith("diverged")
     assert not (folder / "stdout.log").exists()
 
 

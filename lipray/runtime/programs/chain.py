@@ -1,9 +1,9 @@
 """One case of one trial: its commands in order, from the start or from where an earlier attempt got to."""
 
 import os
-import subprocess
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +16,12 @@ from lipray.runtime.programs.commands import Command, bad_exit, cannot_start, ex
 from lipray.runtime.programs.late_results import FOLDER_VARIABLE, came_late_and_whole
 from lipray.runtime.programs.output import MatchReader
 from lipray.runtime.programs.placeholders import PREVIOUS_FOLDER, ROOT
-from lipray.runtime.programs.queued import JOB_ID, JobLost, QueuedJob, tail_of
+from lipray.runtime.programs.queued import JOB_ID, JobLost, QueuedJob, tail_of, when_there_is_room
 from lipray.runtime.programs.reader import Text
 from lipray.runtime.programs.receipt import CUT_OFF, Receipt, void_receipt
 from lipray.runtime.programs.recipe import Recipe
 from lipray.runtime.programs.reports import UNBUFFERED, Reporter
-
-_JOB_ALIVE_TIMEOUT = 60.0
+from lipray.runtime.programs.scheduler import JobState, job_state
 
 
 class Chain:
@@ -35,10 +34,11 @@ class Chain:
         self._case = case
         self._x = x
         self._trial = trial
+        self._trial_folder = trial_folder
         self.folder = trial_folder / case.name
         self._receipt = Receipt(recipe.work(x, case))
         self._jobs = {
-            position: QueuedJob(command, self.folder)
+            position: QueuedJob(command, self.folder, self._state_of)
             for position, command in enumerate(recipe.commands)
             if command.wait_for
         }
@@ -50,14 +50,14 @@ class Chain:
     def take_over(self, is_retry: bool) -> bool:
         """Go on from the folder's receipt, if that saves a finished run or a queued job.
 
-        A trial that failed and is tried again keeps only a job whose file has come since, or which can be asked about.
+        A trial that failed and is tried again keeps only a job whose file has come since, or which may still run.
         """
         receipt = Receipt.load(self.folder, self._receipt.work)
         if receipt is None or self._recipe.options.report_pattern:
             return False
         job = self._jobs.get(receipt.finished)
-        if job and job.is_submitted:
-            goes_on = not is_retry or job.has_its_file or self._is_alive(job, if_unknown=False)
+        if job and job.has_begun:
+            goes_on = not is_retry or job.may_yet_deliver
         elif is_retry:
             goes_on = False
         elif receipt.finished == len(self._recipe.commands):
@@ -94,9 +94,17 @@ class Chain:
 
     def start(self, previous: Path | None) -> None:
         self._previous = previous
-        if self._recipe.has_folder:
-            self._recipe.fill_folder(self.folder, self._values())
-            self._receipt.save(self.folder, durably=bool(self._jobs))
+        if not self._recipe.has_folder:
+            return
+        fill = partial(self._recipe.fill_folder, self.folder, self._values())
+        try:
+            if self._jobs:
+                when_there_is_room(fill, self._trial_folder)
+            else:
+                fill()
+        except (OSError, ValueError) as error:
+            raise ProgramError(f"Cannot fill the trial's folder {self.folder}: {error}") from None
+        self._save_receipt()
 
     def advance(self) -> bool:
         """Run commands until all have ended, which gives True, or one waits for its job."""
@@ -143,13 +151,19 @@ class Chain:
         if self._case.name:
             error = ProgramError(f"Case {self._case.name!r}: {error}")
         tails = self._tails or [tail_of(self.folder / name) for name in command.logs]
-        return explained(error, self._words(command.words), *map(process.last_lines, tails))
+        commands = self._recipe.commands
+        label = "Program" if len(commands) == 1 else f"Command {commands.index(command) + 1} of {len(commands)}"
+        return explained(error, f"{label}: {Path(command.words[0]).name}", *map(process.last_lines, tails))
 
     def _note_success(self) -> None:
         files = [name for name in self._recipe.reader.files if (self.folder / name).is_file()]
         self._receipt.sizes |= {str(name): (self.folder / name).stat().st_size for name in files}
         self._receipt.finished += 1
-        self._receipt.save(self.folder, durably=bool(self._jobs))
+        self._save_receipt()
+
+    def _save_receipt(self) -> None:
+        with suppress(OSError):  # a full disk must not cost the result that the receipt is to protect
+            self._receipt.save(self.folder, durably=bool(self._jobs))
 
     def _run(self, command: Command) -> None:
         is_last = command is self._recipe.commands[-1]
@@ -195,37 +209,29 @@ class Chain:
     def _job_has_ended(self, command: Command, job: QueuedJob) -> bool:
         self._tails = None
         if not job.is_submitted:
-            job.submit(self._words(command.words), self._environment())
+            when_there_is_room(partial(self._submit, command, job), self._trial_folder)
         status = job.submitter_status()
         if status is None:
             return False
         if status:
             raise ProgramError(bad_exit(status, self._words(command.words), self.folder, self._recipe.root))
         if command.wait_for not in self._recipe.reader.files:
-            is_readable = None
-        else:
-            is_readable = self._is_readable if command is self._recipe.commands[-1] else lambda: True
-        if job.has_ended(is_readable):
-            return True
-        job.require_alive(lambda: self._is_alive(job, if_unknown=True))
-        return False
+            return job.has_ended(None)
+        return job.has_ended(self._is_readable if command is self._recipe.commands[-1] else lambda: True)
 
-    def _is_alive(self, job: QueuedJob, if_unknown: bool) -> bool:
+    def _submit(self, command: Command, job: QueuedJob) -> None:
+        self._receipt.save(self.folder, durably=True)  # by which a later attempt finds the job
+        job.submit(self._words(command.words), self._environment())
+
+    def _state_of(self, job: QueuedJob) -> JobState | None:
         question = self._recipe.options.job_alive
         if not question:
-            return if_unknown
+            return None
         job_id = job.id()
         if job_id is None and any(JOB_ID in self._recipe.placeholders.used(word) for word in question):
             warn("job_alive is not asked, since the last line that the submitter printed has no id for {job.id}.")
-            return if_unknown
-        words = process.as_arguments(self._words(question, {JOB_ID: job_id}))
-        quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-        try:
-            return not subprocess.call(
-                words, cwd=self.folder, env=self._environment(), timeout=_JOB_ALIVE_TIMEOUT, **quiet
-            )
-        except (OSError, subprocess.TimeoutExpired):
-            return if_unknown
+            return None
+        return job_state(self._words(question, {JOB_ID: job_id}), self.folder, self._environment())
 
     def _cwd(self) -> Path:
         root = self._recipe.root

@@ -1,10 +1,8 @@
 """One command of a program: how it is found, and what is said when it cannot start or fails."""
 
 import os
-import shlex
 import shutil
 import signal
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
@@ -13,8 +11,7 @@ from typing import Any
 from lipray.runtime.programs.answers import ProgramError
 from lipray.runtime.programs.inputs import inside_folder
 from lipray.runtime.programs.options import ProgramOptions
-
-_LONGEST_SHOWN = 1000
+from lipray.study.redaction import without_secrets
 
 
 @dataclass(frozen=True)
@@ -90,11 +87,11 @@ def bad_exit(status: int, words: Sequence[str], cwd: Path, root: Path) -> str:
     return cause
 
 
-def explained(error: ProgramError, words: Sequence[str], output: str, errors: str) -> ProgramError:
-    """The error, with the command and the end of what it printed."""
-    lines = [str(error), f"Command: {textwrap.shorten(shlex.join(words), _LONGEST_SHOWN)}"]
+def explained(error: ProgramError, which: str, output: str, errors: str) -> ProgramError:
+    """The error, with the program's name and the end of what it printed. Its arguments may hold a key."""
+    lines = [str(error), which]
     if errors:
         lines += ["The end of its error output:", errors]
     elif output:
         lines += ["The end of its output:", output]
-    return type(error)("\n".join(lines))
+    return type(error)(without_secrets("\n".join(lines)))

@@ -42,7 +42,11 @@ def _is_in_use(folder: Path) -> bool:
     """Whether a process on this machine was started for this folder, and still runs."""
     import psutil
 
-    return any(
-        (process.info["environ"] or {}).get(FOLDER_VARIABLE) == str(folder)
-        for process in psutil.process_iter(["environ"])
-    )
+    for process in psutil.process_iter(["environ", "cwd"]):
+        environment, cwd = process.info["environ"], process.info["cwd"]
+        # macOS hides the environment of its own programs, such as sh, but not where they run.
+        if not environment and cwd and Path(cwd).is_relative_to(folder.resolve()):
+            return True
+        if environment and environment.get(FOLDER_VARIABLE) == str(folder):
+            return True
+    return False

@@ -1,10 +1,11 @@
-"""The options of a program, as a flag or a TOML file gives them, and the pairs of them that cannot work."""
+"""The options of a program, each declared once as in `study/options.py`, and the pairs that cannot work."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from lipray.errors import suggestion
+from lipray.study.options import option
 
 _TAKES = ("last", "best")
 
@@ -22,26 +23,51 @@ class ProgramOptions:
     The first of the `goals` is read as a value is, and the others as metrics are.
     """
 
-    commands: Sequence[Sequence[str] | Mapping[str, Any]] = ()
-    wait_for: str | None = None
-    job_alive: Sequence[str] | None = None
-    templates: Sequence[str] = ()
-    copy: Sequence[str] = ()
-    result: str | Sequence[str] | None = None
-    pattern: str | Sequence[str] | None = None
-    read: Sequence[str] = ()
-    take: str = "last"
-    report_pattern: str | None = None
-    data: Sequence[str] = ()
-    on: str | None = None
-    compare: Sequence[str] = ()
-    sigma: Sequence[str] = ()
-    cases: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    commands: Sequence[Sequence[str] | Mapping[str, Any]] = option(
+        (), list[str], "TEXT", "One command of a chain, in place of that after --. Repeats.", flag="--command"
+    )
+    wait_for: str | None = option(None, str, "FILE", "The command only submits a job, which ends by writing this file.")
+    job_alive: Sequence[str] | None = option(
+        None, str, "COMMAND", "Exits with 0 while the job {job.id} is in its queue."
+    )
+    templates: Sequence[str] = option(
+        (), list[str], "SRC:DEST", "An input file to fill in for each trial. Repeats.", flag="--template"
+    )
+    copy: Sequence[str] = option(
+        (), list[str], "DIR", "A folder whose contents each trial's folder starts with. Repeats."
+    )
+    result: str | Sequence[str] | None = option(
+        None, list[str], "FILE", "Read the value from this file in the trial's folder. Repeats."
+    )
+    pattern: str | Sequence[str] | None = option(
+        None, list[str], "REGEX", "The value is the first group of this pattern's last match. Repeats."
+    )
+    read: Sequence[str] = option(
+        (), list[str], "NAME=FILE:KEY", "The value or a metric is this column or JSON key. Repeats."
+    )
+    take: str = option("last", str, "last|best", "Which of the values that a program prints counts (last).")
+    report_pattern: str | None = option(None, str, "REGEX", "Each match in the output is a report, for early stopping.")
+    data: Sequence[str] = option(
+        (), list[str], "FILE", "A table of measurements to fit the result's table to. Repeats."
+    )
+    on: str | None = option(
+        None, str, "COLUMN", "The column along which the result is interpolated to the data, such as time."
+    )
+    compare: Sequence[str] = option(
+        (), list[str], "COLUMN", "A column to fit, by default all that both tables have. Repeats."
+    )
+    sigma: Sequence[str] = option(
+        (), list[str], "[COLUMN=]SD", "The data's uncertainty: 0.05, 1%, 1%:log or a column. Repeats."
+    )
+    cases: Mapping[str, Mapping[str, Any]] = option(
+        None, list[str], "NAME:A=1,B=2", "A load case to run at each point, with its values. Repeats.", flag="--case"
+    )
     residuals: bool = False
     sign: float = 1.0
     goals: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "cases", self.cases or {})
         if self.take not in _TAKES:
             raise ValueError(f"take must be last or best, not {self.take!r}. {suggestion(self.take, _TAKES)}")
         if self.take == "best" and (self.has_data or self.residuals):

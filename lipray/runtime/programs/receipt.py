@@ -1,10 +1,11 @@
 """What a folder's commands have done so far, so that a later attempt at its trial need not pay for it again."""
 
 import json
-import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+
+from lipray.files import write_atomically
 
 RECEIPT = ".lipray-receipt"
 # The guard of a program creates this file just after it has ended the program, when lipray is killed.
@@ -34,14 +35,7 @@ class Receipt:
         return receipt if receipt.work == work else None
 
     def save(self, folder: Path, *, durably: bool = False) -> None:
-        draft = folder / f"{RECEIPT}.new"
-        with suppress(OSError):  # a full disk must not cost the result that the receipt is to protect
-            with draft.open("w") as file:
-                json.dump(asdict(self), file)
-                if durably:
-                    file.flush()
-                    os.fsync(file.fileno())
-            draft.replace(folder / RECEIPT)
+        write_atomically(folder / RECEIPT, json.dumps(asdict(self)).encode(), durably=durably)
 
     def files_are_whole(self, folder: Path) -> bool:
         """A power cut may have shortened them."""

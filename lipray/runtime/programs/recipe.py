@@ -5,7 +5,6 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
-from lipray.runtime.programs.answers import ProgramError
 from lipray.runtime.programs.cases import Case, load_cases
 from lipray.runtime.programs.commands import load_commands
 from lipray.runtime.programs.inputs import Template, digest_of, load_copies, make_room
@@ -70,14 +69,11 @@ class Recipe:
         return digest_of(work.encode())
 
     def fill_folder(self, folder: Path, values: Values) -> None:
-        try:
-            folder.mkdir(exist_ok=True)
-            for file in self.copies:
-                file.write(folder)
-            for template in self.templates:
-                template.write(folder, self.placeholders.fill(template.text, values))
-            # A case folder often holds the result and the logs of a run by hand, or is a copy of a trial's.
-            for name in self.outputs:
-                make_room(folder, name)
-        except (OSError, ValueError) as error:
-            raise ProgramError(f"Cannot fill the trial's folder {folder}: {error}") from None
+        folder.mkdir(exist_ok=True)
+        for file in self.copies:
+            file.write(folder)
+        for template in self.templates:
+            template.write(folder, self.placeholders.fill(template.text, values))
+        # A case folder often holds the result and the logs of a run by hand, or is a copy of a trial's.
+        for name in self.outputs:
+            make_room(folder, name)
