@@ -128,6 +128,8 @@ def _sigma(value: Any) -> str:
 
 def _command(key: str, value: Any) -> list[str]:
     if isinstance(value, str):
+        if "\u00a0" in value:
+            raise ValueError(f"{key} has a no-break space, which parts no arguments. Type it again, or give a list.")
         return split_command(value, key)
     if isinstance(value, list) and all(type(word) in (str, int, float) for word in value):
         return [str(word) for word in value]

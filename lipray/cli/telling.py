@@ -18,7 +18,7 @@ from lipray.results.trial import Trial, has_result
 from lipray.study.ledger import Ledger
 from lipray.study.study import Study, ledger_of
 from lipray.tables import Row, Table
-from lipray.tables.numbers import readings
+from lipray.tables.numbers import readings, without_percent_sign
 from lipray.words import counted
 
 FIT_BY_HAND = (
@@ -107,6 +107,7 @@ class Telling:
                 "For experiments of your own, add one that is blank, or use `lipray init STORE --prior FILE`."
             )
         trials = self._ledger.trials[:]
+        _refuse_per_cents_among_fractions(sheet, trials)
         self.warnings += _fractions_among_per_cents(sheet, trials)
         unstored = []
         begun = []
@@ -260,6 +261,21 @@ class Telling:
             f"{name}={value!r} (not {old[name]!r})" if name in old else f"{name}={value!r}"
             for name, value in changes.items()
         )
+
+
+def _refuse_per_cents_among_fractions(sheet: Sheet, trials: list[Trial]) -> None:
+    """61% is read as 61, which would outdo every earlier 0.9."""
+    for name, column in sheet.results.columns.items():
+        texts = [text for text in sheet.table.texts(column) if text.endswith("%")]
+        numbers = {number for text in texts for number in readings(without_percent_sign(text)).values()}
+        earlier = {trial.values.get(name, trial.value) or 0.0 for trial in trials if has_result(trial)} - {0.0}
+        if "%" in name or not (numbers and earlier) or numbers & earlier:
+            continue
+        if max(map(abs, earlier)) <= 1 < max(map(abs, numbers)):
+            raise ValueError(
+                f"{sheet.table.source}: {name!r} is in per cent, as in {texts[0]}, but no earlier result is above 1. "
+                "Write plain numbers on the scale of the earlier ones."
+            )
 
 
 def _fractions_among_per_cents(sheet: Sheet, trials: list[Trial]) -> Iterator[str]:

@@ -13,6 +13,7 @@ from lipray.tables.text_tables import SEPARATORS, is_unclosed, rows_of, separato
 from lipray.words import counted
 
 _LIKE_A_NUMBER = re.compile(r"\s*[-+−(]?(\.?[0-9]|\*)")
+_ONLY_NUMBERS = re.compile(r"[-+]?\.?[0-9][-+0-9.eE,;|\s]*")
 _RULE = re.compile(r"[-=_+|:# ]*[-=_]{3}[-=_+|: ]*")
 # Where fixed-width fields touch: before a minus sign, and around an overflow.
 _SEAM = re.compile(r"(?<=[0-9])(?=-[0-9]*\.[0-9])|(?<=[0-9])(?=\*)|(?<=\*)(?=[-0-9])")
@@ -69,6 +70,10 @@ class _Walk:
         return line.startswith("#") and not re.match(r"#[0-9]|#N/A", line)
 
     def _take(self, row: Row) -> None:
+        part = self._parts[-1] if self._parts and not self._waiting else None
+        if part and len(row.cells) == len(part.header.cells) and _ONLY_NUMBERS.fullmatch(self._line(row)):
+            self._keep(part, row)  # most rows by far
+            return
         if _RULE.fullmatch(self._line(row)):
             return
         if is_unclosed(row):
@@ -167,9 +172,14 @@ class _Walk:
         cells = self._cells(row, width)
         if not self._is_spaced and not "".join(cells[width:]).strip():
             cells = cells[:width]
-        self._has_ended = self._is_remark(cells, part)
-        if not self._has_ended:
-            part.rows.append(self._unreadable(row, width, part.doubt) if part.doubt else Row(row.line, cells))
+        if self._is_remark(cells, part):
+            self._has_ended = True
+        else:
+            self._keep(part, Row(row.line, cells))
+
+    def _keep(self, part: _Part, row: Row) -> None:
+        self._has_ended = False
+        part.rows.append(self._unreadable(row, len(part.header.cells), part.doubt) if part.doubt else row)
 
     def _unreadable(self, row: Row, width: int, cause: str) -> Row:
         return Row(row.line, [faulty(self._line(row), cause)] * width)
@@ -207,7 +217,7 @@ class _Walk:
     def _may_be_remark(self, row: Row, part: _Part) -> bool:
         """Such as `Elapsed 42.5` under two columns of numbers."""
         telling = [0] if 0 in part.numeric else part.numeric if self._is_spaced else []
-        return not as_cell(row.cells[0]).fault and any(_is_word(row.cells[column]) for column in telling)
+        return any(_is_word(row.cells[column]) for column in telling) and not as_cell(row.cells[0]).fault
 
 
 def _breaks_off(cell: str, above: Iterable[str]) -> bool:

@@ -85,3 +85,10 @@ def test_an_outdated_trial_of_an_export_is_no_prior(cli):
     Path("all.csv").write_text(cli("show lab.db --csv").out.replace("70.0,ok", "70.0,outdated"), "utf-8")
     cli("init next.db --param 'T (°C)=0:99:int' --goal 'Yield (%)=maximize' --budget 2 --prior all.csv")
     assert [trial.value for trial in lipray.load("next.db").trials] == [61]
+
+
+def test_per_cents_do_not_join_fractions(cli):
+    cli("init next.db --param x=0:1 --maximize --budget 3 --method random")
+    cli("ask next.db -n 2")
+    cli("tell next.db 0 0.9")
+    assert "no earlier result is above 1" in cli("tell next.db 1 61%", code=2).err

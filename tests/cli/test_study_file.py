@@ -104,3 +104,8 @@ def test_a_mistake_is_refused_with_its_remedy(cli, old, new, message):
     Path("study.toml").write_text(STUDY.replace(old, new), "utf-8")
     outcome = cli("run study.toml --store s.db", code=2)
     assert message in outcome.err and not outcome.out and not Path("s.db").exists()
+
+
+def test_a_no_break_space_in_a_command_is_named():
+    with pytest.raises(ValueError, match="command has a no-break space"):
+        read('command = "sim --x\u00a0{x}"'.encode())

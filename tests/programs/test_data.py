@@ -116,9 +116,9 @@ def test_columns_may_be_paired_by_their_full_names(fit, call):
     assert list(call(program).residuals) == [2]
 
 
-def test_a_column_of_the_result_that_is_text_in_the_data_is_warned_of(fit, call):
-    with pytest.warns(LiprayWarning, match="'speed' of data.csv is not fitted, since it holds text"):
-        assert list(call(fit("time,level,speed\n0,4,3 m/s\n")).residuals) == [-3]
+def test_a_measured_column_is_not_left_out_for_the_units_in_its_cells(fit, call):
+    assert "'speed' of data.csv holds text" in call(fit("time,level,speed\n0,4,3 m/s\n")).error
+    assert list(call(fit("time,level,speed\n0,4,fast\n")).residuals) == [-3]
 
 
 def test_a_column_that_the_result_lacks_is_warned_of_and_one_that_it_loses_fails(root, fit, call):

@@ -3,6 +3,8 @@
 import pytest
 
 from lipray.runtime.programs import ProgramError
+from lipray.runtime.programs.inputs import Template
+from lipray.runtime.programs.reports import reported_group
 from lipray.runtime.programs.result_files import Field, read_fields
 
 LAMMPS = """\
@@ -103,10 +105,14 @@ def test_an_overflow_is_not_passed_over(read):
 
 @pytest.mark.parametrize("code", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 def test_a_template_keeps_every_byte(tmp_path, code):
-    from lipray.runtime.programs.inputs import Template
-
     start = "\ufeff" * (code == "utf-16-be")
     (tmp_path / "deck").write_bytes(f"{start}T = {{x}} °C\r\n".encode(code))
     template = Template.load("deck:out", tmp_path)
     template.write(tmp_path, template.text.replace("{x}", "1"))
     assert (tmp_path / "out").read_bytes() == f"{start}T = 1 °C\r\n".encode(code)
+
+
+def test_a_counter_is_not_taken_for_the_reported_value():
+    with pytest.raises(ValueError, match="the first looks like the step"):
+        reported_group(r"epoch (\d+) loss (\S+)")
+    assert reported_group(r"epoch (?P<step>\d+) loss (\S+)") == 2

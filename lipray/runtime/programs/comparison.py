@@ -60,7 +60,7 @@ class Comparison:
                     raise ValueError(f"Two tables in {result.source} have {name!r}. Write each to a file of its own.")
                 raise ValueError(f"{sources[name][0].source} and {result.source} both have {name!r}. Rename one.")
             sources |= {name: (result, column) for name, column in columns.items()}
-            _warn_of_text_columns(data, result)
+            _refuse_text_columns(data, result)
         for curve in (curve for curve in data.curves if curve.in_result not in sources):
             for result in results:
                 taken = [column for table, column in sources.values() if table is result]
@@ -89,12 +89,12 @@ class Comparison:
         return parts
 
 
-def _warn_of_text_columns(data: DataTable, result: Table) -> None:
+def _refuse_text_columns(data: DataTable, result: Table) -> None:
     for name, column in result.find(data.text_columns).items():
         if result.readings(result.rows[-1], column):
-            warn(
-                f"The column {name!r} of {data.source} is not fitted, since it holds text or nothing. "
-                "Write plain numbers, with any unit in the header."
+            raise ValueError(
+                f"The column {name!r} of {data.source} holds text among its numbers. Write plain numbers, with any "
+                "unit in the header, or name the other columns with --compare."
             )
 
 

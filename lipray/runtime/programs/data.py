@@ -12,9 +12,10 @@ from lipray.errors import suggestion, warn
 from lipray.space.parameters import Array
 from lipray.tables import Table, read_table
 from lipray.tables.names import unit_of, with_unit_of
-from lipray.tables.numbers import parse_number
+from lipray.tables.numbers import NUMBER, parse_number
 
 _LOG = re.compile(r"\s*:\s*log\Z", re.IGNORECASE)
+_STARTS_AS_NUMBER = re.compile(rf"[<>~ ]*{NUMBER}")
 _SIGMA_FORMS = "Write a number, a share such as 1%, both as in 1%+0.002, or a column of the data."
 
 
@@ -49,7 +50,7 @@ class Curve:
 class DataTable:
     """`x` is the column `on`, which the result calls `on_in_result`. Without one, rows are compared in order.
 
-    `text_columns` were passed over, since most of their cells are no numbers.
+    `text_columns` were passed over, since most of their cells are no plain numbers, though some start as one.
     """
 
     source: str
@@ -144,7 +145,8 @@ class _Loader:
             return {column: renamed[name] for name, column in table.find(renamed).items() if column not in taken}, []
         named = {column: name for column, name in enumerate(table.columns) if name and column not in taken}
         numeric = {column: name for column, name in named.items() if table.is_numeric(column)}
-        return numeric, [name for column, name in named.items() if column not in numeric]
+        texts = {name: table.texts(column) for column, name in named.items() if column not in numeric}
+        return numeric, [name for name, cells in texts.items() if any(map(_STARTS_AS_NUMBER.match, cells))]
 
     def _curve(self, column: int, in_result: str, spec: str | None) -> Curve:
         name = self._table.columns[column]
