@@ -2,7 +2,7 @@
 
 import pytest
 
-from lipray.runtime.programs import ProgramError
+from lipray.runtime.programs.answers import ProgramError
 from lipray.runtime.programs.inputs import Template
 from lipray.runtime.programs.reports import reported_group
 from lipray.runtime.programs.result_files import Field, read_fields
