@@ -32,7 +32,8 @@ def read_bytes(path: str | Path) -> bytes:
 def encoding_of(data: bytes, likely: Sequence[str] = _LIKELY) -> str:
     import chardet
 
-    return chardet.detect(data, include_encodings=likely, max_bytes=len(data) + 1)["encoding"] or "utf-8"
+    found = chardet.detect(data, include_encodings=likely, no_match_encoding="utf-8", max_bytes=len(data) + 1)
+    return found["encoding"] or "utf-8"
 
 
 def text_of(data: bytes, name: str) -> tuple[str, str | None]:

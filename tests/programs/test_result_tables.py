@@ -104,6 +104,7 @@ def test_an_overflow_is_not_passed_over(read):
 
 
 @pytest.mark.parametrize("code", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.filterwarnings("error")
 def test_a_template_keeps_every_byte(tmp_path, code):
     start = "\ufeff" * (code == "utf-16-be")
     (tmp_path / "deck").write_bytes(f"{start}T = {{x}} °C\r\n".encode(code))
@@ -112,7 +113,9 @@ def test_a_template_keeps_every_byte(tmp_path, code):
     assert (tmp_path / "out").read_bytes() == f"{start}T = 1 °C\r\n".encode(code)
 
 
-def test_a_counter_is_not_taken_for_the_reported_value():
+def test_a_counter_is_not_taken_for_the_reported_value(shell):
+    with pytest.raises(ValueError, match="the first looks like the step"):
+        shell("echo 1", pattern=[r"epoch (\d+) loss (\S+)"])
     with pytest.raises(ValueError, match="the first looks like the step"):
         reported_group(r"epoch (\d+) loss (\S+)")
     assert reported_group(r"epoch (?P<step>\d+) loss (\S+)") == 2

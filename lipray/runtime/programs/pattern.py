@@ -55,6 +55,15 @@ def checked_pattern(text: str) -> re.Pattern[str]:
         raise ValueError(f"pattern {text!r} is no regular expression: {error}.") from None
 
 
+def refuse_counter_as_value(text: str, groups: list[int]) -> None:
+    """Of several groups that could be the value the first is, which in `epoch (\\d+) loss (\\S+)` is a slip."""
+    if len(groups) > 1 and text[slice(*_group_span(text, groups[0]))] in (r"\d+", "[0-9]+"):
+        raise ValueError(
+            f"The pattern {text!r} has several groups, and the first looks like the step. "
+            "Name the one with the value, as in (?P<value>...)."
+        )
+
+
 def uncut_number(match: re.Match[str], group: int | str) -> str:
     """A group's text. Where that is a number, or a part of one that goes on past the match, it is all of that number.
 

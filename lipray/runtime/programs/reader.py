@@ -10,7 +10,7 @@ from lipray.runtime.programs.answers import RESIDUALS, VALUE, Answer, ProgramErr
 from lipray.runtime.programs.inputs import inside_folder
 from lipray.runtime.programs.options import ProgramOptions
 from lipray.runtime.programs.output import LineReader, MatchReader, chunks_of
-from lipray.runtime.programs.pattern import checked_pattern
+from lipray.runtime.programs.pattern import checked_pattern, refuse_counter_as_value
 from lipray.runtime.programs.reports import STEP, reported_group
 from lipray.runtime.programs.result_files import Field, existing, json_fault, read_fields, whole_json
 from lipray.tables.workbooks import names_a_workbook
@@ -58,6 +58,9 @@ class Reader:
         value_fields = [field for field in self._fields if field.name == self.key]
         self._reads_text = self.key is not None and not value_fields
         self.pattern = _value_pattern(options.patterns, self._goals) if self._reads_text else None
+        if self.pattern and not (compiled := checked_pattern(self.pattern)).groupindex.keys() & {VALUE, *self._goals}:
+            named = compiled.groupindex.values()
+            refuse_counter_as_value(self.pattern, [k for k in range(1, compiled.groups + 1) if k not in named])
         self.metric_patterns = [pattern for pattern in options.patterns if pattern != self.pattern]
         self.files = list(dict.fromkeys([*self.results, *(field.file for field in self._fields)]))
         self.value_files = [field.file for field in value_fields] or self.results

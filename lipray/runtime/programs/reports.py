@@ -1,17 +1,21 @@
 """Turns the matches of a pattern in a running program's output into reports, for early stopping."""
 
 import math
-import re
 from collections.abc import Callable
 
 from lipray.errors import warn
 from lipray.runtime.programs.answers import VALUE, ProgramError, quoted
 from lipray.runtime.programs.output import Lines
-from lipray.runtime.programs.pattern import AmbiguousNumber, checked_pattern, compile_pattern, uncut_number
+from lipray.runtime.programs.pattern import (
+    AmbiguousNumber,
+    checked_pattern,
+    compile_pattern,
+    refuse_counter_as_value,
+    uncut_number,
+)
 from lipray.tables.numbers import parse_number
 
 STEP = "step"
-_COUNTER_FIRST = re.compile(r"[^(]*\((\?P<(?!step>)\w+>)?(\\d|\[0-9\])\+\)")
 # Into a pipe, Python and gfortran would hold their output back until it is too late to stop them.
 UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 
@@ -25,11 +29,7 @@ def reported_group(pattern: str, key: str = VALUE) -> int:
     groups = [group for group in range(1, compiled.groups + 1) if group != compiled.groupindex.get(STEP)]
     if not groups and compiled.groups:
         raise ValueError(f"report_pattern {pattern!r} has a group for the step, but none for the value. Add one.")
-    if len(groups) > 1 and _COUNTER_FIRST.match(pattern):
-        raise ValueError(
-            f"report_pattern {pattern!r} has several groups, and the first looks like the step. "
-            "Name them, as in (?P<step>...) and (?P<value>...)."
-        )
+    refuse_counter_as_value(pattern, groups)
     if len(groups) > 1:
         warn(
             f"report_pattern {pattern!r} has several groups, and the first is taken as the value. "
