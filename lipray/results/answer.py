@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ from lipray.bounds.gap import Gap
 from lipray.models.samples import Samples
 from lipray.results.front import Front, FrontKeeper
 from lipray.results.gain import OPENING, run_gain
+from lipray.results.known_points import KnownPoints
 from lipray.results.status import Status
 from lipray.results.trial import Trial
-from lipray.space.parameters import Array
+from lipray.space.parameters import Array, Choice
 
 if TYPE_CHECKING:
     from lipray.study.settings import Settings
@@ -44,11 +46,16 @@ class Leaderboard:
         self._keeper = FrontKeeper(settings.goals, settings.domain.dim) if settings.several_goals else None
         self._opening: list[float] = []
         self._advances = 0
+        self._known = [KnownPoints(settings.domain.dim) for _ in range(max(len(settings.goals), 1))]
+        self._branches: dict[str, bool] = {}  # whether any trial of each has worked
         # Where the search stood before each of the last `patience` evaluations.
         self._stood_at: deque[float | None] = deque(maxlen=settings.patience or 0)
 
     def add(self, trial: Trial, point: Array) -> None:
         """Take in a trial that has ended, in whatever way."""
+        if trial.status.means.finished:
+            for branch in self._branches_of(trial):
+                self._branches[branch] = self._branches.get(branch, False) or trial.status.worked
         if trial.prior:
             self._stood_at.clear()
         elif trial.status.means.finished:
@@ -57,10 +64,33 @@ class Leaderboard:
                 self.evidence.add_valueless(trial.id, point, self._last_report(trial))
         if not trial.status.means.evidence:
             return
+        values = [goal.sign * trial.values[goal.name] for goal in self.settings.goals] if self._keeper else None
+        for known, value in zip(self._known, values or [self.settings.sign * (trial.value or 0.0)], strict=True):
+            known.add(trial, point, value)
+        vars(self).pop("contradicted_prior", None)
         if self._keeper is None:
             self._add_value(trial, point)
         elif self._keeper.add(trial, point):
             self._advances += 1
+
+    def _branches_of(self, trial: Trial) -> list[str]:
+        """Each choice that it makes, and each side of a condition that it is on, in words."""
+        if self.settings.space.is_box:
+            return []
+        parameters = self.settings.space.parameters
+        choices = [f"with {name}={x!r}" for name, x in trial.x.items() if isinstance(parameters[name], Choice)]
+        sides = [f"{'with' if name in trial.x else 'without'} {name}" for name, p in parameters.items() if p.when]
+        return choices + sides
+
+    @property
+    def failed_branch(self) -> str | None:
+        """A part of the space in which every trial failed. The optimum may be there, so there is no gap."""
+        return next((branch for branch, has_worked in self._branches.items() if not has_worked), None)
+
+    @cached_property
+    def contradicted_prior(self) -> tuple[Trial, bool] | None:
+        """As `KnownPoints.contradicted`, for any goal."""
+        return next(filter(None, (known.contradicted() for known in self._known)), None)
 
     def _last_report(self, trial: Trial) -> float | None:
         return self.settings.sign * trial.curve[-1][1] if trial.status is Status.PRUNED and trial.curve else None
@@ -120,6 +150,9 @@ class Leaderboard:
 
     def gap(self, answer: Answer | None, *, thorough: bool = True) -> Gap | None:
         """The gap in the user's sign."""
+        if answer and (branch := self.failed_branch):
+            self.evidence.no_gap_reason = f"every trial {branch} failed"
+            return None
         gap = answer and self.evidence.gap(answer.point, thorough=thorough)
         return Gap(float(gap.value), self.settings.sign * float(gap.bound) + 0.0, gap.kind) if gap else None
 

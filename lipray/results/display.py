@@ -8,6 +8,7 @@ import numpy as np
 
 from lipray.results.front import Front
 from lipray.results.trial import Trial
+from lipray.results.wording import cause_of as cause_of
 from lipray.results.wording import forecast_sentence, gap_text
 
 if TYPE_CHECKING:
@@ -34,16 +35,6 @@ def rows_to_list(front: Front, most: int) -> list[int]:
     others = np.setdiff1d(np.arange(len(front)), first)
     spread = np.linspace(0, len(others), most - len(first) + 2)[1:-1].astype(int)
     return sorted([*first, *others[spread].tolist()])
-
-
-def cause_of(trial: Trial) -> str:
-    """The line that says what went wrong: the first, or in a traceback the one after the last frame."""
-    lines = [line for line in (trial.error or "").splitlines() if line.strip()] or ["No cause was recorded."]
-    frames = [k for k, line in enumerate(lines) if line.lstrip().startswith('File "')]
-    if not frames:
-        return lines[0][:500]
-    depth = lines[frames[-1]].index("File")
-    return next((line for line in lines[frames[-1] :] if line[:depth].strip()), lines[-1]).strip()[:500]
 
 
 def dataframe(trials: list[Trial], settings: "Settings") -> "pandas.DataFrame":

@@ -24,7 +24,7 @@ class RepeatedPoint(NamedTuple):
 def repeated_points(trials: Iterable[Trial], settings: "Settings") -> list[RepeatedPoint]:
     """Those with two results or more. A result that breaks a constraint was measured too, and counts."""
     by_point: dict[tuple[Any, ...], list[Trial]] = {}
-    for trial in filter(has_result, trials):
+    for trial in (trial for trial in trials if has_result(trial) and trial.status.means.finished):
         point = tuple((value, isinstance(value, bool)) for value in settings.space.to_list(trial.x))
         by_point.setdefault(point, []).append(trial)
     return [_summed_up(repeats) for repeats in by_point.values() if len(repeats) > 1]

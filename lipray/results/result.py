@@ -13,6 +13,7 @@ from lipray.results.findings import Region, Subspace, read_regions, read_subspac
 from lipray.results.fit import Fit, fit_of
 from lipray.results.forecast import forecast_of
 from lipray.results.plain import plain_data
+from lipray.results.status import Status
 from lipray.results.stops import Ending
 from lipray.results.summary import Summary
 from lipray.results.trial import Trial, detached, plain_point
@@ -35,7 +36,7 @@ class Result:
         front: the feasible trials that no other beats in every goal, from the best in the first goal on. With one
             goal it holds `best_trial` alone.
         nfev: the finished trials that cost budget.
-        success: there is an answer, and the run was neither interrupted nor stopped by failures.
+        success: a search has given an answer, and the run was neither interrupted nor stopped by failures.
         stop_reason: "budget", "tolerance", "volume", "target", "converged", "time_limit", "exhausted", "callback",
             "interrupted" or "failures"; None for a study that has not stopped. The list may grow.
         best_trial: the first trial at `x`.
@@ -58,7 +59,7 @@ class Result:
         self.x: Any = self.best_trial.x.copy() if self.best_trial else None
         self.front = summary.front.trials[:] if summary.front else [answer.trial] if answer else []
         self.fun = answer.value if answer else None
-        self.success = self.best_trial is not None and not (reason and reason.ends_badly)
+        self.success = self.best_trial is not None and not (reason and reason.ends_badly) and not summary.is_unsearched
         self.subspace: Subspace | None = read_subspace(findings, settings)
 
     @cached_property
@@ -82,9 +83,10 @@ class Result:
         summary = self._summary
         if not summary.settings.residuals or summary.answer is None:
             return None
+        standing = [trial for trial in summary.trials if trial.status is not Status.OUTDATED]
         with own_arithmetic():
             return fit_of(
-                summary.trials,
+                standing,
                 summary.answer.trial,
                 summary.settings.space,
                 sigma_is_known=summary.settings.sigma_is_known,

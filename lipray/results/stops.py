@@ -17,7 +17,7 @@ class StopReason(StrEnum):
     """Each is the plain string that users compare with, and has the sentence that explains it."""
 
     BUDGET = "budget", "The budget of {limit} is spent. Raise it to go on."
-    TARGET = "target", "The target of {target} was reached after {nfev} trials."
+    TARGET = "target", "A value at or {side} the target of {target} was reached after {nfev} trials."
     TOLERANCE = "tolerance", "The {kind} gap fell within the tolerance of {tolerance} after {nfev} trials."
     VOLUME = "volume", "The {kind} share of the space that is not ruled out fell to {min_volume} after {nfev} trials."
     CONVERGED = "converged", "The fit converged after {nfev} trials (starts={starts})."
@@ -38,6 +38,11 @@ class StopReason(StrEnum):
     @property
     def ends_badly(self) -> bool:
         return self in (StopReason.INTERRUPTED, StopReason.FAILURES)
+
+    @property
+    def is_met(self) -> bool:
+        """Whether the results met one of the user's stops."""
+        return self in (StopReason.TARGET, StopReason.TOLERANCE, StopReason.VOLUME, StopReason.CONVERGED)
 
     def sentence_in(self, settings: "Settings") -> str:
         """Two options each can cause "target" and "converged"."""
@@ -87,7 +92,7 @@ def stop_met(board: "Leaderboard", findings: Callable[[], "Findings | None"]) ->
     target = settings.lowest_possible if settings.target is None else settings.sign * settings.target
     if target is not None and board.lowest <= target and settings.sign * final_answer().value <= target:
         return StopReason.TARGET
-    if settings.tolerance is not None:
+    if settings.tolerance is not None and not board.failed_branch:
         plain = board.answer()
         if plain and evidence.gap_within(plain.point, settings.tolerance):
             final = final_answer()

@@ -7,6 +7,8 @@ from lipray.bounds.gap import Gap, Volume
 from lipray.models.numerics import own_arithmetic
 from lipray.results import wording
 from lipray.results.answer import Leaderboard
+from lipray.results.known_points import is_known_only
+from lipray.results.status import Status
 from lipray.results.stops import Ending, StopReason, decide_stop, stop_met
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
@@ -30,6 +32,7 @@ class Summary:
         answer: None with several goals, and while no trial is good.
         front: None with one goal.
         best_trial: the answer's trial, or the front's compromise.
+        contradicted_prior: a known point that would lead, but that the study's own results speak against.
         ending: how the last run ended, if the store says.
     """
 
@@ -40,20 +43,34 @@ class Summary:
         self.trials = trials
         self.findings = findings
         self.ending = ending
-        self.nfev = sum(trial.status.means.finished and not trial.prior for trial in trials)
-        self.good = [trial for trial in trials if trial.status.means.evidence and settings.space.holds(trial.x)]
-        board = Leaderboard(settings)
-        self.evidence = board.evidence
-        self._board = board
+        ran = (trial for trial in trials if trial.status.means.finished or trial.status is Status.OUTDATED)
+        self.nfev = sum(not trial.prior for trial in ran)
+        usable = [trial for trial in trials if trial.status.means.finished and settings.space.holds(trial.x)]
         with own_arithmetic():
-            for trial in trials:
-                if trial.status.means.finished and settings.space.holds(trial.x):
-                    board.add(trial, settings.space.encode(trial.x))
+            board = self._ranked(usable)
+            self.contradicted_prior = board.contradicted_prior[0] if board.contradicted_prior else None
+            if self.contradicted_prior:
+                usable = [trial for trial in usable if not is_known_only(trial)]
+                board = self._ranked(usable)
+            self.good = [trial for trial in usable if trial.status.means.evidence]
+            self.evidence = board.evidence
+            self._board = board
             favoured = self._favoured()
             self.answer = board.answer(favoured)
             self.front = board.front()
             self.best_trial = self.front.compromise if self.front else self.answer.trial if self.answer else None
             self.stop_reason = ending.reason if ending else self._find_stop(favoured)
+
+    def _ranked(self, trials: list[Trial]) -> Leaderboard:
+        board = Leaderboard(self.settings)
+        for trial in trials:
+            board.add(trial, self.settings.space.encode(trial.x))
+        return board
+
+    @property
+    def is_unsearched(self) -> bool:
+        """Whether all that stands after an edit of the objective is the check that showed the edit to matter."""
+        return bool(self.good) and all(trial.prior and not is_known_only(trial) for trial in self.good)
 
     def _favoured(self) -> Array | None:
         """The method's favourite, unless a result that it has not seen beats all that it has."""
@@ -69,7 +86,7 @@ class Summary:
 
     @cached_property
     def gap(self) -> Gap | None:
-        if self.ending and self.ending.gap:
+        if self.ending and self.ending.gap and not (self._board.failed_branch or self.contradicted_prior):
             return self.ending.gap
         with own_arithmetic():
             return self._board.gap(self.answer)
@@ -116,7 +133,13 @@ class Summary:
 
     @cached_property
     def message(self) -> str:
-        sentences: list[str | None] = [wording.stop_sentence(self), self.noise_note]
+        sentences: list[str | None] = [
+            wording.stop_sentence(self),
+            wording.outdated_sentence(self.trials),
+            wording.known_points_sentence(self),
+            None if self.stop_reason is StopReason.FAILURES else wording.failures_sentence(self.trials),
+            self.noise_note,
+        ]
         if self.front:
             sentences.append(wording.front_sentence(self.front))
         elif self.answer is None:

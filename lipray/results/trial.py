@@ -24,7 +24,7 @@ class Trial:
         error: why it is not "ok".
         seed: for the objective's own randomness; every trial has another.
         started, finished: Unix times.
-        prior: it came from `prior` or `Study.add`, and cost no budget.
+        prior: it cost no budget: it came from `prior` or `Study.add`, or from the check of an edited objective.
         curve: the (step, value) pairs that it reported.
         residuals: in a fit, the read-only vector whose squares sum to `value`.
     """
@@ -73,10 +73,6 @@ class Trial:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Trial, tuple(getattr(self, f.name) for f in fields(self))
-
-    def __setstate__(self, state: list[Any]) -> None:
-        """Reads the pickles of release 0.1, which have fewer fields."""
-        Trial.__init__(self, *state)
 
 
 def plain_point(x: Any) -> Any:

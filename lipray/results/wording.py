@@ -1,6 +1,8 @@
 """A result's figures and verdicts in words. Every output takes them from here, so that all agree."""
 
+import re
 import statistics
+from collections import defaultdict
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from lipray.bounds.gap import Forecast, Gap
 from lipray.results.forecast import outlook
+from lipray.results.known_points import is_known_only
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
 from lipray.results.trial import Trial, has_result, quantities
@@ -53,6 +56,7 @@ def stop_sentence(summary: "Summary") -> str:
     figure = summary.gap if reason is StopReason.TOLERANCE else summary.volume if reason is StopReason.VOLUME else None
     out_of_steps = settings.step_budget and not (settings.budget and nfev >= settings.budget)
     return reason.sentence_in(settings).format(
+        side="below" if settings.sign > 0 else "above",
         nfev=nfev,
         done=done,
         limit=f"{settings.step_budget} steps" if out_of_steps else f"{settings.budget} trials",
@@ -123,6 +127,58 @@ def front_sentence(front: "Front") -> str:
         f"The front has {len(front)} trials, none of which another beats in every goal. "
         f"Trial {front.compromise.id} is nearest the ideal."
     )
+
+
+def cause_of(trial: Trial) -> str:
+    """The line that says what went wrong: the first, or in a traceback the one after the last frame."""
+    lines = [line for line in (trial.error or "").splitlines() if line.strip()] or ["No cause was recorded."]
+    frames = [k for k, line in enumerate(lines) if line.lstrip().startswith('File "')]
+    if not frames:
+        return lines[0][:500]
+    depth = lines[frames[-1]].index("File")
+    return next((line for line in lines[frames[-1] :] if line[:depth].strip()), lines[-1]).strip()[:500]
+
+
+def failures_sentence(trials: list[Trial]) -> str | None:
+    """How many of the study's own trials failed, and the commonest cause. Causes that differ in a number are one."""
+    own = [trial for trial in trials if trial.status.means.finished and not trial.prior]
+    causes = defaultdict[str, list[str]](list)
+    for cause in (cause_of(trial) for trial in own if trial.status.means.failure):
+        causes[re.sub(r"-?\d[\d.e+-]*", "#", cause)].append(cause)
+    if not causes:
+        return None
+    commonest = max(causes.values(), key=len)
+    which = "" if len(causes) == 1 else f", {len(commonest):,} of them like this"
+    failed = sum(map(len, causes.values()))
+    return f"{failed:,} of {counted(len(own), 'trial')} failed{which}: {commonest[0].rstrip('.')}."
+
+
+def outdated_sentence(trials: list[Trial]) -> str | None:
+    if not (outdated := [trial for trial in trials if trial.status is Status.OUTDATED]):
+        return None
+    verb = "is" if len(outdated) == 1 else "are"
+    return f"{counted(len(outdated), 'trial')} {verb} outdated, and cannot be the answer. {outdated[-1].error}"
+
+
+def known_points_sentence(summary: "Summary") -> str | None:
+    """Where the answer rests on results that the study was handed, or would have."""
+    if summary.contradicted_prior:
+        return (
+            f"The study's own results contradict the best known point, trial {summary.contradicted_prior.id}, "
+            "so no known point is taken for the answer."
+        )
+    if summary.is_unsearched:
+        return "No search has run since, so the answer is only the old one, evaluated again."
+    leaders = summary.front.trials if summary.front else [summary.best_trial] if summary.best_trial else []
+    to_list = summary.settings.space.to_list
+    if known := [trial for trial in leaders if is_known_only(trial)]:
+        evaluated = {tuple(to_list(trial.x)) for trial in summary.good if not is_known_only(trial)}
+        known = [trial for trial in known if tuple(to_list(trial.x)) not in evaluated]
+    if not known:
+        return None
+    if summary.front:
+        return f"The front holds {counted(len(known), 'known point')} (prior) that this study has not evaluated."
+    return f"The answer is a known point (prior), trial {known[0].id}, that this study has not evaluated."
 
 
 def no_answer_sentence(trials: list[Trial], settings: "Settings") -> str:

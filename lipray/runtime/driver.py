@@ -12,6 +12,7 @@ from lipray.results.measurement import Measurement
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
 from lipray.results.trial import Trial, detached, has_result, quantities
+from lipray.runtime.checking import judge_edit
 from lipray.runtime.evaluation import Job, JobResult
 from lipray.runtime.failures import FailureWatch, Rechecks
 from lipray.runtime.folders import set_strays_aside
@@ -20,6 +21,7 @@ from lipray.runtime.interrupts import Interrupts, shielded
 from lipray.runtime.options import MAX_WORKERS, RunOptions
 from lipray.runtime.pool import Pool, WorkersLost
 from lipray.runtime.progress import ProgressDisplay
+from lipray.study.edits import Verdict
 from lipray.study.gate import Gate
 
 _TICK_SECONDS = 0.05  # the longest that an ask or a report waits for its commit
@@ -40,7 +42,7 @@ class Driver:
         self._interrupts = interrupts
         self._saves_asks_first = saves_asks_first
         self._deadline = time.monotonic() + (options.time_limit or math.inf)
-        self._queue = deque(self._take_over())  # pending trials that wait for another attempt
+        self._queue = deque(() if gate.edit else self._take_over())  # pending trials that wait for another attempt
         self._deaths: Counter[int] = Counter()
         self._watch = FailureWatch(gate.ledger.trials, gate.settings.budget)
         self._rechecks = Rechecks()
@@ -72,11 +74,35 @@ class Driver:
 
     def has_work(self) -> bool:
         """Whether any evaluation is needed. A finished study starts no worker."""
-        return bool(self._queue) or not self._gate.is_over()
+        return bool(self._gate.edit) or not self._resume() or bool(self._queue)
+
+    def _resume(self) -> bool:
+        """Replay the method, and say whether the study is over. No job runs yet, so Ctrl-C may end this at once."""
+        with self._interrupts.allowed(), self._display.replaying() as show:
+            return self._gate.is_over(show)
+
+    def _settle_edit(self, pool: Pool) -> None:
+        gate = self._gate
+        assert gate.edit
+        judge_edit(gate, pool, self._interrupts)
+        if gate.edit.verdict is Verdict.BROKEN:
+            self._halt(
+                StopReason.FAILURES,
+                f"{gate.edit.change}, and the objective now fails where it worked, so the stored answer may not hold. "
+                f"Mend it, and run again. It said:\n{gate.edit.checks[-1].measurement.error}",
+            )
+            return
+        gate.settle_edit()
+        self._queue.extend(self._take_over())
+        self._watch = FailureWatch(gate.ledger.trials, gate.settings.budget)
+        self._metrics_seen = any(trial.status.worked and trial.metrics for trial in gate.ledger.trials)
+        self._resume()
 
     def run(self, pool: Pool) -> None:
         with self._display:
             try:
+                if self._gate.edit:
+                    self._settle_edit(pool)
                 self._loop(pool)
             except WorkersLost as error:
                 if not self._gate.ledger.spent:

@@ -38,7 +38,7 @@ def check_objective(objective: Any, args: tuple[Any, ...]) -> None:
 
 
 def identity(objective: Any, args: tuple[Any, ...]) -> dict[str, Any]:
-    """Its name and its plain arguments, not its source, so that a bug in it can be mended in mid-study."""
+    """Its name and its plain arguments, not its code, which may be mended in mid-study: `inputs.py` watches that."""
     found: dict[str, Any] = {}
     if isinstance(objective, functools.partial):
         found["bound arguments"] = _fingerprint([objective.args, objective.keywords])

@@ -2,7 +2,8 @@
 
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -11,11 +12,12 @@ from lipray.results.result import summary_of
 from lipray.results.status import Status
 from lipray.results.wording import forecast_sentence, forecast_text, gap_text, no_gap_sentence
 from lipray.study.gate import Gate
-from lipray.words import clock
+from lipray.words import clock, percent
 
 _REFRESH_SECONDS = 0.25
 _PLAIN_SECONDS = 10.0  # between lines, where they cannot be redrawn
 _PAUSE_OVER_WORK = 10  # so the display takes at most a tenth of the driver's time
+_QUIET_REPLAY_SECONDS = 1.0
 _BAR_WIDTH = 20
 _CURVES_SHOWN = 2
 _LONGEST_NAME = 24
@@ -84,6 +86,27 @@ class ProgressDisplay:
                 self._print_above(verdict)
             self._draw(line, max(self._share_spent(counts), elapsed / (self._time_limit or float("inf"))), final)
         self._last_line = line
+
+    @contextmanager
+    def replaying(self) -> Iterator[Callable[[int, int], None]]:
+        """Gives a function that shows how many of how many steps are replayed, unless the replay is quick."""
+        due = time.monotonic() + _QUIET_REPLAY_SECONDS
+
+        def show(done: int, steps: int) -> None:
+            nonlocal due
+            if self._shown and time.monotonic() >= due:
+                due = time.monotonic() + (_REFRESH_SECONDS if self._live else _PLAIN_SECONDS)
+                line = f"Replaying the stored search, with no evaluation: {percent(done / steps)}"
+                with suppress(OSError, ValueError):
+                    self._draw(line, done / steps, final=False)
+                self._last_line = line
+
+        try:
+            yield show
+        finally:
+            if self._last_line and self._live and not self._bar:
+                with suppress(OSError, ValueError):
+                    print(f"\r{'':<{len(self._last_line)}}\r", end="", file=sys.stderr, flush=True)
 
     def _print_above(self, words: str) -> None:
         if self._bar:

@@ -1,22 +1,24 @@
 """A whole run: a study, a pool of workers and the driver between them."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
 
-from lipray.errors import StoreError
+from lipray.errors import StoreError, warn
 from lipray.results.result import Result
 from lipray.results.stops import StopReason
-from lipray.runtime.digests import inputs_of
+from lipray.results.wording import failures_sentence
 from lipray.runtime.driver import Driver
 from lipray.runtime.evaluation import ReportListener
 from lipray.runtime.identity import check_objective, identity, is_own_objective
+from lipray.runtime.inputs import inputs_of
 from lipray.runtime.interrupts import Interrupts
 from lipray.runtime.options import RunOptions
 from lipray.runtime.pool import CallingProcess, Pool
 from lipray.space.space import SpaceLike
 from lipray.study.gate import Gate
-from lipray.study.store import Store
+from lipray.study.store import Store, store_path
 
 
 def run_study(
@@ -25,16 +27,18 @@ def run_study(
     """`options` are the keywords of `minimize`. `launch` is kept in the store for the command line."""
     run = RunOptions.read(options)
     check_objective(objective, run.args)
-    is_stored = options.get("store") is not None
+    path = None if options.get("store") is None else store_path(options["store"])
+    inputs = inputs_of(objective, run.args, path) if path else {}
     about = {
         "objective": identity(objective, run.args),
-        "inputs": inputs_of(objective, run.args) if is_stored else None,
+        "inputs": inputs,
         "launch": launch,
         "lag": run.lag(options.get("ordered")),
     }
-    store = Store(options["store"], write=True, create=True) if is_stored else None
+    store = Store(path, write=True, create=True) if path else None
     with closing(Gate.begin(store, space, direction, options, **about)) as gate, Interrupts() as interrupts:
         driver = Driver(gate, run, interrupts, saves_asks_first=is_own_objective(objective))
+        failed_before = _failures(gate)
         try:
             if not driver.has_work():
                 gate.conclude()
@@ -51,7 +55,18 @@ def run_study(
             for trial in gate.unsaved():
                 error.add_note(f"Not stored: {trial.values or trial.value} at {gate.settings.space.describe(trial.x)}")
             raise
-        return gate.result()
+        finally:
+            if path and sys.exc_info()[0] is not StoreError:
+                gate.note_own_changes(inputs, inputs_of(objective, run.args, path))
+        result = gate.result()
+        # The shell prints the message, and so does a run that failures stopped.
+        if _failures(gate) - failed_before and not launch and result.stop_reason != StopReason.FAILURES:
+            warn(f"{failures_sentence(result.trials)} Each trial's `error` has its full cause.")
+        return result
+
+
+def _failures(gate: Gate) -> set[int]:
+    return {trial.id for trial in gate.ledger.trials if trial.status.means.failure and not trial.prior}
 
 
 @contextmanager

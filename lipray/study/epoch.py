@@ -26,6 +26,7 @@ _EARLY_REPLICATE_EVERY = 3
 _EARLY_REPLICATES = 6
 _LATE_REPLICATE_EVERY = 25
 _REPEATS_THAT_SHOW_EXACTNESS = 3
+_UNUSED = (Status.CANCELLED, Status.OUTDATED)
 
 
 @dataclass(slots=True)
@@ -54,6 +55,7 @@ class Epoch:
         self._proposer = Proposer(settings, ledger.trials, method, self._pruner, rng)
         self._unheard: dict[int, _Unheard] = {}
         self._replicates = 0
+        self._checked_priors: set[int] = set()
         self.leaderboard = Leaderboard(settings)
         self.stop: StopReason | None = None
 
@@ -95,12 +97,13 @@ class Epoch:
 
     def _usable(self, trial: Trial) -> bool:
         lacks_a_metric = trial.prior and trial.status.means.failure and has_result(trial)
-        return trial.status is not Status.CANCELLED and not lacks_a_metric and self._space.holds(trial.x)
+        return trial.status not in _UNUSED and not lacks_a_metric and self._space.holds(trial.x)
 
     def _unused_starts(self, earlier: list[Trial]) -> list[Any]:
         mended = (self._settings.domain.mended(self._space.from_list(row)) for row in self._settings.x0)
         starts = dict.fromkeys(tuple(self._space.to_list(x)) for x in mended)
-        used = {tuple(self._space.to_list(trial.x)) for trial in earlier} if starts else set()
+        standing = (trial for trial in earlier if starts and trial.status is not Status.OUTDATED)
+        used = {tuple(self._space.to_list(trial.x)) for trial in standing}
         return [self._space.from_list(row) for row in starts if row not in used][::-1]
 
     @property
@@ -124,6 +127,12 @@ class Epoch:
     @property
     def is_out_of_steps(self) -> bool:
         return self._pruner.is_spent
+
+    @property
+    def refuted_prior(self) -> Trial | None:
+        """The best known trial, if the study's own result at its point contradicts it."""
+        found = self.leaderboard.contradicted_prior
+        return found[0] if found and found[1] else None
 
     @property
     def notes(self) -> list[str]:
@@ -232,6 +241,10 @@ class Epoch:
             return NoPick.WAIT if plan is Shortage.FOR_NOW else NoPick.OUT_OF_BUDGET
         if plan.repeats is not None:
             return self._again(plan)
+        if (doubted := self.leaderboard.contradicted_prior) and doubted[0].id not in self._checked_priors:
+            self._checked_priors.add(doubted[0].id)
+            if not doubted[1]:
+                return self.replicate(doubted[0].id)._replace(plan=plan._replace(rule=None))
         pick = self._next_start() or self._noise_replicate() or self._proposer.propose(self._expected_trials)
         if isinstance(pick, Pick):
             return pick._replace(plan=plan)

@@ -12,6 +12,7 @@ from lipray.results.curve import Cutoff, StopRule
 from lipray.results.measurement import Measurement
 from lipray.results.status import Status
 from lipray.results.stops import Ending, StopReason
+from lipray.study.redaction import without_command
 from lipray.study.settings import Settings
 
 Body = dict[str, Any]
@@ -22,7 +23,6 @@ class Event:
     """A field named `trial` has a column of its own in the store, and the rest is the event's JSON body."""
 
     kind: ClassVar[str]
-    format: ClassVar[int] = 2
 
     def body(self) -> Body:
         return _filled({name: value for name, value in vars(self).items() if name != "trial"})
@@ -47,7 +47,7 @@ class SettingsChanged(Event):
 
 @dataclass(frozen=True)
 class InputsSeen(Event):
-    """Digests of the data that the objective reads, by name."""
+    """Digests of the objective's code and data, by name."""
 
     kind = "inputs"
     digests: dict[str, str]
@@ -128,6 +128,8 @@ class _Measured(Event):
     def read(cls, body: Body) -> Self:
         measured = {name: body.pop(name) for name in Measurement._fields if name in body}
         measured["status"] = _member(Status, measured["status"], "status")
+        if "error" in measured:
+            measured["error"] = without_command(measured["error"])
         if "residuals" in measured:
             measured["residuals"] = np.frombuffer(base64.b64decode(measured["residuals"]), "<f8")
         return super().read(body | {"measurement": Measurement(**measured)})
@@ -148,6 +150,33 @@ class Told(_Measured):
 class PriorAdded(_Measured):
     kind = "prior"
     x: list[Any]
+    seed: int | None = None  # it is there if the result is that of a `Checked`
+
+
+@dataclass(frozen=True)
+class Checked(_Measured):
+    """The trial's point was evaluated again after an edit of the objective. The trial stays as it is."""
+
+    kind = "check"
+    seed: int
+
+
+@dataclass(frozen=True)
+class SetAside(Event):
+    """These trials are outdated. `inputs` has the digests that they rest on, if an edit is the cause."""
+
+    kind = "set aside"
+    trials: list[int]
+    cause: str
+    inputs: dict[str, str] | None = None
+
+
+@dataclass(frozen=True)
+class Trusted(Event):
+    """These outdated trials hold again."""
+
+    kind = "trust"
+    trials: list[int]
 
 
 @dataclass(frozen=True)
@@ -187,6 +216,8 @@ class Stopped(Event):
     def read(cls, body: Body) -> Self:
         _known(body, [f.name for f in fields(Ending)], cls.kind)
         _member(StopReason, body["reason"], "stop reason")
+        if body.get("detail"):
+            body = body | {"detail": without_command(body["detail"])}
         return cls(Ending.from_json(body))
 
 

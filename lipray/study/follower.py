@@ -15,7 +15,7 @@ from lipray.results.result import Result
 from lipray.study import schema
 from lipray.study.events import read_event
 from lipray.study.ledger import Ledger
-from lipray.study.store import StorePath, store_path
+from lipray.study.store import StorePath, sqlite_uri, store_path
 from lipray.study.study import read_ledger
 
 _TRIES = 5  # in one poll
@@ -108,7 +108,7 @@ class Follower:
             return True
         try:
             # SQLite takes no lock on an immutable file, and leaves its journal alone.
-            with closing(sqlite3.connect(f"{self.path.as_uri()}?immutable=1", uri=True)) as db:
+            with closing(sqlite3.connect(f"{sqlite_uri(self.path)}?immutable=1", uri=True)) as db:
                 return self._read(db)
         except _TORN:
             return False

@@ -2,16 +2,17 @@
 
 import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
 from lipray.bounds.gap import Forecast, Gap
-from lipray.errors import Waiting, warn
+from lipray.errors import StoreError, Waiting, flag, warn
 from lipray.models.numerics import own_arithmetic
 from lipray.results.curve import StopRule
 from lipray.results.forecast import horizon
 from lipray.results.front import Front
+from lipray.results.known_points import is_known_only
 from lipray.results.measurement import Curve, Measurement
 from lipray.results.result import Result
 from lipray.results.status import Status
@@ -19,21 +20,27 @@ from lipray.results.stops import Ending, StopReason, decide_stop
 from lipray.results.trial import Trial
 from lipray.space.space import SpaceLike
 from lipray.study import events
+from lipray.study.edits import CODE, Check, Edit, Verdict, changed_inputs, is_comparable
 from lipray.study.epoch import Epoch
 from lipray.study.journal import Journal
 from lipray.study.ledger import Ledger
 from lipray.study.priors import Prior, read_priors
 from lipray.study.proposer import NoPick, Pick
-from lipray.study.reopening import inputs_to_keep, settings_for
+from lipray.study.reopening import has_results, settings_for
 from lipray.study.searcher import Searcher
 from lipray.study.settings import Settings
 from lipray.study.store import Store
+from lipray.words import counted
 
 _SEED_STRIDE = 2654435761  # Knuth's multiplier; it is odd, so every trial of a study gets another seed
 
 
 class Gate:
-    """What `Study` and the driver share. Nothing is durable until `commit`."""
+    """What `Study` and the driver share. Nothing is durable until `commit`.
+
+    Attributes:
+        edit: a change of the objective that must be judged before the study goes on.
+    """
 
     def __init__(self, store: Store | None) -> None:
         """A gate to the study that the store holds. Call `configure` to begin one, or to change its options."""
@@ -41,6 +48,8 @@ class Gate:
         self._searcher = Searcher(self, None, None)
         self._lag: int | None = None
         self._exhausted = False
+        self._older_than_edit = 0
+        self.edit: Edit | None = None
 
     @classmethod
     def begin(
@@ -67,7 +76,7 @@ class Gate:
         launch: Any = None,
         lag: int | None = None,
     ) -> None:
-        """Take a user's keywords. `objective` is its identity, and `inputs` has digests of the data that it reads."""
+        """Take a user's keywords. `objective` is its identity, and `inputs` has digests of its code and data."""
         journal = self._journal
         ledger = self.ledger
         path = journal.store.path if journal.store else None
@@ -76,13 +85,93 @@ class Gate:
             journal.log(events.SettingsChanged(settings))
         self._lag = lag if settings.ordered else None
         self._searcher = Searcher(self, method, self._lag)
+        self._compare_inputs(inputs or {}, trust=flag("trust_old_trials", options.get("trust_old_trials") or False))
         for known in read_priors(options.get("prior"), settings, ledger.trials):
             self.add(known)
         if journal.uncommitted:
             self._searcher.start()
-        if path and inputs and (digests := inputs_to_keep(ledger, inputs, path)) != ledger.inputs:
-            journal.log(events.InputsSeen(digests))
         _warn_of_weak_promises(settings)
+
+    def _compare_inputs(self, inputs: Mapping[str, str], *, trust: bool) -> None:
+        ledger = self.ledger
+        is_edited = has_results(ledger) and bool(changed_inputs(ledger.inputs, inputs))
+        if is_edited and not trust:
+            self.edit = Edit(ledger, inputs)
+            self._older_than_edit = len(ledger.trials)
+            return
+        if trust and (last := ledger.last_edit):  # beside a new edit, the user's word is about that one
+            self._trust([] if is_edited else [k for k, event in ledger.outdated.items() if event is last])
+        if inputs and (is_edited or not has_results(ledger) or not is_comparable(ledger.inputs, inputs)):
+            self._log_inputs(dict(inputs))
+        elif CODE not in inputs:  # a program's new file is watched; one that a function names is its own output
+            self._log_inputs({**inputs, **ledger.inputs})
+
+    def _log_inputs(self, digests: dict[str, str]) -> None:
+        if digests != self.ledger.inputs:
+            self._journal.log(events.InputsSeen(digests))
+
+    def _trust(self, trial_ids: list[int]) -> None:
+        ledger = self.ledger
+        counts = {len(r) for k in trial_ids if (r := ledger.trials[k].residuals) is not None}
+        if ledger.residual_count is not None and counts - {ledger.residual_count}:
+            raise StoreError("The outdated trials have another number of residuals. Drop trust_old_trials.")
+        self._journal.log(events.Trusted(trial_ids))
+
+    def note_own_changes(self, before: Mapping[str, str], after: Mapping[str, str]) -> None:
+        """What changed while the objective ran, such as a counter, a cache or a log, is no edit of it."""
+        stored = self.ledger.inputs
+        changed = [name for name in changed_inputs(before, after) if name in stored and name != CODE]
+        if changed and not self.edit:
+            self._log_inputs(stored | {name: f"{stored[name].split()[0]} {after[name]}" for name in changed})
+            self.save()
+
+    def record_check(self, check: Check) -> None:
+        """Commit an evaluation that `edit` wanted."""
+        assert self.edit
+        self._journal.log(events.Checked(check.trial.id, check.measurement._replace(curve=None), check.seed))
+        self.save()
+        self.edit.add(check)
+
+    def settle_edit(self) -> None:
+        """Act on the verdict, which is that the old trials hold or that they do not."""
+        edit = self.edit
+        assert edit and edit.verdict in (Verdict.HOLDS, Verdict.DIFFERS)
+        cause = f"{edit.change}, and {edit.finding}."
+        count = self._replace_results(edit, cause) if edit.verdict is Verdict.DIFFERS else 0
+        self._log_inputs(edit.inputs)
+        self.save()
+        self.edit = None
+        if count:
+            warn(
+                f"{cause} So the {counted(count, 'earlier trial')} stay in the store as outdated, and cannot be the "
+                "answer. If they do still hold, run again with trust_old_trials=True (--trust-old-trials)."
+            )
+
+    def _replace_results(self, edit: Edit, cause: str) -> int:
+        """Set the old results aside, and count them. The checks' results take their place."""
+        ledger = self.ledger
+        for trial_id in list(ledger.pending):  # their jobs and checkpoints are the old objective's
+            self.cancel(trial_id)
+        groups = {id(event): event for event in ledger.outdated.values() if event.inputs}.values()
+        undone = [e for e in groups if e.inputs and not changed_inputs(e.inputs, edit.inputs)]
+        old = [trial.id for trial in ledger.trials[: self._older_than_edit] if trial.status.means.finished]
+        aside = events.SetAside(old, cause, ledger.inputs)
+        self._journal.log(aside)
+        if undone:  # the objective is an earlier one again
+            self._journal.log(events.Trusted([k for k, event in ledger.outdated.items() if event in undone]))
+        for trial, seed, measurement in edit.checks:
+            if measurement.status in (Status.OK, Status.INFEASIBLE):
+                result = self._checked(measurement)._replace(curve=None)
+                row = self.settings.space.to_list(trial.x)
+                self._journal.log(events.PriorAdded(len(ledger.trials), result, row, seed))
+        return len(old)
+
+    def set_priors_aside(self, refuted: Trial) -> None:
+        """For the searcher, once the study's own result at the best known point has contradicted it."""
+        known = [trial.id for trial in self.ledger.trials if is_known_only(trial) and trial.status.means.finished]
+        cause = f"The best known point, trial {refuted.id}, gave a much worse result when this study evaluated it."
+        self._journal.log(events.SetAside(known, cause))
+        self._searcher.note(f"{cause} So the {counted(len(known), 'known point')} stay in the study as outdated.")
 
     @property
     def ledger(self) -> Ledger:
@@ -96,6 +185,8 @@ class Gate:
         """The next trial; None when the study is over."""
         if self.unsaved():
             self.commit()
+        if self.ledger.met_stop:
+            return None
         picked = self._searcher.next_trial() if self.ledger.trials_left > 0 else NoPick.OUT_OF_BUDGET
         self._exhausted = picked is NoPick.EXHAUSTED
         if isinstance(picked, int):
@@ -110,9 +201,12 @@ class Gate:
         """Another trial at this one's point. The caller sees to it that the budget has room."""
         return self.ledger.trials[self._searcher.replicate(trial_id)]
 
-    def is_over(self) -> bool:
-        """Whether the budget is spent or a stop is met, found without asking for a point."""
-        return self.ledger.trials_left <= 0 or self._searcher.is_over()
+    def is_over(self, on_replay: Callable[[int, int], None] | None = None) -> bool:
+        """Whether the budget is spent or a stop is met, found without asking for a point.
+
+        `on_replay` hears how many of how many steps are replayed.
+        """
+        return self.ledger.trials_left <= 0 or bool(self.ledger.met_stop) or self._searcher.is_over(on_replay)
 
     def stop_rule(self, trial_id: int) -> StopRule:
         """When a pending trial is to be pruned. Give it to a `CurveRecorder`, with the trial's curve so far."""
@@ -225,9 +319,10 @@ class Gate:
         """Commit what the method has learned, and why the run ended. `halt` is the driver's own reason."""
         self.commit()
         epoch = self._searcher.conclude(drain=self._lag is not None and not self.ledger.pending)
-        reason = decide_stop(halt, epoch.stop if epoch else None, self._ran_out(epoch))
+        met = self.ledger.met_stop or (epoch.ending(detail) if epoch and epoch.stop else None)
+        reason = decide_stop(halt, met.reason if met else None, self._ran_out(epoch))
         if reason:
-            ending = epoch.ending(detail) if epoch and reason is epoch.stop else Ending(reason, detail)
+            ending = met if met and reason is met.reason else Ending(reason, detail)
             if ending != self.ledger.ending:
                 self._journal.log(events.Stopped(ending))
         self.save()

@@ -1,10 +1,7 @@
 """The state of a study, as its log adds up to it. A run and a reader apply the same events."""
 
 import copy
-import secrets
-import tempfile
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from lipray.errors import FromNewerRelease, StoreError
@@ -12,12 +9,13 @@ from lipray.results.curve import StopRule, rewind
 from lipray.results.measurement import Measurement
 from lipray.results.result import Result
 from lipray.results.status import Status
-from lipray.results.stops import Ending
+from lipray.results.stops import Ending, StopReason
 from lipray.results.trial import Trial, quantities, with_measurement
 from lipray.space.rules import Rules
 from lipray.space.space import Space
 from lipray.study import events
 from lipray.study.events import Event
+from lipray.study.folders import temporary_folder
 from lipray.study.settings import Settings
 from lipray.study.store import Store
 
@@ -38,7 +36,11 @@ class Ledger:
         spent: the trials that count against the budget, the pending ones too.
         stop_rules: those of the trials that can be pruned.
         script: None where the last epoch cannot be replayed.
-        inputs: digests of the data that the objective read when it last ran.
+        met_stop: a stop that was met. It holds in later epochs too, until the problem or its results change.
+        inputs: digests of the code and the data that the results rest on.
+        outdated: for each trial that is set aside, the event that did so.
+        last_edit: the event that `trust_old_trials` would take back.
+        folders: where new trials have their folders.
         residual_count: the length of a fit's residuals, once one trial has given them.
     """
 
@@ -53,14 +55,17 @@ class Ledger:
         self.script: Script | None = None
         self.findings: dict[str, Any] = {}
         self.ending: Ending | None = None
+        self.met_stop: Ending | None = None
         self.inputs: dict[str, str] = {}
+        self.outdated: dict[int, events.SetAside] = {}
+        self.last_edit: events.SetAside | None = None
         self.residual_count: int | None = None
         self.is_new = True
-        self._as_returned: dict[int, Trial] = {}  # trials that a constraint turned down, as they were before
+        self._as_returned: dict[int, Trial] = {}  # trials that are outdated or break a constraint, as they were before
         self._asked_points: dict[int, Any] = {}  # of the trials that were run elsewhere
         self._former_values: dict[int, dict[str, Any]] = {}  # a changed condition may wake them again
         self._home = store.path.parent if store else None
-        self._folders = Path(tempfile.gettempdir(), f"lipray-trials-{secrets.token_hex(6)}")
+        self.folders = temporary_folder()
         if store:
             self._read(store)
 
@@ -90,7 +95,7 @@ class Ledger:
         return Result(self.settings, self.trials, self.findings, self.ending.to_json() if self.ending else None)
 
     def as_returned(self, trial_id: int) -> Trial:
-        """A trial before the constraints were applied to it."""
+        """A trial before the constraints were applied to it, or it was set aside."""
         return self._as_returned.get(trial_id) or self.trials[trial_id]
 
     def asked_point(self, trial_id: int) -> Any:
@@ -103,8 +108,10 @@ class Ledger:
         return float("inf") if self.settings.budget is None else self.settings.budget - self.spent
 
     def apply(self, event: Event) -> None:
-        if not isinstance(event, events.FindingsNoted | events.InputsSeen):
+        if not isinstance(event, events.FindingsNoted | events.InputsSeen | events.Checked):
             self.ending = None
+        if self.met_stop and self._reopens(event, self.met_stop.reason):
+            self.met_stop = None
         match event:
             case events.Asked():
                 self._ask(event)
@@ -114,8 +121,8 @@ class Ledger:
                 curve = self.trials[trial_id].curve
                 rewind(curve, step)
                 curve.append((step, value))
-            case events.PriorAdded(trial_id, measurement, x):
-                self.trials.append(Trial(trial_id, self.settings.space.from_list(x), prior=True))
+            case events.PriorAdded(trial_id, measurement, x, seed):
+                self.trials.append(Trial(trial_id, self.settings.space.from_list(x), seed=seed, prior=True))
                 self._measure(trial_id, measurement)
                 self._add_step(event)
             case events.Cancelled(trial_id):
@@ -124,7 +131,7 @@ class Ledger:
                 self._add_step(event)
             case events.Retried(trial_id):
                 self._forget_result()
-                self._measure(trial_id, Measurement(Status.PENDING), worker=None, finished=None)
+                self._measure(trial_id, Measurement(Status.PENDING), worker=None, finished=None, _folders=self.folders)
                 self.pending[trial_id] = None
             case events.Waited():
                 self._add_step(event)
@@ -139,10 +146,40 @@ class Ledger:
                 self.inputs = digests
             case events.Stopped(ending):
                 self.ending = ending
+                self.met_stop = ending if ending.reason.is_met else self.met_stop
+            case events.SetAside(trial_ids):
+                self.outdated |= dict.fromkeys(trial_ids, event)
+                self.last_edit = event if event.inputs else self.last_edit
+                self._judge_again(trial_ids)
+            case events.Trusted(trial_ids):
+                for trial_id in trial_ids:
+                    del self.outdated[trial_id]
+                self.last_edit = None
+                self._judge_again(trial_ids)
+
+    def _reopens(self, event: Event, met: StopReason) -> bool:
+        match event:
+            case events.SettingsChanged(settings):
+                return not settings.stops_like(self.settings)
+            case events.Told(trial_id):  # a new epoch finds the other stops again by itself, with their new figures
+                return trial_id not in self.pending or met is not StopReason.CONVERGED
+            case events.Trusted(trial_ids):
+                return bool(trial_ids)
+        return isinstance(event, events.Asked | events.PriorAdded | events.Retried | events.SetAside)
+
+    def _judge_again(self, trial_ids: list[int]) -> None:
+        if not trial_ids:
+            return
+        for trial_id in trial_ids:
+            self._put(self.as_returned(trial_id))
+        self.script = None
+        self.findings = {}
+        fitted = (trial for trial in self.trials if trial.residuals is not None and trial.id not in self.outdated)
+        self.residual_count = next((len(trial.residuals) for trial in fitted), None)  # type: ignore[arg-type]
 
     def _ask(self, event: events.Asked) -> None:
         x = self.settings.space.from_list(event.x)
-        self.trials.append(Trial(event.trial, x, seed=event.seed, started=event.started, _folders=self._folders))
+        self.trials.append(Trial(event.trial, x, seed=event.seed, started=event.started, _folders=self.folders))
         self.pending[event.trial] = None
         self.spent += 1
         if event.rule:
@@ -170,12 +207,17 @@ class Ledger:
 
     def _measure(self, trial_id: int, measurement: Measurement, **details: Any) -> None:
         self.pending.pop(trial_id, None)
+        self.outdated.pop(trial_id, None)
         if measurement.residuals is not None:
             self.residual_count = len(measurement.residuals)
         self._put(with_measurement(self.trials[trial_id], measurement, **details))
 
     def _put(self, trial: Trial) -> None:
-        self.trials[trial.id] = judged = _judged(trial, self.settings.rules)
+        if aside := self.outdated.get(trial.id):
+            judged = replace(trial, status=Status.OUTDATED, error=aside.cause)
+        else:
+            judged = _judged(trial, self.settings.rules)
+        self.trials[trial.id] = judged
         if judged is trial:
             self._as_returned.pop(trial.id, None)
         else:
@@ -190,10 +232,14 @@ class Ledger:
         self.settings = settings
         self.is_new = False
         if self._home and settings.folder:
-            self._folders = self._home / settings.folder
+            self.folders = self._home / settings.folder
+            for trial_id in self.pending:  # a copy of a store must not run them in the original's folders
+                self.trials[trial_id] = replace(self.trials[trial_id], _folders=self.folders)
         if not settings.steers_like(old):
             self.script = None
         is_reshaped = _shape(settings.space) != _shape(old.space)
+        if is_reshaped:  # these have an entry for each parameter of the former space
+            self.findings = {name: part for name, part in self.findings.items() if name not in ("regions", "subspace")}
         if is_reshaped or settings.constraints != old.constraints:
             for trial in self.trials:
                 self._put(self._reshaped(trial.id) if is_reshaped else self.as_returned(trial.id))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from lipray.errors import is_number, warn
+from lipray.results.known_points import is_known_only
 from lipray.results.measurement import Measurement, read_returned
 from lipray.results.result import Result
 from lipray.results.status import Status
@@ -54,11 +55,15 @@ def read_priors(prior: Any, settings: Settings, trials: list[Trial]) -> list[Pri
         unmatched[key(known.x, known.measurement)] -= 1
         if unmatched[key(known.x, known.measurement)] < 0:
             new.append(known)
-    no_longer_given = [trial for trial in trials if trial.prior and unmatched[key(trial.x, trial)] > 0]
+    no_longer_given = [trial for trial in trials if _is_in_use(trial) and unmatched[key(trial.x, trial)] > 0]
     _warn_of_changed_values(new, no_longer_given, settings)
     warn_of_unused(new, settings)
     _warn_of_barred(new, settings)
     return new
+
+
+def _is_in_use(trial: Trial) -> bool:
+    return is_known_only(trial) and trial.status is not Status.OUTDATED
 
 
 def _as_saved(entry: Any) -> Any:
@@ -72,6 +77,8 @@ def _read_entry(entry: Any, settings: Settings, source: str) -> Prior | None:
         return read_prior(entry[0], entry[1], settings, source)
     if not isinstance(entry, Trial):
         raise ValueError(f"{source} must be a pair (x, value), not {entry!r}.")
+    if entry.status is Status.OUTDATED:
+        return None
     measured: Any
     if has_result(entry) and (settings.goals or entry.value is None):
         # What was a metric there may be a goal here. One goal is the value, whatever it was called.

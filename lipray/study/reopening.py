@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lipray.errors import StoreError, warn
+from lipray.errors import StoreError
 from lipray.methods.protocol import Method
 from lipray.results.goals import Goal, read_goals
-from lipray.space.parameters import Parameter
+from lipray.space.parameters import Int, Parameter
 from lipray.space.rules import Rules
 from lipray.space.space import Space, SpaceLike
 from lipray.study.folders import trials_folder
@@ -38,7 +38,7 @@ def settings_for(
     options = {**options, "goals": goals}
     if path and not ledger.is_new:
         stored = ledger.settings
-        if objective and not _has_results(ledger):
+        if objective and not has_results(ledger):
             stored = replace(stored, objective=None)  # it never worked, and mending it may have changed its name
         space = continued_space(stored, space, direction, objective, path, goals)
         if space.to_json() != stored.space.to_json():
@@ -59,8 +59,9 @@ def _goals(ledger: Ledger, given: Any) -> tuple[Goal, ...]:
     return read_goals("goals", given)
 
 
-def _has_results(ledger: Ledger) -> bool:
-    return any(trial.status.worked and not trial.prior for trial in ledger.trials)
+def has_results(ledger: Ledger) -> bool:
+    """Whether the objective has ever worked."""
+    return any(ledger.as_returned(trial.id).status.worked and not trial.prior for trial in ledger.trials)
 
 
 def _continued_options(stored: Settings, space: Space, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -90,19 +91,6 @@ def _is_left_out(x: Any, stored: Settings, space: Space, options: Mapping[str, A
     return Rules(space, texts if isinstance(texts, list | tuple) else [texts]).barred_by(x) is not None
 
 
-def inputs_to_keep(ledger: Ledger, inputs: Mapping[str, str], path: Path) -> dict[str, str]:
-    """The digests that the store's results rest on, with a warning if the objective now reads other data."""
-    if not _has_results(ledger):
-        return dict(inputs)
-    if changed := [name for name, digest in inputs.items() if ledger.inputs.get(name, digest) != digest]:
-        warn(
-            f"Since the trials in {path} were run, there is a change in {' and in '.join(changed)}. If that changes "
-            "the values, the answer mixes two problems. To set the old trials aside, rename that store or use a new "
-            "one; their best points can be given as x0."
-        )
-    return {**inputs, **ledger.inputs}
-
-
 def continued_space(
     stored: Settings,
     space: Space,
@@ -115,6 +103,9 @@ def continued_space(
     added = [name for name, p in space.parameters.items() if name not in stored.space.parameters and _may_join(p)]
     before = _kinds(stored.space)
     now = {name: kind for name, kind in _kinds(space).items() if space.is_box or name not in added}
+    for name, parameter in stored.space.parameters.items():  # the shell takes `80` for an Int, and `20:100` for a Float
+        if isinstance(parameter, Int) and parameter.low == parameter.high and now.get(name) == "Float":
+            before[name] = "Float"
     differences: list[tuple[str, Any, Any]] = []
     if before != now:
         gone, new = (
@@ -134,13 +125,31 @@ def continued_space(
         ]
     if differences:
         lines = "".join(f"\n  {what}: {_shown.repr(a)} stored, {_shown.repr(b)} now" for what, a, b in differences)
-        only_added = before.items() < now.items() and not space.is_box
-        hint = " To add a parameter, give it the default that the stored trials had." if only_added else ""
-        raise StoreError(
-            f"{path} holds another study, and is untouched:{lines}\nUse a new store. To start it from these results, "
-            f"pass prior=lipray.load({str(path)!r}), or --prior on the command line.{hint}"
-        )
+        advice = _advice(stored, space, goals, path)
+        raise StoreError(f"{path} holds another study, and is untouched:{lines}\n{advice}")
     return space if space.is_box else Space({name: space.parameters[name] for name in [*before, *added]})
+
+
+def _advice(stored: Settings, space: Space, goals: tuple[Goal, ...], path: Any) -> str:
+    """The way on. The stored results are advised as a `prior` only where they can be read as one."""
+    before, now = _kinds(stored.space), _kinds(space)
+    is_named = not space.is_box and not stored.space.is_box
+    if is_named and (gone := [name for name in before if name not in now]):
+        return (
+            f"To go on without {gone[0]!r}, keep it in the space with the one value that it now has, as a Choice of "
+            "one or a range whose ends are equal. Or use a new store."
+        )
+    if is_named and any(name not in before and not _may_join(space.parameters[name]) for name in now):
+        return "To add a parameter, give it the default that the stored trials had. Or use a new store."
+    if not before.items() <= now.items() or (not is_named and before != now):
+        return "Use a new store."
+    if (new := [goal.name for goal in goals if goal.name not in stored.goal_names]) and len(goals) > 1:
+        condition = f"If these results have {' and '.join(map(repr, new))} as their metrics"
+    elif stored.several_goals and not goals:
+        return "Use a new store."
+    else:
+        condition = "If these results still hold"
+    return f"Use a new store. {condition}, pass prior=lipray.load({str(path)!r}), or --prior on the command line."
 
 
 def _may_join(parameter: Parameter) -> bool:

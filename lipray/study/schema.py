@@ -43,10 +43,7 @@ def migrate(db: sqlite3.Connection) -> None:
     db.execute("PRAGMA user_version = 2")
 
 
-def insert(db: sqlite3.Connection, rows: Sequence[Row], version: int) -> None:
-    if version == 1:
-        db.executemany("INSERT INTO log VALUES (?, ?, ?, ?)", rows)
-        return
+def insert(db: sqlite3.Connection, rows: Sequence[Row]) -> None:
     db.executemany("INSERT INTO log VALUES (?, ?, ?, ?, ?)", [(*row, checksum(*row)) for row in rows])
     db.execute("UPDATE head SET last_seq = ?", (rows[-1].seq,))
 

@@ -1,6 +1,5 @@
 """Keeps a method in step with the log: by replaying its last epoch, or else by starting a new one."""
 
-import time
 import traceback
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
@@ -19,7 +18,7 @@ from lipray.version import __version__
 if TYPE_CHECKING:
     from lipray.study.gate import Gate
 
-REPLAY_SECONDS = 60.0
+LONGEST_REPLAY = 3000  # trials; a count, so that a machine's load does not decide what is proposed
 _CRASHES_BEFORE_STAND_IN = 3
 
 T = TypeVar("T")
@@ -43,6 +42,7 @@ class Searcher:
         self._notes: list[str] = []
         self._said: set[str] = set()
         self._findings_due = 8
+        self._on_replay: Callable[[int, int], None] | None = None
 
     @property
     def live_epoch(self) -> Epoch | None:
@@ -60,9 +60,17 @@ class Searcher:
         if self.live_epoch:
             self._guarded(self._record_findings_if_due)
 
-    def is_over(self) -> bool:
+    def is_over(self, on_replay: Callable[[int, int], None] | None = None) -> bool:
         """Whether the committed results meet a stop, or leave no steps. This resumes the method."""
-        return self._guarded(lambda epoch: epoch.stop is not None or epoch.is_out_of_steps)
+        self._on_replay = on_replay
+        try:
+            return self._guarded(lambda epoch: epoch.stop is not None or epoch.is_out_of_steps)
+        finally:
+            self._on_replay = None
+
+    def note(self, words: str) -> None:
+        """Warn once the method's present work is done."""
+        self._notes.append(words)
 
     def next_trial(self) -> int | NoPick:
         """Pick a point, have the gate log it, and give its id."""
@@ -71,6 +79,8 @@ class Searcher:
             if epoch.is_outgrown:
                 self._start(self._stand_in())
                 epoch = self._current()
+            if epoch.refuted_prior:
+                return NoPick.WAIT
             changes = epoch.changes
             pick = epoch.pick()
             if isinstance(pick, Pick):
@@ -137,13 +147,19 @@ class Searcher:
         if not self.live_epoch and not (self._can_replay() and self._replay()):
             self._start(self._stand_in())
         assert self._epoch and self._script
-        self._follow(self._epoch, self._script, deadline=None)
+        self._follow(self._epoch, self._script)
+        # In ordered mode, a new epoch must not hear results in the order of their arrival.
+        if not (self._lag and self._gate.ledger.pending) and (refuted := self._epoch.refuted_prior):
+            self._gate.set_priors_aside(refuted)
+            return self._current()
         return self._epoch
 
     def _can_replay(self) -> bool:
         script = self._gate.ledger.script
         # A stand-in's epoch is not taken up again, since the user may have mended the method.
         if script is None or script.start.stand_in != self._stand_in():
+            return False
+        if sum(isinstance(step, events.Asked) for step in script.steps) > LONGEST_REPLAY:
             return False
         return (script.start.release, script.start.lag) == (__version__, self._lag)
 
@@ -172,14 +188,14 @@ class Searcher:
         epoch = self._build(script)
         self._steps_done = 0
         try:
-            self._follow(epoch, script, deadline=time.monotonic() + REPLAY_SECONDS)
+            self._follow(epoch, script)
         except _NoReplay:
             return False
         self._epoch = epoch
         self._script = script
         return True
 
-    def _follow(self, epoch: Epoch, script: Script, deadline: float | None) -> None:
+    def _follow(self, epoch: Epoch, script: Script) -> None:
         """Take the steps that the epoch has not taken: only tells, unless this is a replay."""
         epoch.begin()
         space = self._gate.settings.space
@@ -192,8 +208,8 @@ class Searcher:
             if isinstance(step, events.Asked) and step.replicates is not None:
                 epoch.asked(step.trial, epoch.replicate(step.replicates))
                 continue
-            if deadline and time.monotonic() > deadline:
-                raise _NoReplay
+            if self._on_replay:
+                self._on_replay(self._steps_done, len(script.steps))
             pick = epoch.pick(heed_stops=False)
             if isinstance(step, events.Asked):
                 if not isinstance(pick, Pick) or (space.to_list(pick.x), pick.plan.rule) != (step.x, step.rule):
@@ -215,7 +231,7 @@ class Searcher:
             stored |= {"recommended": answer.trial.id, "lowest": epoch.leaderboard.lowest}
         if epoch.has_method:
             self._gate.log_findings(stored)
-        self._notes = [*findings.notes, *epoch.notes]
+        self._notes += [*findings.notes, *epoch.notes]
 
     def _say_notes(self) -> None:
         notes = self._notes

@@ -115,6 +115,12 @@ class Settings(SearchOptions):
         same_options = all(getattr(self, name) == getattr(other, name) for name in steering)
         return same_options and self.space.to_json() == other.space.to_json()
 
+    def stops_like(self, other: "Settings") -> bool:
+        """Whether a stop that is met under one is met under the other."""
+        deciding = SEARCH_OPTIONS.keys() - {"budget", "step_budget", "ordered"}
+        same_options = all(getattr(self, name) == getattr(other, name) for name in deciding)
+        return same_options and self.space.to_json() == other.space.to_json()
+
     def to_json(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self)} | {"space": self.space.to_json()}
 

@@ -84,14 +84,11 @@ class Store:
             yield from (read_event(row.kind, row.trial, json.loads(row.body)) for row in rows)
 
     def append(self, events: Sequence[Event]) -> None:
-        """Commit all of the events, or none. A store of an older format is migrated only if they need it."""
+        """Commit all of the events, or none. A store of an older format is migrated in that commit."""
         rows = [
             schema.Row(seq, event.kind, getattr(event, "trial", None), _encode(event.body()))
             for seq, event in enumerate(events, self._last_seq + 1)
         ]
-        version = self._format or schema.FORMAT
-        if version < schema.FORMAT and any(event.format > version for event in events):
-            version = schema.FORMAT
 
         def write(db: sqlite3.Connection) -> None:
             if not self._keeps_journal:
@@ -102,9 +99,9 @@ class Store:
             try:
                 if not self._format:
                     schema.create(db)
-                if version != self._format:
+                if self._format < schema.FORMAT:
                     schema.migrate(db)
-                schema.insert(db, rows, version)
+                schema.insert(db, rows)
                 db.execute("COMMIT")
             finally:
                 db.rollback()
@@ -114,7 +111,7 @@ class Store:
         except _FileGone:
             self._write_out_again()
             self._patiently(write)
-        self._format = version
+        self._format = schema.FORMAT
         self._last_seq = rows[-1].seq
 
     def close(self) -> None:

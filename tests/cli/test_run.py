@@ -96,7 +96,7 @@ def test_another_study_is_refused_and_the_store_untouched(cli, line, difference)
     cli(f"run {QUICK} --budget 2 -- {ECHO}")
     before = Path("run.db").read_bytes()
     error = cli(f"run --budget 3 {line}", code=2).err
-    assert f"{difference}:" in error and "--prior" in error and Path("run.db").read_bytes() == before
+    assert f"{difference}:" in error and "a new store" in error and Path("run.db").read_bytes() == before
 
 
 def test_failures_stop_the_run_early_and_can_be_retried(cli):
@@ -218,21 +218,25 @@ def test_the_checked_modules_are_those_of_the_extras():
         assert {installed[module][0].replace("_", "-") for module in modules} <= named
 
 
-def test_an_edited_input_is_named_at_every_later_start(cli):
+def test_an_edited_input_is_checked_once_in_a_folder_of_its_own_and_named_if_it_matters(cli):
     Path("case").mkdir()
-    for name in ("deck", "case/mesh", "sim.sh"):
-        Path(name).write_text("echo {x}" if name == "deck" else "echo 1")
+    for name, text in {
+        "deck": "1 {x}",
+        "case/mesh": "1",
+        "sim.sh": "cat deck mesh | cksum | xargs printf %s%s0",
+    }.items():
+        Path(name).write_text(text)
     cli(f"run {QUICK} --budget 1 --template deck --copy case -- sh {{root}}/sim.sh")
     Path("case/notes").touch()
     assert "warning" not in cli("resume run.db --budget 2").err
-    for name, words in [
-        ("deck", "the template deck"),
-        ("case/mesh", "copied file mesh"),
-        ("sim.sh", "the file sim.sh"),
-    ]:
-        Path(name).write_text(Path(name).read_text() + "\n")
-        warning = cli("resume run.db").err
-        assert words in warning and "the template deck" in warning and "set the old trials aside" in warning
+    Path("sim.sh").write_text("# a remark\n" + Path("sim.sh").read_text())
+    assert "warning" not in cli("resume run.db").err + cli("resume run.db").err
+    assert len(list(Path("run.trials").glob("*.check*"))) == 1
+    edits = [("deck", "the template deck"), ("case/mesh", "the copied file mesh"), ("sim.sh", "the file sim.sh")]
+    for budget, (name, words) in enumerate(edits, 3):
+        Path(name).write_text(Path(name).read_text() + "1")
+        again = cli(f"resume run.db --budget {budget} --json")
+        assert f"a change in {words}, and" in again.err and again.json["trials"][budget - 2]["status"] == "outdated"
 
 
 def test_a_study_file_that_is_copied_with_its_folder_may_be_edited(cli):

@@ -1,20 +1,22 @@
-"""A store that is resumed with other data says so."""
+"""Which changes of an objective's code and data are seen, and which are none."""
 
 import dataclasses
 import datetime
 import functools
+import os
+import subprocess
+import sys
 import threading
-import warnings
 
 import numpy as np
 import pandas
 import pytest
 import scipy.sparse
 
-import lipray
-from lipray.runtime import digests
-from lipray.runtime.digests import inputs_of
+from lipray.runtime import inputs
 from lipray.runtime.identity import identity
+from lipray.runtime.inputs import inputs_of
+from lipray.study.edits import changed_inputs
 
 
 def loss(x, *data, **named):
@@ -36,7 +38,6 @@ class Holder:
     def __init__(self, number):
         self.data = np.array([number])
         self.lock = threading.Lock()
-        self.address = id(self)
         self.itself = self
 
     def __call__(self, x):
@@ -65,7 +66,7 @@ ARGUMENTS = {
     "object": Holder,
     "set": lambda n: {"a", n},
     "bytes": lambda n: bytes([n]),
-    "function": {2: loss, 3: np.sin}.get,
+    "function": {2: np.cos, 3: np.sin}.get,
     "bound function": lambda n: functools.partial(loss, n),
     "date": lambda n: datetime.date(2020, 1, n),
 }
@@ -75,6 +76,8 @@ OBJECTIVES = {
     "method": lambda n: Holder(n).__call__,
     "closure": closure,
     "global": lambda n: eval("lambda x: [data[0] for _ in x]", {"data": np.array([n])}),
+    "constant": lambda n: eval("lambda x: RATE", {"RATE": n}),
+    "settings": lambda n: eval("lambda x: CONFIG['rate']", {"CONFIG": {"rate": n}}),
     "default": lambda n: lambda x, data=np.array([n]): data[0],  # noqa: B008
 }
 
@@ -86,35 +89,94 @@ def test_equal_data_has_one_digest_and_other_data_another(kind):
             return inputs_of(loss, (ARGUMENTS[kind](number),))
         return inputs_of(OBJECTIVES[kind](number), ())
 
-    assert len(digest(2)) == 1
+    assert len(changed_inputs(digest(2), digest(3))) == 1
     assert digest(2) == digest(2)
-    assert digest(2).keys() == digest(3).keys() and digest(2) != digest(3)
 
 
-def test_a_resumed_run_names_the_argument_that_changed(tmp_path):
-    def run(data, budget):
-        return lipray.minimize(loss, [(0, 1)], budget=budget, args=("same", data), store=tmp_path / "s.db")
+SOURCE = """
+import functools
+import numpy as np
 
-    with warnings.catch_warnings(action="error"):
-        run(np.array([0.2]), 2)
-        run(np.array([0.2]), 3)
-    with pytest.warns(lipray.LiprayWarning, match=r"args\[1\].*set the old trials aside"):
-        assert run(np.array([0.9]), 4).nfev == 4
+class Base:
+    def scale(self):
+        return 11
+
+class Model(Base):
+    @property
+    def offset(self):
+        return 12
+
+@functools.cache
+def helper(a):
+    return round(a, ndigits=13)
+
+def unused():
+    return 14
+
+@np.errstate(all="ignore")
+def objective(x):
+    import sibling
+    total = sibling.WEIGHT + sum(15 * entry for entry in x)
+    if x[0] in {"a", "b", "c"}:
+        total += Model().scale()
+    total += helper(x[0])
+    return total
+"""
 
 
-def test_plain_state_and_odd_objects_are_not_watched():
+@pytest.mark.parametrize(
+    ("old", "new", "is_a_change"),
+    [
+        *[(number, "99", True) for number in ("11", "12", "13", "15", "16")],
+        ("ndigits=", "digits=", True),
+        ("    total += helper", "        total += helper", True),
+        ("14", "99", False),
+        ("    import sibling", '    "What it does."\n\n    import sibling  # why', False),
+        ("sum(15 * entry for entry in x)", "sum(\n  15 * entry\n  for entry in x\n)", False),
+    ],
+)
+def test_all_the_code_that_it_reaches_counts_but_not_its_layout(tmp_path, monkeypatch, old, new, is_a_change):
+    def digests(old, new):
+        (tmp_path / "sibling.py").write_text("WEIGHT = 16".replace(old, new))
+        monkeypatch.syspath_prepend(tmp_path)
+        exec(SOURCE.replace(old, new), names := {"__name__": "model"})
+        return inputs_of(names["objective"], ())
+
+    assert bool(changed_inputs(digests("", ""), digests(old, new))) == is_a_change
+
+
+def test_another_process_finds_the_same_digests():
+    script = f"{SOURCE}\nfrom lipray.runtime.inputs import inputs_of\nprint(inputs_of(objective, ({*'abc'}, Model())))"
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in "12"
+    )
+    assert first == second and b"args[1]" in first
+
+
+def test_a_file_that_it_names_counts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def digests(text):
+        for name in ("named.csv", "passed.csv", "run.db"):
+            (tmp_path / name).write_text(text)
+        return inputs_of(lambda x, *_: np.loadtxt("named.csv"), ("passed.csv", "run.db"), tmp_path / "run.db")
+
+    assert changed_inputs(digests("1"), digests("2")) == ["the file named.csv", "the file passed.csv"]
+
+
+def test_an_odd_object_goes_unwatched_and_an_old_digest_is_unknown():
     class Odd:
         @property
         def __dict__(self):
             raise OSError("the instrument is off")
 
-    calls = [1]
-    assert inputs_of(lambda x, *args: calls.append(x), (1.5, {"a": ["b"]}, threading.Lock(), Odd(), np)) == {}
+    now = inputs_of(loss, (np.ones(2), threading.Lock(), Odd(), np))
+    assert changed_inputs({"args[0]": "0123456789abcdef"}, now) == []
 
 
-def test_of_a_huge_array_blocks_from_all_over_are_read(monkeypatch):
-    monkeypatch.setattr(digests, "_MOST_BYTES", 8000)
-    monkeypatch.setattr(digests, "_BLOCK_BYTES", 800)
+def test_of_a_huge_array_rows_from_all_over_are_read(monkeypatch):
+    monkeypatch.setattr(inputs, "_MOST_BYTES", 8000)
     before = np.zeros(10_000)
     after = np.r_[np.zeros(8000), np.ones(2000)]
     assert inputs_of(loss, (before,)) != inputs_of(loss, (after,))

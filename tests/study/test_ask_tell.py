@@ -99,7 +99,7 @@ def test_threads_can_share_a_study(tmp_path):
 def test_a_prior_keeps_its_sign_costs_nothing_and_is_not_added_twice(tmp_path):
     low = lipray.minimize(lambda x: x["a"], SPACE, budget=8, method="random", seed=1)
     for _ in range(2):
-        high = lipray.maximize(lambda x: -1, SPACE, budget=3, prior=low, store=tmp_path / "s.db")
+        high = lipray.maximize(lambda x: min(x["a"], 0.87), SPACE, budget=3, prior=low, store=tmp_path / "s.db")
     assert (high.nfev, len(high.trials)) == (3, 11)
     assert high.fun == max(trial.value for trial in low.trials)
 

@@ -1,6 +1,5 @@
 """The store's formats: what is migrated, and what is refused as newer or as damaged."""
 
-import pickle
 import random
 import sqlite3
 from contextlib import closing
@@ -9,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import lipray
-from lipray import Choice, Float, Int, StoreError, Study
+from lipray import StoreError, Study
 from lipray.study.schema import checksum
 
 STORES = Path(__file__).parents[1] / "stores"
@@ -108,18 +107,6 @@ def test_a_commit_is_synced_with_its_journals_removal(new):
 
     with closing(Store(new, write=True)) as store:
         assert store._connection.execute("SELECT * FROM pragma_synchronous, pragma_fullfsync").fetchone() == (3, 1)
-
-
-def test_a_result_and_a_space_that_release_0_1_pickled_open():
-    space, result = pickle.loads((STORES / "release-0.1.pickle").read_bytes())
-    assert space == {"a": Float(0, 1), "n": Int(1, 3), "k": Choice(["u", None])}
-    assert (result.nfev, result.stop_reason, result.best_trial.metrics, result.best_trial.curve) == (
-        4,
-        "budget",
-        {"m": [1]},
-        [],
-    )
-    assert Study(space, budget=1, prior=result).result().fun == result.fun == min(t.x["a"] for t in result.trials)
 
 
 def test_a_store_of_format_2_opens_whole_and_goes_on(tmp_path):

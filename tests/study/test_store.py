@@ -88,7 +88,7 @@ def test_trials_that_were_running_are_tried_again_in_a_fresh_folder(store):
 def test_another_study_is_refused_and_the_file_untouched(store, change, shown):
     run(store, args=(0.5,))
     before = store.read_bytes()
-    with pytest.raises(StoreError, match=f"(?s){shown}.*prior"):
+    with pytest.raises(StoreError, match=f"(?s){shown}.*a new store"):
         run(store, **{"args": (0.5,), "budget": 20} | change)
     with pytest.raises(StoreError, match="direction"):
         lipray.maximize(cost, SPACE, store=store, args=(0.5,))
@@ -127,10 +127,10 @@ def test_other_bounds_keep_every_trial(store):
     "change",
     [
         ("lipray.study.searcher.__version__", "99"),
-        ("lipray.study.searcher.REPLAY_SECONDS", -1),
+        ("lipray.study.searcher.LONGEST_REPLAY", 5),
         ("lipray.models.sobol.SobolPoints.next", lambda self: self._rng.random(2)),
     ],
-    ids=["release", "slow", "mismatch"],
+    ids=["release", "long", "mismatch"],
 )
 def test_a_replay_that_cannot_be_done_starts_a_new_epoch(store, monkeypatch, change):
     first = run(store, callback=lambda trial: trial.id == 5)
