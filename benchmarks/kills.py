@@ -1,9 +1,10 @@
-"""Kill drivers, actors and programs with SIGKILL at random moments, resume, and check that nothing was lost.
+"""Kill drivers, actors and programs or fill the disk, at random moments; resume, and check that nothing was lost.
 
     python benchmarks/kills.py [--seconds N] [--share 0.1] [--folder out/kills] [SCENARIO ...]
 
 The folder keeps each finished study's tally, so the benchmark can be run in pieces of about `--seconds`.
 Each driver is forked from this process, which has done the imports, so that a kill costs little.
+The disk that fills is a small tmpfs, in a mount namespace of the benchmark's own: that needs Linux's `unshare`.
 """
 
 import argparse
@@ -46,10 +47,14 @@ SCENARIOS = {
     "goals": Scenario("goals", None, 40, 0.03, {"driver": 120}),
     "fit": Scenario("fit", None, 60, 0.01, {"driver": 220}),
     "program": Scenario("program", None, 60, 0.05, {"driver": 90, "program": 30}),
+    "queue": Scenario("queue", None, 30, 0.15, {"driver": 120}),
+    "function on a full disk": Scenario("function", None, 60, 0.01, {"disk": 60}),
+    "queue on a full disk": Scenario("queue", None, 30, 0.15, {"disk": 60}),
     "pruned on actors": Scenario("training", 2, 120, 0.05, {"driver": 5, "actor": 15}),
     "goals on actors": Scenario("goals", 2, 80, 0.05, {"driver": 5, "actor": 15}),
     "fit on actors": Scenario("fit", 2, 120, 0.05, {"driver": 5, "actor": 15}),
     "program on actors": Scenario("program", 2, 120, 0.05, {"driver": 8, "actor": 20, "program": 12}),
+    "queue on actors": Scenario("queue", 2, 60, 0.15, {"driver": 8, "actor": 20}),
 }
 SPACE = {"a": (0, 1), "b": (0, 1)}
 GOALS = {"distance": "minimize", "a and b": "maximize"}
@@ -59,6 +64,18 @@ sleep 600 > /dev/null 2>&1 &
 sleep 0.03
 awk 'BEGIN { printf "%.12f\\n", ({a} - 0.3)^2 + ({b} - 0.6)^2 }' > value.txt
 """
+# Submits a job, which needs room for its result. The exit status is that of `echo`, which fails on a full disk.
+SUBMIT = """
+echo "$LIPRAY_TRIAL_ID $(cut -d ' ' -f 4 /proc/$PPID/stat) $$" >> {root}/calls
+(
+    sleep 0.1
+    until awk 'BEGIN { printf "%.12f\\n", ({a} - 0.3)^2 + ({b} - 0.6)^2 }' > value.txt; do sleep 0.05; done
+    touch done
+) > /dev/null 2>&1 &
+sleep 0.03
+echo "Submitted batch job $!"
+"""
+STORE = "disk/run.db"
 TAG = "LIPRAY_BENCHMARK_TAG"
 PATIENCE = 30  # seconds for processes to end; Ray's agents would stay for 60 by themselves
 
@@ -127,14 +144,16 @@ def drive(scenario: Scenario, folder: Path, seed: int, tag: str, retry_failed: b
     log = os.open("output", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     for stream in (1, 2):
         os.dup2(log, stream)
-    options = {"budget": scenario.budget, "seed": seed, "store": "run.db", "retries": 100}
+    options = {"budget": scenario.budget, "seed": seed, "store": STORE, "retries": 100}
     if scenario.workers:
         options["workers"] = scenario.workers
-    if scenario.objective == "program":
+    if scenario.objective in ("program", "queue"):
         flags = [f"--{name}={value}" for name, value in options.items()]
         flags += ["--param=a=0:1", "--param=b=0:1", "--result=value.txt", "--ordered"]
         flags += ["--retry-failed"] if retry_failed else []
-        sys.exit(command_line(["run", *flags, "--", "sh", "-c", PROGRAM]))
+        is_queued = scenario.objective == "queue"
+        flags += ["--wait-for=done", "--job-alive=test ! -e done"] if is_queued else []
+        sys.exit(command_line(["run", *flags, "--", "sh", "-c", SUBMIT if is_queued else PROGRAM]))
 
     def acknowledge(trial: lipray.Trial) -> None:
         with open("acknowledged", "a") as file:
@@ -152,7 +171,11 @@ class Study:
 
     def __init__(self, scenario: Scenario, folder: Path, seed: int) -> None:
         shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir(parents=True)
+        self.disk = (folder / STORE).parent
+        self.disk.mkdir(parents=True)
+        if "disk" in scenario.kills:
+            subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", self.disk], check=True)
+        self.disk_was_full = False
         self.scenario = scenario
         self.folder = folder
         self.seed = seed
@@ -167,6 +190,7 @@ class Study:
 
     def start(self, *, retry_failed: bool = False) -> None:
         self.calls_before_start = len(self.calls())
+        self.disk_was_full = False
         args = (self.scenario, self.folder, self.seed, self.tag, retry_failed)
         self.driver = multiprocessing.get_context("fork").Process(target=drive, args=args)
         self.driver.start()
@@ -180,7 +204,7 @@ class Study:
 
     def results(self) -> dict[int, Stored]:
         try:
-            trials = lipray.load(self.folder / "run.db").trials
+            trials = lipray.load(self.folder / STORE).trials
         except lipray.StoreError:
             if self.calls():
                 raise
@@ -191,7 +215,9 @@ class Study:
         found = []
         for pid in set(psutil.pids()) - self.older_processes:
             with suppress(psutil.Error):
-                if (process := psutil.Process(pid)).environ().get(TAG) == self.tag:
+                environment = (process := psutil.Process(pid)).environ()
+                may_outlive = self.scenario.objective == "queue" and "LIPRAY_TRIAL_ID" in environment
+                if environment.get(TAG) == self.tag and not may_outlive:
                     found.append(process)
         return found
 
@@ -211,6 +237,8 @@ class Study:
             return self.kill_driver()
         if not self.driver.is_alive():
             return False
+        if victim == "disk":
+            return self.fill_disk()
         call = self.calls()[-1]
         try:
             process = psutil.Process(call.worker if victim == "actor" else call.program)
@@ -226,6 +254,27 @@ class Study:
             call = next(later for later in reversed(self.calls()) if later.worker == call.worker)
         self.in_flight[call.trial] += 1
         return True
+
+    def fill_disk(self) -> bool:
+        """For a moment. Half of the time, the driver is killed and started again while it is full."""
+        self.disk_was_full = True
+        with suppress(OSError), (self.disk / "filler").open("wb", buffering=0) as filler:
+            while True:
+                filler.write(bytes(1 << 16))
+        self.driver.join(self.rng.uniform(0, 0.6))
+        if self.rng.random() < 0.5 and self.kill_driver():
+            self.disk_was_full = True
+            self.driver.join(self.rng.uniform(0, 0.3))
+        (self.disk / "filler").unlink()
+        return True
+
+    def is_running(self) -> bool:
+        """A run that a full disk has ended is started again."""
+        if self.driver.exitcode and self.disk_was_full:
+            self.tally["runs ended by the disk"] += 1
+            self.check_after_driver()
+            self.start()
+        return self.driver.is_alive()
 
     def kill_driver(self) -> bool:
         self.driver.kill()
@@ -253,11 +302,13 @@ class Study:
         calls = self.calls()[self.calls_before_start :]
         last = {call.worker: call.trial for call in calls}
         unstored = {call.trial for call in calls} - results.keys()
-        self.tally["results lost"] += len(unstored - set(last.values()))
+        if self.scenario.objective != "queue":  # whose jobs outlive a kill, and must never run again
+            self.tally["results lost"] += len(unstored - set(last.values()))
         self.in_flight.update(unstored)
 
     def finish(self, *, retry_failed: bool = False) -> None:
-        self.driver.join()
+        while self.is_running() or (self.driver.exitcode and self.disk_was_full):
+            self.driver.join()
         self.check_after_driver()
         if retry_failed:
             self.start(retry_failed=True)
@@ -269,7 +320,7 @@ class Study:
 def one_study(scenario: Scenario, folder: Path, seed: int, due: Counter[str], deadline: float) -> Counter[str]:
     study = Study(scenario, folder / "killed", seed)
     study.start()
-    while due.total() and study.driver.is_alive() and time.monotonic() < deadline:
+    while due.total() and study.is_running() and time.monotonic() < deadline:
         victim = study.rng.choice(list(due.elements()))
         if study.kill(victim):
             study.tally[f"{victim} kills"] += 1
@@ -285,13 +336,17 @@ def one_study(scenario: Scenario, folder: Path, seed: int, due: Counter[str], de
     tally["pruned"] = sum(status == "pruned" for _, status, *_ in results.values())
     tally["ran again"] = repeats.total()
     tally["ran again, though not in flight"] = (repeats - study.in_flight).total()
+    if scenario.objective == "queue":
+        tally["jobs submitted twice"] = repeats.total()
     right = [is_right(scenario.objective, trial) for trial in results.values()]
     tally["wrong or missing trials"] = scenario.budget - sum(right)
     if is_exact:
-        whole = Study(scenario, folder / "whole", seed)
+        whole = Study(scenario._replace(kills={}), folder / "whole", seed)
         whole.start()
         whole.finish()
         tally["studies unlike one never killed"] = int(whole.results() != results)
+    if "disk" in scenario.kills:
+        subprocess.run(["umount", "--lazy", study.disk], check=True)
     return tally
 
 
@@ -311,7 +366,10 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=math.inf, help="kill nothing after this long")
     parser.add_argument("--share", type=float, default=1.0, help="of the full number of kills")
     parser.add_argument("--folder", type=Path, default=Path("out/kills"))
+    parser.add_argument("--in-namespace", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
+    if not given.in_namespace and any("disk" in SCENARIOS[name].kills for name in given.scenarios):
+        os.execvp("unshare", ["unshare", "--map-root-user", "--mount", sys.executable, *sys.argv, "--in-namespace"])
     deadline = time.monotonic() + given.seconds
     warm_up()
     for name in given.scenarios:
