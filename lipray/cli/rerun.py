@@ -50,7 +50,7 @@ def rerun(
     returns: dict[str, Any] = {"residuals": stored.residuals, "goals": stored.goal_names}
     job = Job(trial.id, trial.x, trial.seed or 0, str(folder), first_attempt=True, **returns)
     with reserved_stdout(for_good=context.obj.owns_process) as out, contextlib.chdir(root):
-        objective = launch.objective(here, stored.space, root, path, sign=stored.sign, **returns)
+        objective = launch.objective(here, stored.space, root, path, sign=stored.sign, has_results=True, **returns)
         with explained_if_objective_cannot_be_built():
             function = prepared(objective, tuple(stored.launch.get("args", ())))
         _warn_of_changed_inputs(getattr(objective, "inputs", None), ledger)

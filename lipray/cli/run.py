@@ -150,7 +150,8 @@ def _prepared(
     retried = [trial.id for trial in trials if keywords["retry_failed"] and trial.status.means.failure]
     is_fit = bool(keywords.get("residuals"))
     of_program = {"sign": signs[0], "residuals": is_fit, "goals": names, "retried": retried}
-    objective = launch.objective(plan, space, root, store, **of_program)
+    has_results = any(not trial.prior and not trial.status.means.failure for trial in trials)
+    objective = launch.objective(plan, space, root, store, has_results=has_results, **of_program)
     keywords = keywords | launch.worker_keywords(plan)
     if count := kept_count(plan.get("keep", "all")):
         keywords["callback"] = FolderKeeper(count, names, signs, lambda: _trials_inside(store, space))

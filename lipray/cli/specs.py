@@ -9,10 +9,9 @@ from typing import Any, NoReturn
 from lipray.errors import suggestion
 from lipray.space.parameters import Choice, ChoiceValue, Float, Int, Parameter
 from lipray.space.space import Space
-from lipray.tables.numbers import readings
+from lipray.tables.numbers import NUMBER, readings
 from lipray.tables.text import folded
 
-_NUMBER = r"[-+−]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _ITEM = re.compile(r"""\s*(?:(["'])(?P<quoted>(?:(?!\1).)*)\1\s*|(?P<bare>[^,]*))(?:,|\Z)""", re.DOTALL)
 _WORDS = {"true": True, "false": False, "none": None}
 _SHELL_OPERATORS = ("|", "&&", "||", ">", ">>", "<", "2>&1")
@@ -20,8 +19,8 @@ _FORMS = "Write LOW:HIGH, with :log, :int or :step=SIZE after it if you like, or
 # Ranges in other notations, which would otherwise pass for choices.
 _SLIPS = [
     (r"[-+]?[0-9]+(,[0-9]+)?:[-+]?[0-9]+(,[0-9]+)?(:[a-z].*)?", "a range takes decimal points, not commas"),
-    (rf"{_NUMBER}:{_NUMBER}[:,].*\b(log|int|step=.*)", "a range takes colons, not commas"),
-    (rf"{_NUMBER}(\s*(\.\.|-|–|;|to)\s*|\s+){_NUMBER}", "a range has a colon between its ends"),
+    (rf"{NUMBER}:{NUMBER}[:,].*\b(log|int|step=.*)", "a range takes colons, not commas"),
+    (rf"{NUMBER}(\s*(\.\.|-|–|;|to)\s*|\s+){NUMBER}", "a range has a colon between its ends"),
     (r"[\[({].*[])}]", "it takes no brackets"),
 ]
 
@@ -29,7 +28,7 @@ _SLIPS = [
 def number(text: str) -> int | float | None:
     """A number as it is typed in a program: an int if it has only digits."""
     text = text.strip()
-    if not re.fullmatch(_NUMBER, text) or not math.isfinite(value := float(text := text.replace("−", "-"))):
+    if not re.fullmatch(NUMBER, text) or not math.isfinite(value := float(text := text.replace("−", "-"))):
         return None
     return int(text) if text.lstrip("+-").isdigit() else value
 

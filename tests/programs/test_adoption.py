@@ -3,6 +3,7 @@
 import errno
 import os
 import subprocess
+import time
 from contextlib import contextmanager
 
 import psutil
@@ -12,7 +13,7 @@ from lipray import Float, LiprayWarning
 from lipray.runtime.programs import queued
 from lipray.runtime.programs.late_results import came_late_and_whole
 from lipray.runtime.programs.program import Program
-from lipray.runtime.programs.receipt import CUT_OFF
+from lipray.runtime.programs.receipt import CUT_OFF, RECEIPT
 from processes import wait_until
 
 PAY = "echo {trial.id} >> {root}/paid; "
@@ -80,6 +81,24 @@ def test_only_a_whole_result_that_came_after_the_kill_is_adopted(root, folder, s
     is_adopted = value == 4
     assert paid() == (1 if is_adopted else 2)
     assert any("while lipray was down" in str(warning.message) for warning in recwarn) == is_adopted
+
+
+@pytest.mark.filterwarnings("ignore:.*while lipray was down")
+def test_a_late_result_must_rest_for_as_long_as_it_took_to_come(folder, shell, call, paid, monkeypatch):
+    program = shell(WAITS_FOR_JOB, result="out")
+    with interrupted("process._drain", (folder / "started").exists):
+        call(program)
+    for name in (RECEIPT, CUT_OFF):
+        os.utime(folder / name, (time.time() - 300,) * 2)
+    values = [1, 40]
+
+    def job_goes_on(seconds):
+        if seconds > 200 and values:
+            (folder / "out").write_text(f"{values.pop()}\n")
+            os.utime(folder / "out", (time.time() + 2 - len(values),) * 2)
+
+    monkeypatch.setattr(time, "sleep", job_goes_on)
+    assert (call(program, again=True).value, paid()) == (1, 1)
 
 
 def test_a_half_written_result_is_waited_for(folder, shell, call, monkeypatch):
@@ -220,6 +239,7 @@ def test_no_job_is_submitted_while_the_disk_is_full(root, shell, call, paid, mon
 
 
 def test_a_late_result_is_not_taken_from_a_running_writer_whose_environment_is_hidden(tmp_path, monkeypatch):
+    (tmp_path / RECEIPT).touch()
     (tmp_path / CUT_OFF).touch()
     os.utime(tmp_path / CUT_OFF, (0, 0))
     (tmp_path / "out").write_text("4\n")

@@ -159,7 +159,7 @@ def test_a_mistake_is_refused_before_any_trial(root, command, options, message):
         Program(command, {"rate": Float(0.0, 1.0)}, root, **options).require_executable()
 
 
-def test_an_unused_parameter_is_warned_of(root):
+def test_an_unused_parameter_is_refused(root):
     with pytest.warns(LiprayWarning, match="never gets 'x'"):
         Program(["echo", "1"], {"x": Float(0, 1)}, root)
 
@@ -179,10 +179,18 @@ def test_a_log_that_cannot_be_opened_costs_no_value(tmp_path):
     assert heard == ["1\n"]
 
 
-def test_a_dollar_before_a_placeholder_is_warned_of_and_can_be_literal(shell, call):
-    with pytest.warns(LiprayWarning, match=r"write \$\{x:literal\}"):
+def test_a_dollar_before_a_placeholder_is_refused_and_can_be_literal(shell, call):
+    with pytest.raises(ValueError, match=r"write \$\{x:literal\}"):
         shell("echo ${x}")
+    with pytest.warns(LiprayWarning, match="dollar sign"):
+        shell("echo ${x}", has_results=True)
+    assert call(shell("echo '${x:g}' | tr '$' 1")).value == 10.5
     assert call(shell("x=7; echo ${x:literal}")).value == 7
+
+
+def test_a_cases_weight_cannot_double_as_a_load(shell):
+    with pytest.raises(ValueError, match="another name"):
+        shell("echo {case.weight}", cases={"light": {"weight": 20}, "heavy": {"weight": 80}})
 
 
 def test_the_trial_and_its_earlier_attempt_are_placeholders(root, folder, call):
@@ -197,7 +205,7 @@ def test_the_trial_and_its_earlier_attempt_are_placeholders(root, folder, call):
 
 def test_what_would_be_left_out_with_an_inactive_parameter_is_warned_of(root):
     space = {"lr": Float(0, 1), "momentum": Float(0, 1, when="lr > 0.5")}
-    with pytest.warns(LiprayWarning, match=r"is left out, and lr with it.*\{momentum:else=0\}"):
+    with pytest.raises(ValueError, match=r"is left out, and lr with it.*\{momentum:else=0\}"):
         Program(["sh", "-c", "train {lr} {momentum}"], space, root)
     with pytest.raises(ValueError, match="names the program"):
         Program(["./{momentum}", "{lr}"], space, root)

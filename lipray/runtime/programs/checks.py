@@ -3,7 +3,7 @@
 import difflib
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from lipray.errors import suggestion, warn
@@ -17,23 +17,30 @@ from lipray.space.parameters import Choice, Parameter
 _SHOWN_OF_A_LINE = 80
 
 
-def check_placeholders(recipe: Recipe, parameters: Mapping[str, Parameter]) -> None:
+def check_placeholders(recipe: Recipe, parameters: Mapping[str, Parameter], *, has_results: bool) -> None:
+    """What would most likely give wrong values is refused. A study that has results with it goes on, with a warning."""
+    doubt = warn if has_results else _refuse
     words = [word for command in recipe.commands for word in command.words]
     text = "\n".join([*words, *(template.text for template in recipe.templates)])
     if JOB_ID in recipe.placeholders.used(text) - parameters.keys():
         raise ValueError("{job.id} is known only in job_alive. Elsewhere, write {job.id:literal} for that text.")
     _try_formats(recipe, parameters, text)
     _check_parameters_are_used(recipe, parameters, text)
-    _check_case_values(recipe, text)
-    _check_what_is_left_out(recipe, parameters)
+    _check_case_values(recipe, text, doubt)
+    _check_what_is_left_out(recipe, parameters, text, doubt)
     for word in sorted(recipe.placeholders.undeclared(text)):
         if word.startswith("trial."):
             warn(f"{{{word}}} is no placeholder, and is left as it is. {suggestion(word, TRIAL_NAMES)}")
     for name in sorted(recipe.placeholders.after_dollar(text)):
-        warn(
+        doubt(
             f"${{{name}}} becomes a dollar sign and the value of {name}. For the value alone, write {{{name}}}. "
-            f"For a variable of the shell or of Hydra, write ${{{name}:literal}}."
+            f"For a variable of the shell or of Hydra, write ${{{name}:literal}}. "
+            f"To keep the dollar sign, give the value a format, as in ${{{name}:g}}."
         )
+
+
+def _refuse(message: str) -> None:
+    raise ValueError(message)
 
 
 def _try_formats(recipe: Recipe, parameters: Mapping[str, Parameter], text: str) -> None:
@@ -67,7 +74,7 @@ def _check_parameters_are_used(recipe: Recipe, parameters: Mapping[str, Paramete
         )
 
 
-def _check_case_values(recipe: Recipe, text: str) -> None:
+def _check_case_values(recipe: Recipe, text: str, doubt: Callable[[str], None]) -> None:
     if not recipe.options.cases:
         return
     used = recipe.placeholders.used(text)
@@ -85,10 +92,12 @@ def _check_case_values(recipe: Recipe, text: str) -> None:
             hint = f"Did you mean {near[0]!r}?" if near else "Use it, or drop it."
             raise ValueError(f"Case {case.name!r} sets {key!r}, but no command or template has {{{name}}}. {hint}")
     if f"{CASE}weight" in used:
-        warn("A case's weight also weights its value in the sum. If {case.weight} is a load, give it another name.")
+        doubt("A case's weight multiplies its value in the sum. Give what {case.weight} stands for another name.")
 
 
-def _check_what_is_left_out(recipe: Recipe, parameters: Mapping[str, Parameter]) -> None:
+def _check_what_is_left_out(
+    recipe: Recipe, parameters: Mapping[str, Parameter], text: str, doubt: Callable[[str], None]
+) -> None:
     conditions = {name: parameter.when for name, parameter in parameters.items()}
     conditions[PREVIOUS_FOLDER] = "there was an earlier attempt"
     needed = recipe.placeholders.needed
@@ -106,7 +115,9 @@ def _check_what_is_left_out(recipe: Recipe, parameters: Mapping[str, Parameter])
                 if conditions[other] != conditions[name]
             ]
             if others:
-                warn(
+                elsewhere = recipe.placeholders.used(text.replace(piece, ""))
+                is_lost = any(not conditions[other] and other not in elsewhere for other in others)
+                (doubt if is_lost else warn)(
                     f"Where {name} has no value, the {kind} {piece.strip()[:_SHOWN_OF_A_LINE]!r} is left out, and "
                     f"{min(others)} with it. To keep the {kind}, say what to write instead, as in {{{name}:else=0}}."
                 )

@@ -4,12 +4,16 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from lipray.errors import warn
 from lipray.runtime.programs import queued
 from lipray.runtime.programs.output import MAX_MATCH, chunks_of
-from lipray.runtime.programs.receipt import CUT_OFF
+from lipray.runtime.programs.receipt import CUT_OFF, RECEIPT
 from lipray.runtime.programs.result_files import whole_json
+from lipray.words import duration
 
 FOLDER_VARIABLE = "LIPRAY_TRIAL_FOLDER"
+_LONGEST_REST_SECONDS = 600.0
+_SILENT_WAIT_SECONDS = 10.0
 
 
 def came_late_and_whole(folder: Path, files: Sequence[Path], are_tables: bool) -> bool:
@@ -22,14 +26,23 @@ def came_late_and_whole(folder: Path, files: Sequence[Path], are_tables: bool) -
         written = [file.stat().st_mtime_ns for file in files]
         if not files or min(written) <= cut_off or _is_in_use(folder):
             return False
-        age = time.time() - max(written) / 1e9
-        time.sleep(min(max(queued.QUIET_SECONDS - age, 0), queued.QUIET_SECONDS))
-        is_unchanged = written == [file.stat().st_mtime_ns for file in files]
-        return is_unchanged and all(
-            queued.ends_cleanly(file) and (are_tables or _is_one_answer(file)) for file in files
-        )
+        began = (folder / RECEIPT).stat().st_mtime_ns
+        rest = min(max((max(written) - began) / 1e9, queued.QUIET_SECONDS), _LONGEST_REST_SECONDS)
+        _wait_for_rest(files, rest)
+        return all(queued.ends_cleanly(file) and (are_tables or _is_one_answer(file)) for file in files)
     except OSError:
         return False
+
+
+def _wait_for_rest(files: Sequence[Path], rest: float) -> None:
+    """A job that rewrites its result as it goes does so again within the time that it took to write it."""
+    seen = None
+    while seen != (written := [file.stat().st_mtime_ns for file in files]):
+        seen = written
+        wait = min(max(rest - (time.time() - max(written) / 1e9), 0), rest)
+        if wait > _SILENT_WAIT_SECONDS:
+            warn(f"{files[-1]} came while lipray was down. It waits {duration(wait)} to see if the job writes again.")
+        time.sleep(wait)
 
 
 def _is_one_answer(file: Path) -> bool:

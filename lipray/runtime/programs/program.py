@@ -33,6 +33,7 @@ class Program:
         leave_out: the study's own output, which must not be copied.
         unwatched: files whose changes are no change of the objective, such as the study's TOML file.
         retried: the ids of the failed trials that are tried again.
+        has_results: the study has run this program before.
         options: the fields of `ProgramOptions`.
     """
 
@@ -46,13 +47,14 @@ class Program:
         leave_out: Collection[Path] = (),
         unwatched: Collection[Path] = (),
         retried: Collection[int] = (),
+        has_results: bool = False,
         **options: Any,
     ) -> None:
         if ROOT in parameters:
             raise ValueError("{root} stands for the study's folder, so no parameter of a program can be named 'root'.")
         self._recipe = Recipe(command, parameters, root.resolve(), ProgramOptions(**options), spellings, leave_out)
         self._retried = set(retried)
-        check_placeholders(self._recipe, parameters)
+        check_placeholders(self._recipe, parameters, has_results=has_results)
         self.identity = program_identity(self._recipe)
         self.inputs = input_digests(self._recipe, [*unwatched, *leave_out])
 
