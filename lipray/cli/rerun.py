@@ -89,10 +89,10 @@ def _new_folder(trials: Path, trial_id: int) -> Path:
 
 def _warn_of_changed_inputs(inputs: Any, ledger: "Ledger") -> None:
     from lipray.errors import warn
+    from lipray.study.edits import changed_inputs
 
-    for name, digest in inputs.items() if isinstance(inputs, dict) else ():
-        if ledger.inputs.get(name, digest) != digest:
-            warn(f"There is a change in {name} since the study's first trials, so the value may differ.")
+    for name in changed_inputs(ledger.inputs, inputs) if isinstance(inputs, dict) else ():
+        warn(f"There is a change in {name} since the study's trials were run, so the value may differ.")
 
 
 def _facts(trial: "Trial", measurement: "Measurement", folder: Path) -> dict[str, Any]:

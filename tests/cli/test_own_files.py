@@ -19,6 +19,7 @@ import lipray
 from lipray import StoreError
 from lipray.cli import trust
 from lipray.cli.keeping import FolderKeeper
+from lipray.study.follower import Follower
 from lipray.study.study import read_ledger
 
 RUN = "run --param x=0:1 --method random --seed 0 --store run.db"
@@ -45,11 +46,31 @@ def test_a_trial_outside_the_bounds_does_not_cost_the_answer_its_folder(cli):
     assert sorted(os.listdir("run.trials")) == ["0", str(lipray.load("run.db").best_trial.id)]
 
 
+def test_nor_does_a_trial_from_before_an_edit(cli):
+    Path("sim.sh").write_text("echo -$1 > out")
+    cli(f"{RUN} --budget 2 --result out --keep best -- sh {{root}}/sim.sh {{x}}")
+    Path("sim.sh").write_text("echo $1 > out")
+    cli("resume run.db --budget 5")
+    best = lipray.load("run.db").best_trial
+    assert best.value > 0 and (best.folder / "out").exists()
+
+
 def test_a_renamed_store_still_owns_its_folders(cli):
     cli(f"{RUN} --budget 4 --result out -- sh -c 'echo {{x}} > out'")
     os.rename("run.db", "renamed.db")
     cli("resume renamed.db --keep best")
     assert os.listdir("run.trials") == [str(lipray.load("renamed.db").best_trial.id)]
+
+
+def test_a_copy_runs_its_unfinished_and_retried_trials_in_its_own_folder(cli):
+    script = "test -e {root}/copy.db || case {trial.id} in 1) exit 1;; 2) cp {root}/run.db {root}/copy.db;; esac"
+    cli(f"{RUN} --budget 3 --result out -- sh -c '{script}; echo {{x}} > out'")
+    before = tree("run.trials")
+    cli("resume copy.db --retry-failed")
+    assert tree("run.trials") == before
+    trials = lipray.load("copy.db").trials
+    assert [trial.folder.parent.name for trial in trials] == ["run.trials", "copy.trials", "copy.trials"]
+    assert all((trial.folder / "out").exists() for trial in trials)
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -95,6 +116,17 @@ def test_no_export_holds_a_commands_arguments(cli, argument):
     cli(f"{RUN} --budget 1 -- sh sim.sh {{x}} {argument} last-word", code=1)
     for text in exports(cli):
         assert "unknown argument" in text and KEY not in text and "sim.sh" not in text
+
+
+@pytest.mark.filterwarnings("ignore::lipray.LiprayWarning")
+def test_nor_does_the_export_of_an_earlier_releases_store(cli):
+    def as_released(x):
+        raise RuntimeError(f"It failed.\nCommand: sim -k {KEY}\nThe end of its output:\nCommand: mesh")
+
+    lipray.minimize(as_released, [(0, 1)], budget=10, store="run.db")
+    assert KEY.encode() in Path("run.db").read_bytes()
+    for text in exports(cli):
+        assert "Command: mesh" in text and KEY not in text
 
 
 @pytest.fixture
@@ -154,6 +186,14 @@ def test_a_url_that_names_no_file_is_refused(cli, url):
         said = cli(line, code=2).err
         assert "A store is a file" in said and KEY not in said
     assert os.listdir() == []
+
+
+def test_a_store_opens_where_its_uri_names_a_server(monkeypatch):
+    monkeypatch.setattr(Path, "as_uri", lambda path: f"file:/{path}")  # the first folder stands for the server
+    lipray.minimize(sum, [(0, 1)], budget=2, store="run.db")
+    follower = Follower("run.db")
+    follower.poll()
+    assert lipray.load("run.db").nfev == follower.result().nfev == 2
 
 
 @pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
