@@ -22,7 +22,7 @@ GPT2 = {"model": "distilbert/distilgpt2", "group_size": 128, "budget": 300}
 # The methods share the baselines of one folder.
 PAPER = GPT2 | {"out": OUT / "gpt2-3", "bits": 3, "rounding": "nearest"}
 RUNS = {
-    "smol-3": SMOL | {"bits": 3},
+    "smol-3": SMOL | {"bits": 3, "budget": 450},
     "smol-4": SMOL | {"bits": 4, "budget": 211},
     "gpt2-3": GPT2 | {"bits": 3},
     "gpt2-4": GPT2 | {"bits": 4, "budget": 90},

@@ -52,7 +52,7 @@ def test_a_size_is_met_from_the_least_that_is_named(run, tmp_path):
 
 @llama_programs.needed
 def test_llama_cpp_runs_the_tuned_model_and_finds_it_closer_than_its_own(run, model, text_file, tmp_path):
-    code, summary = run("--bits=4", "--embedding-bits=16")
+    code, summary = run("--bits=4", "--embedding-bits=16", "--tuning")
     assert code == 0
     assert summary["kept"] == "tuned"
     path = tmp_path / "out" / "model.gguf"

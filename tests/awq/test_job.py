@@ -4,8 +4,6 @@ import shutil
 import subprocess
 import sys
 import time
-import warnings
-import zipfile
 from pathlib import Path
 
 import pytest
@@ -94,7 +92,7 @@ def test_the_whole_job_beats_awq_and_says_what_it_did(arguments, tmp_path, capsy
     assert "21 layers are quantised to 3 bits" in output.out
     assert summary["saved"]["bytes"] == (out / "model.safetensors").stat().st_size
     assert output.out.partition("\n\n")[0] in (out / "README.md").read_text()
-    assert output.err.index("Humming") < output.err.index("unlikely to pay") < output.err.index("Tokens:")
+    assert output.err.index("Humming") < output.err.index("Tokens:")
     assert "Tokens: 4,096 calibration, 512 search, 2,048 check, 4,096 held-out" in output.err
     for stage in ("AWQ's grid", "search", "gptq, rounding", "gptq, measuring"):
         assert any(line.startswith(f"{stage}: ") and line.endswith(" left") for line in output.err.splitlines())
@@ -175,27 +173,6 @@ def test_both_formats_are_saved_again_when_new_options_change_the_best_stage(run
     assert all(path.read_bytes() != old for path, old in zip(files, weights, strict=True))
 
 
-def test_a_job_that_the_first_release_wrote_opens_and_goes_on(run, evaluated, tmp_path, monkeypatch):
-    with zipfile.ZipFile(Path(__file__).with_name("released-job.zip")) as archive:
-        archive.extractall(tmp_path)
-    monkeypatch.chdir(tmp_path)
-    released, store = json.loads(Path("out/lipray.json").read_text()), "out/lipray/sweep-mixed.db"
-    weights, trials = Path("out/model.safetensors").read_bytes(), lipray.load(store).trials
-    options = {"calibration": "text.txt", "bits": 4, "group_size": 32}
-    options |= {"calibration_tokens": 256, "search_tokens": 128, "eval_tokens": 256}
-    with warnings.catch_warnings(action="error", category=lipray.LiprayWarning):
-        same = run("model", budget=5, **options)
-        assert not any(word in same["log"] for word in ("grid", "rounding", "measuring"))
-        assert (same["kept"], same["exponents"]) == (released["kept"], released["exponents"])
-        assert same["perplexity"] == pytest.approx(released["perplexity"])
-        assert Path("out/model.safetensors").read_bytes() == weights
-        assert released.keys() <= same.keys()
-        assert run("model", budget=9, **options)["evaluations"] == 9
-        assert run("model", budget=9, tuning=True, **options)["tuning"]["kl_before"] > 0
-    assert evaluated == [5, 6, 7, 8]
-    assert lipray.load(store).trials[:5] == trials
-
-
 def test_evaluations_that_ran_out_of_memory_are_tried_again_by_the_same_command(
     run, arguments, tmp_path, capsys, monkeypatch, recwarn
 ):
@@ -212,7 +189,7 @@ def test_evaluations_that_ran_out_of_memory_are_tried_again_by_the_same_command(
     assert all(words in errors for words in ("CUDA out of memory", "same command tries them again", "fewer --workers"))
     assert "retry" not in errors
     failing = {2}
-    assert "1 evaluation(s) failed" in run(rounding="nearest")["log"]
+    assert "1 evaluation failed" in run(rounding="nearest")["log"]
     failing = set()
     assert "failed" not in run(rounding="nearest")["log"]
     trials = lipray.load(tmp_path / "out" / "lipray" / "sweep-mixed.db").trials

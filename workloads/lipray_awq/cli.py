@@ -2,101 +2,82 @@
 
 import json
 import sys
+from collections.abc import Iterator
 from contextlib import redirect_stdout
-from pathlib import Path
-from typing import Annotated
+from dataclasses import MISSING, fields
+from inspect import Parameter, Signature
+from typing import Annotated, Any, get_args, get_origin
 
 import typer
 
 from lipray_awq.progress import is_out_of_memory
-from lipray_awq.settings import METHODS, Settings
+from lipray_awq.settings import Settings
 from lipray_awq.sizes import read_size
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-_SOURCE = "a text, JSON or JSON Lines file, or a data set as NAME[:CONFIG[:SPLIT]]"
 _MEMORY_ADVICE = (
     "To need less memory, give fewer --workers or a larger --gpus-per-worker. Or, in a new folder, "
     "lower --search-tokens, --calibration-tokens or --seq-len."
 )
 _INTERRUPTED = 130  # the shell's code for SIGINT
+_SEARCH_OPTIONS = {"method", "loss", "time_limit"}
 
 
-@app.command()
-def quantize(
-    model: Annotated[str, typer.Argument(help="A hub name or a folder.")],
-    out: Annotated[Path, typer.Option(help="A new folder for the model, or that of a job to go on with.")],
-    calibration: Annotated[list[str], typer.Option(metavar="SOURCE", help=f"Text to fit on: {_SOURCE}. It repeats.")],
-    eval_sources: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--eval", metavar="SOURCE", help="Text to report on. It repeats. By default, unused calibration text."
-        ),
-    ] = None,
-    bits: Annotated[int | None, typer.Option(help="Every layer's width, 2 to 8; by default 4.")] = None,
-    group_size: Annotated[
-        int | None, typer.Option(help="Inputs that share a step and a zero; by default 128, or chosen by --size.")
-    ] = None,
-    rounding: Annotated[str, typer.Option(help="gptq, or nearest as in the paper.")] = Settings.rounding,
-    damping: Annotated[float, typer.Option(help="GPTQ's; more fits the calibration text less.")] = Settings.damping,
-    autoawq: Annotated[bool, typer.Option("--autoawq", help="Also write AutoAWQ's format, to OUT/autoawq.")] = False,
-    seq_len: Annotated[int, typer.Option(help="Tokens in a sequence.")] = Settings.seq_len,
-    calibration_tokens: Annotated[int, typer.Option(help="Tokens to fit on.")] = Settings.calibration_tokens,
-    search_tokens: Annotated[
-        int, typer.Option(help="Those of them that the grid and the search use.")
-    ] = Settings.search_tokens,
-    eval_tokens: Annotated[int, typer.Option(help="The most tokens to report on, a source.")] = Settings.eval_tokens,
-    method: Annotated[str, typer.Option(help=f"{', '.join(METHODS)}.")] = Settings.method,
-    loss: Annotated[str, typer.Option(help="perplexity, kl, or mixed: cross-entropy and KL.")] = Settings.loss,
-    budget: Annotated[
-        int | None, typer.Option(help="Evaluations; by default 5 a dimension, or none with --size. 0 skips the search.")
-    ] = None,
-    time_limit: Annotated[float | None, typer.Option(help="Seconds of search in this call.")] = None,
-    seed: Annotated[int, typer.Option(help="For drawing the text, and for the method.")] = Settings.seed,
-    workers: Annotated[int | None, typer.Option(help="Ray actors; by default all runs in this process.")] = None,
-    cpus_per_worker: Annotated[float, typer.Option(help="Each actor's cores.")] = Settings.cpus_per_worker,
-    gpus_per_worker: Annotated[
-        float, typer.Option(help="Each actor's GPUs; it may be a fraction.")
-    ] = Settings.gpus_per_worker,
-    address: Annotated[str | None, typer.Option(help="A running Ray cluster.")] = None,
-    dtype: Annotated[str, typer.Option(help="To compute in: auto, float32, bfloat16 or float16.")] = Settings.dtype,
-    trust_remote_code: Annotated[
-        bool, typer.Option("--trust-remote-code", help="Let the model's own code run.")
-    ] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of the table.")] = False,
-    size: Annotated[
-        str | None, typer.Option(help="The most that the weights may take, such as 100MB. It replaces --bits.")
-    ] = None,
-    embedding_bits: Annotated[
-        int | None, typer.Option(help="The embedding's and the head's width; by default 16, 8 in GGUF, or by --size.")
-    ] = None,
-    file_format: Annotated[
-        str, typer.Option("--format", help="compressed-tensors, or gguf for llama.cpp.")
-    ] = Settings.format,
-    tuning: Annotated[
-        bool | None, typer.Option("--tuning/--no-tuning", help="Tune the scales and norms; by default after GPTQ.")
-    ] = None,
-) -> None:
-    """Quantise a language model, to a size or to a width."""
-    given = {name: value for name, value in locals().items() if value is not None}
-    options = {name: value for name, value in given.items() if name in Settings.__dataclass_fields__}
-    if size is not None:
-        if bits is not None:
+def _parameters() -> Iterator[Parameter]:
+    """Typer's, from the fields of `Settings`. An option that is left out arrives as None."""
+    for field in fields(Settings):
+        if get_origin(field.type) is not Annotated:
+            continue
+        kind, meaning = get_args(field.type)
+        flag = f"--{field.name.replace('_', '-')}"
+        metavar = None
+        if kind == bool | None:
+            flag += f"/--no-{flag[2:]}"
+        elif kind == tuple[str, ...]:
+            kind, metavar = list[str], "SOURCE"
+        elif field.name == "size":
+            kind, metavar = str, "SIZE"
+        if field.default is not MISSING and field.default:
+            meaning += f"  [default: {field.default}]"
+        declared = typer.Option(flag, help=meaning, metavar=metavar, show_default=False)
+        if field.name == "model":
+            declared = typer.Argument(help=meaning)
+        default = Parameter.empty if field.default is MISSING else None
+        yield Parameter(field.name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, declared])
+    declared = typer.Option("--json", help="Print one JSON object instead of the table.")
+    yield Parameter("as_json", Parameter.KEYWORD_ONLY, default=False, annotation=Annotated[bool, declared])
+
+
+def _settings(options: dict[str, Any]) -> Settings:
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
+    if "size" in given:
+        if "bits" in given:
             raise ValueError("--size chooses each layer's width. Give --size or --bits, not both.")
-        options["size"] = read_size(size)
-    if group_size is not None:
-        if file_format == "gguf":
+        given["size"] = read_size(given["size"])
+    if "group_size" in given:
+        if given.get("format") == "gguf":
             raise ValueError("GGUF's types have group sizes of their own. Leave out --group-size.")
-        options["group_sizes"] = (group_size,)
-    options["format"] = file_format
-    options |= {"out": out.expanduser(), "calibration": tuple(calibration), "eval": tuple(eval_sources or ())}
-    settings = Settings(**options)
+        given["group_sizes"] = (given["group_size"],)
+    given["out"] = given["out"].expanduser()
+    return Settings(**given, wants_search=bool(given.keys() & _SEARCH_OPTIONS))
+
+
+def quantize(as_json: bool, **options: Any) -> None:
+    """Quantise a language model, to a size or to a width."""
+    settings = _settings(options)
     from lipray_awq import job, summary
 
     # Standard output is for the result alone, whatever the libraries print.
     with redirect_stdout(sys.stderr):
         found = job.quantize(settings)
     print(json.dumps(found) if as_json else f"{summary.table(found)}\nThe model is in {settings.out}.")
+
+
+quantize.__signature__ = Signature(list(_parameters()))  # type: ignore[attr-defined]
+quantize.__annotations__ = {parameter.name: parameter.annotation for parameter in _parameters()}
+app.command()(quantize)
 
 
 def main(argv: list[str]) -> int:

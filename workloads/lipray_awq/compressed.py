@@ -3,9 +3,10 @@
 import math
 from pathlib import Path
 
-from lipray_awq import export
-from lipray_awq.formats import Choice, Part, Quantized, Saved
+from lipray_awq.checkpoint_folder import CheckpointFolder
+from lipray_awq.formats import Choice, Part
 from lipray_awq.grids import Grid
+from lipray_awq.ledger import Ledger
 from lipray_awq.preflight import Subject
 from lipray_awq.rounding import Quantizer, SymmetricQuantizer
 from lipray_awq.serving import engines
@@ -65,11 +66,8 @@ class CompressedTensors:
         layers = [grid for path, grid in grids.items() if path not in tables and isinstance(grid, Quantizer)]
         return engines(layers, packs=self._subject.family.packs, tables=any(path in grids for path in tables))
 
-    def save(self, model: Quantized, folder: Path) -> Saved:
-        return export.write(self._subject.checkpoint, self._subject.tokenizer, model, folder, autoawq=False)
-
-    def is_saved(self, folder: Path) -> bool:
-        return (folder / "config.json").exists()
+    def output(self, folder: Path, ledger: Ledger) -> CheckpointFolder:
+        return CheckpointFolder(self._subject, folder, ledger)
 
 
 def open_format(subject: Subject, settings: Settings) -> CompressedTensors:

@@ -1,14 +1,19 @@
 """Writing a quantised model: packed for compressed-tensors, in AutoAWQ's format, or dense."""
 
+import json
 import os
+import re
 import shutil
 from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import safe_open
 from torch import Tensor
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
-from lipray.files import sync
+from lipray.files import sync, write_atomically
+from lipray_awq.companions import CONFIG, GENERATION, config_file, source_companions, weight_facts
 from lipray_awq.families import family_of
 from lipray_awq.folding import assign
 from lipray_awq.formats import Quantized, Saved, Tensors
@@ -16,29 +21,36 @@ from lipray_awq.network import Checkpoint
 from lipray_awq.rounding import Quantizer, Rounded, SymmetricQuantizer
 
 _AUTOAWQ_ORDER = [0, 2, 4, 6, 1, 3, 5, 7]  # of the eight outputs in a word, as autoawq's GEMM format has them
+_WEIGHTS = re.compile(r"model(-\d+-of-\d+)?\.safetensors(\.index\.json)?")
 
 
 def save(
     checkpoint: Checkpoint, tokenizer: Any, quantizer: Quantizer, blocks: list[Tensors], folder: Path, autoawq: bool
 ) -> Saved:
-    """`write`, for blocks whose layers all have one grid."""
-    return write(checkpoint, tokenizer, Quantized(blocks), folder, autoawq=autoawq, default=quantizer)
+    """A whole checkpoint outside a job, for blocks whose layers all have one grid."""
+    files = source_companions(checkpoint.name, tokenizer)
+    saved = write(checkpoint, files.pop(CONFIG), Quantized(blocks), folder, autoawq=autoawq, default=quantizer)
+    for name, content in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        write_atomically(folder / name, content)
+    return saved
 
 
 def write(
     checkpoint: Checkpoint,
-    tokenizer: Any,
+    config: bytes,
     quantized: Quantized,
     folder: Path,
     *,
     autoawq: bool,
     default: Quantizer | None = None,
 ) -> Saved:
-    """Write the model with these tensors. It has a config.json only once the rest of it is in place."""
+    """Write the weights, and then `config` with what it must say of them."""
     model = checkpoint.load()
     family = family_of(model.config)
     if autoawq:
         model = model.half()
+    facts = weight_facts(model)
     tensors = {
         f"{family.blocks}.{block}.{name}": value
         for block, changed in enumerate(quantized.blocks)
@@ -52,20 +64,45 @@ def write(
     if family.packs:
         rounded = {name.removesuffix(".weight"): value for name, value in tensors.items() if isinstance(value, Rounded)}
         grids = {path: quantized.grids.get(path, default) for path in rounded}
-        model.config.quantization_config = _pack(model, rounded, grids, autoawq)
+        facts["quantization_config"] = _pack(model, rounded, grids, autoawq)
     for name, tensor in model.state_dict().items():
         if not tensor.isfinite().all():
             raise RuntimeError(f"{name} is not finite in {tensor.dtype}, so nothing was saved.")
 
     staging = folder / ".saving"
     shutil.rmtree(staging, ignore_errors=True)
+    # The source's own is copied. transformers refuses to save many that it loads.
+    model.generation_config = GenerationConfig()
     model.save_pretrained(staging)
-    tokenizer.save_pretrained(staging)
+    (staging / GENERATION).unlink(missing_ok=True)
+    (staging / CONFIG).write_bytes(config_file(config, facts))
     size = sum(path.stat().st_size for path in staging.glob("*.safetensors"))
     _publish(staging, folder)
     if autoawq:
         return Saved("autoawq", count, size)
     return Saved("compressed-tensors" if family.packs else "dense", count, size)
+
+
+def load_saved(folder: Path, *, trusted: bool) -> None:
+    """Load a checkpoint as its users will, and run it. Its weights stay packed but for one block's."""
+    prompt = AutoTokenizer.from_pretrained(folder, trust_remote_code=trusted)("a b", return_tensors="pt")["input_ids"]
+    if json.loads((folder / CONFIG).read_bytes()).get("quantization_config", {}).get("quant_method") == "awq":
+        # transformers needs another package for this format.
+        AutoConfig.from_pretrained(folder, trust_remote_code=trusted)
+        for path in list(folder.glob("model*.safetensors")) or [folder / "model.safetensors"]:
+            with safe_open(path, "pt"):
+                pass
+        return
+    model, found = AutoModelForCausalLM.from_pretrained(
+        folder, dtype="auto", trust_remote_code=trusted, output_loading_info=True
+    )
+    for fault, names in found.items():
+        if names:
+            raise RuntimeError(f"transformers reports {fault}, such as {min(names)}.")
+    del model.get_submodule(family_of(model.config).blocks)[1:]
+    with torch.no_grad():
+        if model(prompt, use_cache=False).logits.isnan().any():
+            raise RuntimeError("Its predictions are not numbers.")
 
 
 def _pack(model: Any, rounded: dict[str, Rounded], grids: dict[str, Any], autoawq: bool) -> dict[str, Any]:
@@ -93,14 +130,15 @@ def _publish(staging: Path, folder: Path) -> None:
     """Move the files into place. config.json marks a whole model, so it leaves the disk first and arrives last."""
     for path in staging.rglob("*"):
         sync(path)
-    (folder / "config.json").unlink(missing_ok=True)
+    (folder / CONFIG).unlink(missing_ok=True)
     sync(folder)
-    for path in [path for path in staging.iterdir() if path.name != "config.json"]:
-        if (folder / path.name).is_dir():
-            shutil.rmtree(folder / path.name)
+    for path in list(folder.iterdir()):
+        if _WEIGHTS.fullmatch(path.name) and not (staging / path.name).exists():
+            path.unlink()
+    for path in [path for path in staging.iterdir() if path.name != CONFIG]:
         os.replace(path, folder / path.name)
     sync(folder)
-    os.replace(staging / "config.json", folder / "config.json")
+    os.replace(staging / CONFIG, folder / CONFIG)
     staging.rmdir()
     sync(folder)
 

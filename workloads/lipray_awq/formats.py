@@ -13,6 +13,7 @@ from lipray_awq.grids import Grid, Matrix
 from lipray_awq.settings import Settings
 
 if TYPE_CHECKING:
+    from lipray_awq.ledger import Ledger
     from lipray_awq.preflight import Subject
 
 # Changed parameters by name, such as "mlp.up_proj.weight" in a block. Matrices have a row for each output.
@@ -90,11 +91,24 @@ class Format(Protocol):
     def engines(self, grids: dict[str, Grid]) -> str:
         """A sentence on which programs load a model with these grids, given as in `Quantized`."""
 
-    def save(self, model: Quantized, folder: Path) -> Saved:
+    def output(self, folder: Path, ledger: "Ledger") -> "Output":
+        """Where a model in this format is saved."""
+
+
+class Output(Protocol):
+    """A model in a format, in one folder. What describes it follows the source, except where a user has edited it."""
+
+    def save(self, model: Quantized) -> Saved:
         """Write the model, so that a kill leaves no file that looks whole and is not."""
 
-    def is_saved(self, folder: Path) -> bool:
+    def is_saved(self) -> bool:
         """Whether the folder holds a whole model."""
+
+    def refresh(self, saved: Saved) -> Saved:
+        """Bring all but the weights of a saved model up to date with its source."""
+
+    def load(self) -> None:
+        """Load the saved model, without the memory that an unquantised one takes. Raises if it cannot."""
 
 
 def open_format(subject: "Subject", settings: Settings) -> Format:

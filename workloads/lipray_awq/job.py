@@ -3,8 +3,10 @@
 import json
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -16,34 +18,38 @@ from lipray_awq.allocation import Harm, Menu
 from lipray_awq.formats import Format, Quantized, open_format
 from lipray_awq.grids import Grid
 from lipray_awq.harm import Candidate, estimate_harm
+from lipray_awq.ledger import Ledger
 from lipray_awq.objective import Axes
 from lipray_awq.placement import StageRunner, stage_runner
 from lipray_awq.preflight import Subject, examine
 from lipray_awq.progress import is_out_of_memory, progress, say
 from lipray_awq.rounding import Quantizer
-from lipray_awq.saving import Saver
+from lipray_awq.saving import Saver, has_autoawq_copy
 from lipray_awq.scaling import Profile
-from lipray_awq.search import check_method, search, search_budget
+from lipray_awq.search import check_method, search, store_path
 from lipray_awq.settings import Settings
 from lipray_awq.stages import Recipe
-from lipray_awq.summary import Losses, model_card, scores
+from lipray_awq.summary import Losses, model_card, public_name, scores
 from lipray_awq.text import Texts, load_texts
-from lipray_awq.workspace import Workspace, open_workspace, refuse_if_foreign
+from lipray_awq.workspace import FOLDER, WEIGHTS_DIGEST, Workspace, open_workspace, refuse_if_foreign
 
 _IDENTITY = ("dtype", "seed", "seq_len", "calibration_tokens", "search_tokens", "eval_tokens")
 # Where layers differ, AWQ's grid runs before their widths are known. Its choice matters little after GPTQ.
 _GRID_BITS = 4
 _GRID_GROUP = 64
 _GRID_SHARE = 0.25  # of --search-tokens
+_MOST_TUNED_BITS = 4
 
 
 def quantize(settings: Settings) -> dict[str, Any]:
     """Run the job, or what is left of it, and return what `--json` prints."""
     refuse_if_foreign(settings.out)
+    if store_path(settings, settings.out / FOLDER).exists():
+        settings = replace(settings, wants_search=True)
     subject = examine(settings)
     file_format = open_format(subject, settings)
     menu = Menu(subject.parts, file_format, settings)
-    if settings.rounds_embedding and (settings.out / "autoawq").exists():
+    if settings.rounds_embedding and has_autoawq_copy(settings.out):
         raise ValueError(f"{settings.out} has an AutoAWQ copy, which cannot take --embedding-bits. Give a new folder.")
     check_method(settings, subject.blocks * subject.family.dimensions)
     texts = load_texts(settings, subject.tokenizer)
@@ -51,12 +57,22 @@ def quantize(settings: Settings) -> dict[str, Any]:
         raise ValueError(f"The tokenizer of {settings.model} gives ids past the model's {subject.vocabulary:,} words.")
     for warning in subject.warnings + menu.warnings:
         say(f"Warning: {warning}")
-    if settings.rounding == "gptq" and search_budget(settings, subject.family.dimensions):
-        say("The search of exponents is unlikely to pay once GPTQ runs. --budget 0 skips it, and is much quicker.")
     identity = _identity(settings)
     identity |= {"the model's fingerprint": subject.fingerprint, "the text's fingerprint": texts.digest()}
+    identity[WEIGHTS_DIGEST] = subject.digest
     with stage_runner(settings) as runner, open_workspace(settings.out, identity) as workspace:
+        _follow_config(workspace, subject.computation)
         return _Job(settings, subject, file_format, menu, texts, workspace, runner).run()
+
+
+def _follow_config(workspace: Workspace, computation: dict[str, Any]) -> None:
+    """Stages that ran under another config, such as another rope base, were fitted to another model."""
+    stored = workspace.get("computation") or {}
+    if changed := [key for key, value in computation.items() if stored.get(key, value) != value]:
+        aside = workspace.start_again()
+        say(f"The model's config has changed ({', '.join(changed)}), so the stages run again.")
+        say(f"Their earlier results are in {aside}.")
+    workspace.put("computation", computation)
 
 
 def _identity(settings: Settings) -> dict[str, Any]:
@@ -87,7 +103,8 @@ class _Job:
         self._menu = menu
         self._texts = texts
         self._workspace = workspace
-        self._saver = Saver(settings, subject, file_format, workspace)
+        self._ledger = Ledger(workspace)
+        self._saver = Saver(settings, subject, file_format, workspace, self._ledger)
         self._plan = menu.smallest()  # the only one, unless there is a size
         self._quantizer = Quantizer(settings.bits, settings.group_size)
         if not settings.is_uniform:
@@ -111,7 +128,6 @@ class _Job:
             "held_out": next(iter(texts.held_out.values())).numel(),
         }
         say("Tokens: " + ", ".join(f"{count:,} {name.replace('_', '-')}" for name, count in tokens.items()) + ".")
-        tunes = self._tunes()
         if self._workspace.get("grid") is None:
             self._saver.try_saving(self._grids())
         self._measure("unquantized", Recipe("none"))
@@ -126,7 +142,7 @@ class _Job:
         axes = Axes(self._subject.family, self._profiles)
         awq = axes.exponents(axes.start)
         found, evaluations = self._round(axes)
-        tuned = self._tune() if tunes else None
+        tuned = self._tune() if self._tunes() else None
         key = self._recipes[self._best].key()
         if tuned and tuned["kl_after"] < tuned["kl_before"]:
             kept = "tuned"
@@ -134,8 +150,9 @@ class _Job:
         else:
             kept = self._best
             saved = self._saver.save(key, self._best_model)
+        sources = [", ".join(map(public_name, text.split(", "))) for text in texts.held_out]
         summary = {
-            "model": settings.model,
+            "model": public_name(settings.model),
             "size": settings.size,
             "bits": None if settings.size else settings.bits,
             "group_size": settings.group_size if settings.is_uniform else None,
@@ -144,7 +161,7 @@ class _Job:
             "evaluations": evaluations,
             "tokens": tokens,
             "kept": kept,
-            **scores(self._losses | {"lipray": self._losses[kept]}, list(texts.held_out)),
+            **scores(self._losses | {"lipray": self._losses[kept]}, sources),
             "tuning": tuned,
             "saved": saved | {"original_bytes": self._subject.bytes},
             "engines": engines,
@@ -152,17 +169,23 @@ class _Job:
             "neutral": [name for name, profile in self._profiles.items() if profile.neutral],
             "exponents": {"awq": awq, "search": found, "lipray": self._recipes[self._best].exponents},
         }
-        write_atomically(settings.out / "lipray.json", json.dumps(summary, indent=2).encode())
-        write_atomically(settings.out / "README.md", model_card(summary).encode())
+        figures = settings.out / "lipray.json"
+        self._ledger.write(settings.out / "README.md", model_card(summary).encode(), lambda: _card_of(figures))
+        write_atomically(figures, json.dumps(summary, indent=2).encode())
         return summary
 
     def _tunes(self) -> bool:
-        """By default after GPTQ, but a model that a version without tuning saved stays as it is."""
-        if self._settings.tuning or self._workspace.get("saved") is None:
-            self._workspace.put("may tune", True)
+        """By default where it has been seen to pay, or has been paid for already."""
         if self._settings.tuning is not None:
             return self._settings.tuning
-        return self._settings.rounding == "gptq" and bool(self._workspace.get("may tune"))
+        if self._settings.rounding != "gptq":
+            return False
+        grids = self._menu.grids(self._plan, "layers")
+        sizes = {path: math.prod(shape) for part in self._menu.parts for path, shape in part.shapes.items()}
+        bits = sum(grid.bits * sizes[path] for path, grid in grids.items()) / sum(sizes[path] for path in grids)
+        # GGUF's 4-bit types lose less, and gained nothing from it.
+        pays = bits < _MOST_TUNED_BITS if self._settings.format == "gguf" else bits <= _MOST_TUNED_BITS
+        return pays or self._tuning_key() in self._workspace
 
     def _grids(self) -> dict[str, Grid]:
         return self._menu.grids(self._plan, "embedding", "layers", "head")
@@ -211,8 +234,8 @@ class _Job:
         settings = self._settings
         awq = found = axes.exponents(axes.start)
         evaluations = 0
-        searches = settings.is_uniform or settings.budget
-        if searches or settings.rounding == "nearest":
+        searches = settings.searches
+        if searches or settings.is_uniform or settings.rounding == "nearest":
             self._measure("awq", self._recipe("nearest", awq))
         if searches:
             self._release_gpu()
@@ -265,6 +288,8 @@ class _Job:
         model, losses = self._runner.run(stages.build, args, gather)
         if not all(map(math.isfinite, losses)):
             raise RuntimeError(f"The {stage} model's loss is not finite. Try --dtype float32, in a new folder.")
+        if self._workspace.get(f"losses {recipe.key()}") not in (None, losses):
+            self._saver.outdate(recipe.key())
         self._workspace.put(f"losses {recipe.key()}", losses)
         self._losses[stage] = self._by_text(losses)
         return model
@@ -315,6 +340,13 @@ class _Job:
         self._workspace.put(self._tuning_key(), found)
         self._losses["tuned"] = self._by_text(found["losses"])
         return self._tuned
+
+
+def _card_of(figures: Path) -> bytes | None:
+    """The model card that went with a folder's figures."""
+    with suppress(OSError, ValueError, KeyError):
+        return model_card(json.loads(figures.read_bytes())).encode()
+    return None
 
 
 def _take(made: Iterator[Any], title: str, count: int) -> list[Any]:

@@ -23,6 +23,7 @@ _LOGIT_ROWS = {"cuda": 8192, "cpu": 128}
 MOST_LOGITS = 1 << 26
 _SAMPLED_TOKENS = 8192  # in a batch that the model writes, all of whose keys and values are kept
 _FIRST_BFLOAT16_GPU = 8  # CUDA's compute capability of Ampere
+MERGE_ADVICE = "Merge it into the model, as PEFT's merge_and_unload() does, and save that in a new folder."
 
 
 class Checkpoint:
@@ -52,6 +53,10 @@ class Checkpoint:
         )
         if missing := sorted(found["missing_keys"]):
             raise ValueError(f"{self.name} is no complete causal language model: it has no weights for {missing[0]}.")
+        if adapted := sorted(name for name in found["unexpected_keys"] if "lora_" in name):
+            raise ValueError(f"{self.name} has an adapter's weights, such as {adapted[0]}. {MERGE_ADVICE}")
+        # Where the files hold a head of its own, transformers uses it, whatever the config says.
+        model.config.tie_word_embeddings = model.get_output_embeddings().weight is model.get_input_embeddings().weight
         return model.eval().requires_grad_(False)
 
 

@@ -1,6 +1,7 @@
 """Opening the model on the driver, and refusing one that the job could not finish."""
 
 import hashlib
+import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,23 +9,36 @@ from typing import Any
 
 import torch
 from transformers import AutoConfig, AutoTokenizer
+from transformers.utils import find_adapter_config_file
 
+from lipray_awq.companions import source_companions, weight_facts
 from lipray_awq.families import Family, family_of, group_name
 from lipray_awq.formats import Part
-from lipray_awq.network import Checkpoint, matrix
+from lipray_awq.network import MERGE_ADVICE, Checkpoint, matrix
 from lipray_awq.serving import serving_warnings
 from lipray_awq.settings import Settings
 
 _FINGERPRINT_SAMPLES = 256  # of each tensor; stored jobs depend on it
 _USUAL_GROUP_SIZES = (128, 64, 32, 16)
 _AUTOAWQ_PACKING = 8  # 4-bit outputs in a 32-bit word
+# The keys of the supported families' configs that change what the same weights compute.
+_COMPUTING_KEYS = (
+    "model_type num_attention_heads num_key_value_heads rope_parameters no_rope_layers sliding_window layer_types "
+    "hidden_act activation_function rms_norm_eps layer_norm_epsilon do_layer_norm_before scale_attn_weights "
+    "scale_attn_by_inverse_layer_idx"
+)
 
 
 @dataclass(frozen=True)
 class Subject:
-    """The model to quantise. Its fingerprint is from samples of its weights, so that a copy elsewhere matches.
+    """The model to quantise.
 
     Attributes:
+        fingerprint: of samples of its weights, as every release has stored it. A copy elsewhere matches.
+        digest: of all of its weights.
+        computation: the settings of its config that every stage's result depends on.
+        companions: its files besides the weights, by name.
+        facts: what a saved config must say of its weights.
         parts: the embedding, each block's groups, and the head unless it is tied.
         other_bytes: the size of every other tensor, by name.
     """
@@ -36,6 +50,10 @@ class Subject:
     vocabulary: int
     bytes: int
     fingerprint: str
+    digest: str
+    computation: dict[str, Any]
+    companions: dict[str, bytes]
+    facts: dict[str, Any]
     warnings: list[str]
     config: Any
     dtype: torch.dtype
@@ -48,7 +66,10 @@ def examine(settings: Settings) -> Subject:
     trusted = settings.trust_remote_code
     # Workers have working folders of their own.
     name = str(folder.resolve()) if folder.is_dir() else settings.model
-    if (folder.exists() or name.startswith(("/", ".", "~"))) and not (folder / "config.json").is_file():
+    is_local = folder.exists() or name.startswith(("/", ".", "~"))
+    if any(folder.glob("adapter_model.*")) or ((folder.is_dir() or not is_local) and find_adapter_config_file(name)):
+        raise ValueError(f"{settings.model} holds an adapter, which the quantised model would lack. {MERGE_ADVICE}")
+    if is_local and not (folder / "config.json").is_file():
         raise ValueError(f"{settings.model} is no folder with a config.json. Give a model's folder or its hub name.")
     try:
         config = AutoConfig.from_pretrained(name, trust_remote_code=trusted)
@@ -79,12 +100,14 @@ def examine(settings: Settings) -> Subject:
         _check_shapes(shapes, settings)
     parts = _parts(model, family)
     in_parts = {f"{path}.weight" for part in parts for path in part.shapes}
-    digest = hashlib.sha256()
+    samples, whole = hashlib.sha256(), hashlib.sha256()
     for path, parameter in model.named_parameters():
         if not parameter.isfinite().all():
             raise ValueError(f"{path} of {name} holds a NaN or an infinity.")
         stride = max(parameter.numel() // _FINGERPRINT_SAMPLES, 1)
-        digest.update(parameter.flatten()[::stride].float().numpy().tobytes())
+        samples.update(parameter.flatten()[::stride].float().numpy().tobytes())
+        whole.update(parameter.flatten().view(torch.uint8).numpy())
+    computation = {key: getattr(config, key, None) for key in _COMPUTING_KEYS.split()}
     return Subject(
         checkpoint,
         tokenizer,
@@ -92,7 +115,11 @@ def examine(settings: Settings) -> Subject:
         blocks=len(blocks),
         vocabulary=config.vocab_size,
         bytes=sum(parameter.nbytes for parameter in model.parameters()),
-        fingerprint=digest.hexdigest()[:16],
+        fingerprint=samples.hexdigest()[:16],
+        digest=whole.hexdigest()[:16],
+        computation=json.loads(json.dumps(computation)),
+        companions=source_companions(name, tokenizer),
+        facts=weight_facts(model),
         warnings=serving_warnings(shapes, settings) if family.packs and settings.is_uniform else [],
         config=config,
         dtype=model.dtype,

@@ -8,30 +8,42 @@ from typing import Any
 
 import torch
 
-from lipray_awq import export
-from lipray_awq.formats import Format, Quantized, Saved, Tensors
+from lipray_awq.checkpoint_folder import CheckpointFolder
+from lipray_awq.formats import Format, Output, Quantized, Saved, Tensors
 from lipray_awq.grids import Grid, Matrix
+from lipray_awq.ledger import Ledger
 from lipray_awq.preflight import Subject
+from lipray_awq.progress import is_out_of_memory, say
 from lipray_awq.settings import Settings
 from lipray_awq.workspace import Workspace
 
+_MAIN = "saved"
+_AUTOAWQ = "saved autoawq"
+
+
+def has_autoawq_copy(out: Path) -> bool:
+    return any(out.glob("autoawq/*.safetensors"))
+
 
 class Saver:
-    def __init__(self, settings: Settings, subject: Subject, file_format: Format, workspace: Workspace) -> None:
+    def __init__(
+        self, settings: Settings, subject: Subject, file_format: Format, workspace: Workspace, ledger: Ledger
+    ) -> None:
         self._settings = settings
         self._subject = subject
         self._format = file_format
         self._workspace = workspace
+        self._ledger = ledger
 
     def try_saving(self, grids: dict[str, Grid]) -> None:
-        """Whatever would stop a model with these grids from being written should do so before the long stages."""
+        """Whatever would stop a model with these grids from being saved should do so before the long stages."""
         trial = self._workspace.folder / "trial"
         model = self._stand_in(grids)
+        shutil.rmtree(trial, ignore_errors=True)
         try:
-            trial.mkdir(exist_ok=True)
-            self._write(model, trial, autoawq=False)
-            if self._settings.autoawq:
-                self._write(model, trial / "autoawq", autoawq=True)
+            trial.mkdir()
+            for output in self._outputs(trial).values():
+                self._check(output, output.save(model))
         finally:
             shutil.rmtree(trial, ignore_errors=True)
 
@@ -53,27 +65,49 @@ class Saver:
         return Quantized(blocks, outer, grids)
 
     def save(self, key: str, model: Callable[[], Quantized]) -> dict[str, Any]:
-        """Write the model that has this key, unless it is there already. An AutoAWQ copy is written along with it."""
-        out = self._settings.out
-        folders = {"saved": out}
-        if self._settings.autoawq or (out / "autoawq").exists():
-            folders["saved autoawq"] = out / "autoawq"
-        if not all(self._holds(entry, key, folder) for entry, folder in folders.items()):
+        """Write the model that has this key, unless it is there already. Either way, it is loaded."""
+        outputs = self._outputs(self._settings.out)
+        if not all(self._holds(entry, key, output) for entry, output in outputs.items()):
             quantized = model()
-            for entry in folders:
+            for entry in outputs:
                 self._workspace.put(entry, None)
-            for entry, folder in folders.items():
-                saved = self._write(quantized, folder, autoawq=folder != out)
+            for entry, output in outputs.items():
+                saved = output.save(quantized)
                 self._workspace.put(entry, {"key": key, "saved": asdict(saved)})
-        return self._workspace.get("saved")["saved"]
+                self._check(output, saved)
+        return self._workspace.get(_MAIN)["saved"]
 
-    def _holds(self, entry: str, key: str, folder: Path) -> bool:
-        return (self._workspace.get(entry) or {}).get("key") == key and self._format.is_saved(folder)
+    def outdate(self, key: str) -> None:
+        """The model with this key has come out differently, so a saved one no longer has its figures."""
+        if (self._workspace.get(_MAIN) or {}).get("key") == key:
+            self._workspace.put(_MAIN, None)
 
-    def _write(self, model: Quantized, folder: Path, *, autoawq: bool) -> Saved:
-        if autoawq:
-            return export.write(self._subject.checkpoint, self._subject.tokenizer, model, folder, autoawq=True)
-        saved = self._format.save(model, folder)
+    def _outputs(self, folder: Path) -> dict[str, Output]:
+        """An AutoAWQ copy from an earlier run is kept up to date too."""
+        outputs = {_MAIN: self._format.output(folder, self._ledger)}
+        if self._settings.autoawq or (_AUTOAWQ in self._workspace and has_autoawq_copy(folder)):
+            outputs[_AUTOAWQ] = CheckpointFolder(self._subject, folder / "autoawq", self._ledger, autoawq=True)
+        return outputs
+
+    def _holds(self, entry: str, key: str, output: Output) -> bool:
+        stored = self._workspace.get(entry) or {}
+        if stored.get("key") != key or not output.is_saved():
+            return False
+        saved = output.refresh(Saved(**stored["saved"]))
+        self._workspace.put(entry, {"key": key, "saved": asdict(saved)})
+        try:
+            self._check(output, saved)
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            say(f"{error}\nIt is written again.")
+            return False
+        return True
+
+    def _check(self, output: Output, saved: Saved) -> None:
         if self._settings.size and saved.bytes > self._settings.size:
-            raise RuntimeError(f"The weights take {saved.bytes:,} bytes, more than --size. This is a fault in lipray.")
-        return saved
+            raise RuntimeError(f"The saved model takes {saved.bytes:,} bytes, more than --size.")
+        try:
+            output.load()
+        except Exception as error:
+            raise RuntimeError(f"The saved model does not load: {str(error) or type(error).__name__}") from None

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 import lipray
+from lipray.words import counted
 from lipray_awq.grids import Grid
 from lipray_awq.network import Checkpoint
 from lipray_awq.objective import Axes, ScaleLoss
@@ -36,11 +37,15 @@ def search(
         return axes.exponents(axes.start), 0
     # Each size has grids, and so losses, of its own.
     suffix = f"-{Recipe('nearest', layers=grids).key()}" if grids else ""
-    store = folder / f"{settings.method}-{settings.loss}{suffix}.db"
+    store = store_path(settings, folder, suffix)
     result = _run_trials(settings, axes.start, (*args, settings.loss, *([grids] if grids else [])), store, budget)
     # The loss is rough but repeatable, so the lowest trial is the answer, even if a method took it for noisy.
     best = min(_with_a_value(result), key=lambda trial: trial.value, default=None)
     return axes.exponents(best.x if best else axes.start), result.nfev
+
+
+def store_path(settings: Settings, folder: Path, suffix: str = "") -> Path:
+    return folder / f"{settings.method}-{settings.loss}{suffix}.db"
 
 
 def _run_trials(
@@ -89,9 +94,8 @@ def _report_failures(result: lipray.Result) -> None:
     errors = [trial.error for trial in result.trials if trial.error]
     report = result.message
     if errors:
-        report = (
-            f"{len(errors)} evaluation(s) failed, and the same command tries them again. The last said:\n{errors[-1]}"
-        )
+        failed = counted(len(errors), "evaluation")
+        report = f"{failed} failed, and the same command tries them again. The last said:\n{errors[-1]}"
     if result.stop_reason == "failures":
         raise RuntimeError(f"The search stopped. {report}")
     if errors:
@@ -110,7 +114,7 @@ def check_method(settings: Settings, dimensions: int) -> None:
 def search_budget(settings: Settings, dimensions: int) -> int:
     if settings.budget is not None:
         return settings.budget
-    return _TRIALS_PER_DIMENSION * dimensions if settings.is_uniform else 0
+    return _TRIALS_PER_DIMENSION * dimensions if settings.searches else 0
 
 
 def _method_and_box(settings: Settings, start: list[float]) -> tuple[Any, list[tuple[float, float]]]:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from lipray.methods import NAMES
 
@@ -19,41 +19,47 @@ _CHOICES = {
     "dtype": ("auto", "float32", "bfloat16", "float16"),
 }
 _LEAST = {"group_size": 2, "seq_len": 4, "budget": 0, "workers": 1, "gpus_per_worker": 0, "seed": 0, "damping": 0.001}
+_SOURCE = "a text, JSON or JSON Lines file, or a data set as NAME[:CONFIG[:SPLIT]]"
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The flags of `lipray quantize`, which documents them."""
+    """Each field that is annotated with its help is an option of `lipray quantize`."""
 
-    model: str
-    out: Path
-    calibration: tuple[str, ...]
-    eval: tuple[str, ...] = ()
-    bits: int = 4
-    group_size: int = 128
-    rounding: str = "gptq"
-    damping: float = 1.0
-    autoawq: bool = False
-    seq_len: int = 512
-    calibration_tokens: int = 65_536
-    search_tokens: int = 4096
-    eval_tokens: int = 32_768
-    method: str = "sweep"
-    loss: str = "mixed"
-    budget: int | None = None
-    time_limit: float | None = None
-    seed: int = 0
-    workers: int | None = None
-    cpus_per_worker: float = 1
-    gpus_per_worker: float = 0
-    address: str | None = None
-    dtype: str = "auto"
-    trust_remote_code: bool = False
-    format: str = "compressed-tensors"
-    size: int | None = None
+    model: Annotated[str, "A hub name or a folder."]
+    out: Annotated[Path, "A new folder for the model, or that of a job to go on with."]
+    calibration: Annotated[tuple[str, ...], f"Text to fit on: {_SOURCE}. It repeats."]
+    eval: Annotated[tuple[str, ...], "Text to report on. It repeats. By default, unused calibration text."] = ()
+    size: Annotated[int | None, "The most that the weights may take, such as 100MB. It replaces --bits."] = None
+    bits: Annotated[int, "Every layer's width, 2 to 8."] = 4
+    group_size: Annotated[int, "Inputs that share a step and a zero. Unless it is given, --size chooses."] = 128
+    embedding_bits: Annotated[
+        int | None, "The embedding's and the head's width; by default 16, 8 in GGUF, or by --size."
+    ] = None
+    format: Annotated[str, "compressed-tensors, or gguf for llama.cpp."] = "compressed-tensors"
+    autoawq: Annotated[bool, "Also write AutoAWQ's format, to OUT/autoawq."] = False
+    rounding: Annotated[str, "gptq, or nearest as in the paper."] = "gptq"
+    damping: Annotated[float, "GPTQ's; more fits the calibration text less."] = 1.0
+    tuning: Annotated[bool | None, "Tune the scales and norms; by default after GPTQ, at low widths."] = None
+    seq_len: Annotated[int, "Tokens in a sequence."] = 512
+    calibration_tokens: Annotated[int, "Tokens to fit on."] = 65_536
+    search_tokens: Annotated[int, "Those of them that the grid and the search use."] = 4096
+    eval_tokens: Annotated[int, "The most tokens to report on, a source."] = 32_768
+    method: Annotated[str, f"The search's: {', '.join(METHODS)}."] = "sweep"
+    loss: Annotated[str, "The search's: perplexity, kl, or mixed: cross-entropy and KL."] = "mixed"
+    budget: Annotated[
+        int | None, "The search's evaluations. By default none, or 5 a dimension with --bits and --rounding nearest."
+    ] = None
+    time_limit: Annotated[float | None, "Seconds of search in this call."] = None
+    seed: Annotated[int, "For drawing the text, and for the method."] = 0
+    workers: Annotated[int | None, "Ray actors; by default all runs in this process."] = None
+    cpus_per_worker: Annotated[float, "Each actor's cores."] = 1
+    gpus_per_worker: Annotated[float, "Each actor's GPUs; it may be a fraction."] = 0
+    address: Annotated[str | None, "A running Ray cluster."] = None
+    dtype: Annotated[str, "To compute in: auto, float32, bfloat16 or float16."] = "auto"
+    trust_remote_code: Annotated[bool, "Let the model's own code run."] = False
     group_sizes: tuple[int, ...] = (128, 64, 32)  # those that `size` chooses among: what vLLM's kernels take
-    embedding_bits: int | None = None
-    tuning: bool | None = None
+    wants_search: bool = False  # one of its options was given, or the folder holds one
 
     def __post_init__(self) -> None:
         if self.method == "cgp":
@@ -92,6 +98,13 @@ class Settings:
     def is_uniform(self) -> bool:
         """Whether every layer gets `bits` in groups of `group_size`."""
         return self.size is None and self.format == "compressed-tensors"
+
+    @property
+    def searches(self) -> bool:
+        """Unasked, only without GPTQ: after it, the searched exponents have not done better than AWQ's."""
+        if self.budget is not None:
+            return self.budget > 0
+        return self.wants_search or (self.is_uniform and self.rounding == "nearest")
 
     @property
     def rounds_embedding(self) -> bool:

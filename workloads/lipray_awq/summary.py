@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lipray.words import counted
 from lipray_awq.sizes import size_text
 
 _RESAMPLES = 2000
@@ -31,6 +33,12 @@ class Losses:
 
     check: list[float]
     held_out: list[list[float]]
+
+
+def public_name(source: str) -> str:
+    """Of a model or a text, without the folders above it, since the figures are published with the model."""
+    path = Path(source)
+    return path.name if path.is_absolute() or source.startswith(("~", "..")) else source
 
 
 def scores(losses: dict[str, Losses], sources: list[str]) -> dict[str, Any]:
@@ -76,7 +84,9 @@ def table(summary: dict[str, Any]) -> str:
     numbers = [f" {k}" if len(texts) > 1 else "" for k in range(1, len(texts) + 1)]
     key, title, digits, meaning = _WON_BACK if summary["bits"] and summary["won_back"] else _INCREASE
     rows = [["stage", "check", *(heading for number in numbers for heading in (f"held-out{number}", title))]]
-    for stage, label in _LABELS.items():
+    # The first release's figures must give its card again, to tell whether that was edited.
+    labels = _LABELS if "grids" in summary else _LABELS | {"gptq": "GPTQ alone"}
+    for stage, label in labels.items():
         if stage in summary["perplexity"]:
             row = [
                 label + (" (saved)" if stage == summary["kept"] else ""),
@@ -96,8 +106,8 @@ def table(summary: dict[str, Any]) -> str:
 def _notes(summary: dict[str, Any]) -> Iterator[str]:
     if "search" in summary["perplexity"]:
         yield (
-            f"The search ({summary['method']}) made {summary['evaluations']} evaluations "
-            f"in {summary['dimensions']} dimensions."
+            f"The search ({summary['method']}) made {counted(summary['evaluations'], 'evaluation')} "
+            f"in {counted(summary['dimensions'], 'dimension')}."
         )
     if tuning := summary.get("tuning"):
         yield (

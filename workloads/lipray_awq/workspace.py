@@ -1,6 +1,8 @@
 """The job's own files inside the output folder, from which it goes on after a kill."""
 
 import json
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +14,11 @@ import safetensors.torch
 from lipray.files import sync, write_atomically
 from lipray_awq.scaling import Profile
 
+FOLDER = "lipray"
+WEIGHTS_DIGEST = "the digest of the model's weights"
 _FORMAT = 1
+# What a job knows of its folder, and not of its model.
+_LASTING = ("job", "written", "held", "saved", "saved autoawq")
 _PROFILE_TENSORS = ("activation", "weight", "gram")
 
 
@@ -20,9 +26,9 @@ def refuse_if_foreign(out: Path) -> None:
     if out.exists() and not out.is_dir():
         raise ValueError(f"--out {out} is a file. Give a new or empty folder.")
     # On some systems a lock's file goes when it is released.
-    if any((out / "lipray" / name).exists() for name in ("job.json", "lock")):
+    if any((out / FOLDER / name).exists() for name in ("job.json", "lock")):
         return
-    if found := next((path for path in out.rglob("*") if path != out / "lipray" or path.is_file()), None):
+    if found := next((path for path in out.rglob("*") if path != out / FOLDER or path.is_file()), None):
         raise ValueError(f"--out {out} holds something else ({found.name}). Give a new or empty folder.")
 
 
@@ -34,7 +40,8 @@ class Workspace:
         self._path = folder / "job.json"
         identity = {"format": _FORMAT, **identity}
         self._state = json.loads(self._path.read_bytes()) if self._path.exists() else {"job": identity}
-        stored = self._state["job"]
+        # Earlier releases stored no digest.
+        stored = {key: value for key, value in identity.items() if key == WEIGHTS_DIGEST} | self._state["job"]
         differing = [key for key in identity | stored if stored.get(key) != identity.get(key)]
         if changed := [f"{k}: {stored.get(k, 'not set')} there, {identity.get(k, 'not set')} now" for k in differing]:
             raise ValueError(
@@ -43,12 +50,27 @@ class Workspace:
             )
         self.put("job", identity)
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._state
+
     def get(self, key: str) -> Any:
         return self._state.get(key)
 
     def put(self, key: str, value: Any) -> None:
         self._state[key] = value
         write_atomically(self._path, json.dumps(self._state).encode())
+
+    def start_again(self) -> Path:
+        """Set every stage's results aside. Returns the folder that has them."""
+        aside = Path(tempfile.mkdtemp(prefix="earlier-", dir=self.folder))
+        for path in [self._path, *self.folder.glob("profiles.safetensors")]:
+            shutil.copy(path, aside)
+        for path in list(self.folder.glob("*.db*")):
+            path.rename(aside / path.name)
+        lasting = {key: value for key, value in self._state.items() if key in _LASTING}
+        self._state = lasting | {key: None for key in lasting if key.startswith("saved")}
+        self.put("job", lasting["job"])
+        return aside
 
     def profiles(self) -> dict[str, Profile] | None:
         if (grid := self.get("grid")) is None:
@@ -69,7 +91,7 @@ class Workspace:
 def open_workspace(out: Path, identity: dict[str, Any]) -> Iterator[Workspace]:
     """One job at a time may have a folder. `identity` is all that its stored results depend on."""
     refuse_if_foreign(out)
-    folder = out / "lipray"
+    folder = out / FOLDER
     folder.mkdir(parents=True, exist_ok=True)
     sync(out)
     try:

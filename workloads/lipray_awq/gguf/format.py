@@ -1,26 +1,25 @@
 """GGUF as a `formats.Format`."""
 
-import os
+import json
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
 from gguf import GGMLQuantizationType
-from torch import Tensor
 
-from lipray.files import sync
-from lipray_awq.formats import Choice, Part, Quantized, Saved
-from lipray_awq.gguf.blocks import NARROW_TYPES, BlockMatrix, types_for
+from lipray_awq.companions import GENERATION
+from lipray_awq.formats import Choice, Part
+from lipray_awq.gguf.blocks import NARROW_TYPES, types_for
 from lipray_awq.gguf.fitting import BlockGrid
+from lipray_awq.gguf.output import FILE_NAME, GgufOutput
 from lipray_awq.gguf.writing import ModelFile, tensor_bytes
 from lipray_awq.grids import Grid
+from lipray_awq.ledger import Ledger
 from lipray_awq.settings import Settings
 
 if TYPE_CHECKING:
     from lipray_awq.preflight import Subject
-
-FILE_NAME = "model.gguf"
 
 
 def open_format(subject: "Subject", settings: Settings) -> "Gguf":
@@ -34,7 +33,8 @@ class Gguf:
     def __init__(self, subject: "Subject") -> None:
         self._subject = subject
         model = subject.checkpoint.load()
-        self._file = ModelFile(Path(subject.checkpoint.name).name, model.config, subject.tokenizer)
+        generation = json.loads(subject.companions.get(GENERATION, b"{}"))
+        self._file = ModelFile(Path(subject.checkpoint.name).name, model.config, subject.tokenizer, generation)
         self._longest_context = model.config.max_position_embeddings
         shapes = {name: tuple(parameter.shape) for name, parameter in model.named_parameters()}
         block_size = NARROW_TYPES[0].block_size
@@ -62,33 +62,7 @@ class Gguf:
         context = self._file.architecture.context_length
         if context < self._longest_context:
             sentence += f" It has no sliding window for this model, so the file's context is {context:,} tokens."
-        return sentence
+        return " ".join([sentence, *self._file.vocabulary.differences()])
 
-    def save(self, model: Quantized, folder: Path) -> Saved:
-        changed = dict(model.outer)
-        for block, tensors in enumerate(model.blocks):
-            changed |= {f"{self._subject.family.blocks}.{block}.{name}": value for name, value in tensors.items()}
-        contents: dict[str, BlockMatrix | Tensor] = {}
-        for name, parameter in self._subject.checkpoint.load().named_parameters():
-            value = changed.get(name, parameter.data)
-            assert isinstance(value, BlockMatrix | Tensor)
-            if isinstance(value, Tensor) and value.ndim == 2 and value.dtype != torch.bfloat16:
-                value = value.half()
-            contents[name] = value
-        layers = sum(isinstance(value, BlockMatrix) for tensors in model.blocks for value in tensors.values())
-        if not layers:
-            raise RuntimeError(f"No layer of {self._subject.checkpoint.name} was quantised, so nothing was saved.")
-
-        folder.mkdir(parents=True, exist_ok=True)
-        partial = folder / f".{FILE_NAME}.partial"
-        try:
-            self._file.write(partial, contents)
-            sync(partial)
-            os.replace(partial, folder / FILE_NAME)
-        finally:
-            partial.unlink(missing_ok=True)
-        sync(folder)
-        return Saved("gguf", layers, (folder / FILE_NAME).stat().st_size)
-
-    def is_saved(self, folder: Path) -> bool:
-        return (folder / FILE_NAME).is_file()
+    def output(self, folder: Path, ledger: Ledger) -> GgufOutput:
+        return GgufOutput(self._subject, self._file, folder, ledger)

@@ -2,12 +2,14 @@
 
 import json
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import gguf
-from gguf import TokenType
+from gguf import Keys, TokenType
+from tokenizers import Tokenizer
 from transformers.utils import cached_file
 
 _GPT2_WORDS = "ByteLevel"
@@ -33,13 +35,22 @@ _PRE_TOKENIZERS = {
 }
 _SPACE = "▁"  # as SentencePiece writes it
 _BYTE = re.compile(r"<0x[0-9A-F]{2}>")
+# llama.cpp stops at a token under any of these keys. The last three are meant for filling in code.
+_END_KEYS = (
+    Keys.Tokenizer.EOS_ID,
+    Keys.Tokenizer.EOT_ID,
+    Keys.Tokenizer.EOM_ID,
+    Keys.Tokenizer.FIM_PAD_ID,
+    Keys.Tokenizer.FIM_REP_ID,
+    Keys.Tokenizer.FIM_SEP_ID,
+)
 _REMEDY = "so llama.cpp would cut text into other tokens. Leave out --format."
 
 
 class Vocabulary:
     """Byte-level BPE, or SentencePiece's BPE with a token for each byte."""
 
-    def __init__(self, tokenizer: Any, config: Any) -> None:
+    def __init__(self, tokenizer: Any, config: Any, generation: dict[str, Any]) -> None:
         self._tokenizer = tokenizer
         self._config = config
         rules = _published_rules(tokenizer)
@@ -52,6 +63,27 @@ class Vocabulary:
         if self._is_sentencepiece:
             _check_sentencepiece(rules)
         self._pre_tokenizer = "default" if self._is_sentencepiece else _pre_tokenizer(rules)
+        self._normalizes = not self._is_sentencepiece and bool(_steps(rules.get("normalizer")))
+        self._published = Tokenizer.from_str(json.dumps(rules))
+        self._adds_space = self._is_sentencepiece and self._cut("a")[0].startswith(_SPACE)
+        ends = [tokenizer.eos_token_id, generation.get("eos_token_id"), config.eos_token_id]
+        self._ends = self._in_vocabulary([k for some in ends for k in (some if isinstance(some, list) else [some])])
+
+    def differences(self) -> Iterator[str]:
+        """A sentence on each thing that llama.cpp does otherwise than the tokenizer, whatever the file says."""
+        added = self._tokenizer.added_tokens_decoder
+        if lost := self._ends[len(_END_KEYS) :]:
+            words = ", ".join(self._token(index, added, set())[0] for index in lost)
+            yield f"A file holds {len(_END_KEYS)} end tokens, so give llama.cpp these as stop strings: {words}."
+        if self._adds_space and not all(_SPACE in "".join(self._cut(f"{t.content}a")[1:]) for t in added.values()):
+            yield "llama.cpp puts a space after each special token, as in a chat, and the model's tokenizer does not."
+        if stripping := [token.content for token in added.values() if token.lstrip or token.rstrip]:
+            yield f"llama.cpp keeps the spaces beside tokens such as {stripping[0]}, which the model's tokenizer drops."
+        if self._normalizes:
+            yield "llama.cpp does not normalise Unicode, so text with separate accent marks gets other tokens."
+
+    def _cut(self, text: str) -> list[str]:
+        return self._published.encode(text, add_special_tokens=False).tokens
 
     def describe(self, writer: gguf.GGUFWriter) -> None:
         added = self._tokenizer.added_tokens_decoder
@@ -66,7 +98,7 @@ class Vocabulary:
             # llama.cpp makes the best-scoring word first, so a word's score is from its first merge.
             ranks = {"".join(merge): rank for rank, merge in reversed(list(enumerate(self._merges)))}
             writer.add_token_scores([-float(ranks.get(word, len(self._merges))) for word, _ in tokens])
-            writer.add_add_space_prefix(self._tokenizer.tokenize("a")[0].startswith(_SPACE))
+            writer.add_add_space_prefix(self._adds_space)
         else:
             writer.add_token_merges([" ".join(merge) for merge in self._merges])
         self._describe_special_tokens(writer)
@@ -89,19 +121,17 @@ class Vocabulary:
 
     def _describe_special_tokens(self, writer: gguf.GGUFWriter) -> None:
         tokenizer = self._tokenizer
-        configured = self._config.eos_token_id
-        ends = [tokenizer.eos_token_id, *(configured if isinstance(configured, list) else [configured])]
-        ends = self._in_vocabulary(ends)
+        for key, index in zip(_END_KEYS, self._ends, strict=False):
+            writer.add_uint32(key, index)
         # Left without a first token, llama.cpp would take an ordinary word for it.
-        starts = self._in_vocabulary([tokenizer.bos_token_id, self._config.bos_token_id, *ends])
-        for adders, indices in (
-            ([writer.add_bos_token_id], starts),
-            ([writer.add_eos_token_id, writer.add_eot_token_id, writer.add_eom_token_id], ends),
-            ([writer.add_unk_token_id], self._in_vocabulary([tokenizer.unk_token_id])),
-            ([writer.add_pad_token_id], self._in_vocabulary([tokenizer.pad_token_id])),
+        starts = self._in_vocabulary([tokenizer.bos_token_id, self._config.bos_token_id, *self._ends])
+        for add, indices in (
+            (writer.add_bos_token_id, starts),
+            (writer.add_unk_token_id, self._in_vocabulary([tokenizer.unk_token_id])),
+            (writer.add_pad_token_id, self._in_vocabulary([tokenizer.pad_token_id])),
         ):
-            for add, index in zip(adders, indices, strict=False):
-                add(index)
+            if indices:
+                add(indices[0])
         plain, marked = (tokenizer("a", add_special_tokens=special)["input_ids"] for special in (False, True))
         writer.add_add_bos_token(marked[0] != plain[0])
         writer.add_add_eos_token(marked[-1] != plain[-1])

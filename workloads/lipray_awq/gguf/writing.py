@@ -3,6 +3,7 @@
 import math
 import tempfile
 from collections.abc import Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,9 @@ from lipray_awq.gguf.architecture import Architecture
 from lipray_awq.gguf.blocks import BlockMatrix
 from lipray_awq.gguf.packing import pack
 from lipray_awq.gguf.vocabulary import Vocabulary
+
+Description = dict[str, gguf.GGUFValue]
+_Layout = tuple[tuple[int, ...], GGMLQuantizationType]
 
 _PLAIN_TYPES = {
     torch.float32: GGMLQuantizationType.F32,
@@ -33,9 +37,9 @@ def tensor_bytes(shape: tuple[int, ...], kind: GGMLQuantizationType) -> int:
 class ModelFile:
     """The GGUF file of one model. Tensors go by their names in the checkpoint, and a tied head is left out."""
 
-    def __init__(self, title: str, config: Any, tokenizer: Any) -> None:
+    def __init__(self, title: str, config: Any, tokenizer: Any, generation: dict[str, Any] | None = None) -> None:
         self.architecture = Architecture(config)
-        self._vocabulary = Vocabulary(tokenizer, config)
+        self.vocabulary = Vocabulary(tokenizer, config, generation or {})
         self._title = title
 
     def bytes_without_matrices(self, shapes: Mapping[str, tuple[int, ...]]) -> int:
@@ -50,25 +54,42 @@ class ModelFile:
             tensor_bytes(shape, GGMLQuantizationType.F32) for shape in named.values() if len(shape) == 1
         )
 
-    def write(self, path: Path, tensors: Mapping[str, BlockMatrix | Tensor]) -> None:
+    def description(self) -> Description:
+        """What the file says of the model, besides its tensors."""
+        writer = gguf.GGUFWriter(None, self.architecture.name)
+        writer.add_type(gguf.GGUFType.MODEL)
+        writer.add_name(self._title)
+        writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
+        self.architecture.describe(writer)
+        self.vocabulary.describe(writer)
+        return writer.kv_data[0]
+
+    def write(
+        self, path: Path, tensors: Mapping[str, BlockMatrix | Tensor], description: Description | None = None
+    ) -> None:
         named = dict(zip(self.architecture.tensor_names(list(tensors)), tensors.values(), strict=True))
         named |= self.architecture.extra_tensors()
-        writer = self._start(path, {name: _layout(value) for name, value in named.items()})
+        writer = self._start(path, {name: _layout(value) for name, value in named.items()}, description)
         try:
             for name, value in named.items():
                 writer.write_tensor_data(self.architecture.reordered(name, _data(name, value)))
         finally:
             writer.close()
 
-    def _start(self, path: Path, layouts: dict[str, tuple[tuple[int, ...], GGMLQuantizationType]]) -> gguf.GGUFWriter:
+    def copy(self, path: Path, tensors: list[gguf.ReaderTensor], description: Description) -> None:
+        """Write another file's tensors under this description."""
+        layouts = {each.name: (tuple(reversed(each.shape.tolist())), each.tensor_type) for each in tensors}
+        with closing(self._start(path, layouts, description)) as writer:
+            for tensor in tensors:
+                writer.write_tensor_data(np.asarray(tensor.data))
+
+    def _start(
+        self, path: Path, layouts: dict[str, _Layout], description: Description | None = None
+    ) -> gguf.GGUFWriter:
         """A writer that has written all but the tensors' data."""
         writer = gguf.GGUFWriter(path, self.architecture.name)
-        writer.add_type(gguf.GGUFType.MODEL)
-        writer.add_name(self._title)
+        writer.kv_data[0].update(description or self.description())
         writer.add_file_type(_file_type(list(layouts.values())))
-        writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
-        self.architecture.describe(writer)
-        self._vocabulary.describe(writer)
         for name, (shape, kind) in layouts.items():
             in_bytes = gguf.quant_shape_to_byte_shape(shape, kind)
             writer.add_tensor_info(name, in_bytes, np.dtype(np.uint8), math.prod(in_bytes), kind)
@@ -82,7 +103,7 @@ def _padded(size: int) -> int:
     return gguf.GGUFWriter.ggml_pad(size, gguf.GGUF_DEFAULT_ALIGNMENT)
 
 
-def _layout(value: BlockMatrix | Tensor) -> tuple[tuple[int, ...], GGMLQuantizationType]:
+def _layout(value: BlockMatrix | Tensor) -> _Layout:
     if isinstance(value, BlockMatrix):
         return tuple(value.codes.shape), value.type.ggml
     # llama.cpp takes norms and biases only in float32.
@@ -98,7 +119,7 @@ def _data(name: str, value: BlockMatrix | Tensor) -> NDArray[Any]:
     return value.float().numpy() if value.ndim == 1 else value.contiguous().view(torch.uint8).numpy()
 
 
-def _file_type(layouts: list[tuple[tuple[int, ...], GGMLQuantizationType]]) -> LlamaFileType:
+def _file_type(layouts: list[_Layout]) -> LlamaFileType:
     """The label that programs show: that of the type with the most weights."""
     commonest = max(
         dict.fromkeys(kind for _, kind in layouts),

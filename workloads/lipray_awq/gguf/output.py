@@ -1,0 +1,107 @@
+"""A GGUF file, as a `formats.Output`."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import gguf
+import numpy as np
+import torch
+from torch import Tensor
+
+from lipray.files import replacing
+from lipray_awq.formats import Quantized, Saved
+from lipray_awq.gguf.blocks import BlockMatrix
+from lipray_awq.gguf.writing import Description, ModelFile
+from lipray_awq.ledger import Ledger
+
+if TYPE_CHECKING:
+    from lipray_awq.preflight import Subject
+
+FILE_NAME = "model.gguf"
+
+
+class GgufOutput:
+    def __init__(self, subject: "Subject", file: ModelFile, folder: Path, ledger: Ledger) -> None:
+        self._subject = subject
+        self._file = file
+        self._path = folder / FILE_NAME
+        self._ledger = ledger
+
+    def save(self, model: Quantized) -> Saved:
+        changed = dict(model.outer)
+        for block, tensors in enumerate(model.blocks):
+            changed |= {f"{self._subject.family.blocks}.{block}.{name}": value for name, value in tensors.items()}
+        contents: dict[str, BlockMatrix | Tensor] = {}
+        for name, parameter in self._subject.checkpoint.load().named_parameters():
+            value = changed.get(name, parameter.data)
+            assert isinstance(value, BlockMatrix | Tensor)
+            if isinstance(value, Tensor) and value.ndim == 2 and value.dtype != torch.bfloat16:
+                value = value.half()
+            contents[name] = value
+        layers = sum(isinstance(value, BlockMatrix) for tensors in model.blocks for value in tensors.values())
+        if not layers:
+            raise RuntimeError(f"No layer of {self._subject.checkpoint.name} was quantised, so nothing was saved.")
+        description = self._description(self._present())
+        # A kill leaves a draft, which is as large as the model.
+        for draft in self._path.parent.glob(".*.partial"):
+            draft.unlink()
+        with replacing(self._path) as draft:
+            self._file.write(draft, contents, description)
+        self._ledger.settle(self._path)
+        return Saved("gguf", layers, self._path.stat().st_size)
+
+    def is_saved(self) -> bool:
+        return self._path.is_file()
+
+    def refresh(self, saved: Saved) -> Saved:
+        present = self._present()
+        if present and _text(description := self._description(present)) != _text(present):
+            with replacing(self._path) as draft:
+                self._file.copy(draft, gguf.GGUFReader(self._path).tensors, description)
+        self._ledger.settle(self._path)
+        return replace(saved, bytes=self._path.stat().st_size)
+
+    def load(self) -> None:
+        """The reader maps each tensor onto the file, and fails if that is too short."""
+        paths = [f"{path}.weight" for part in self._subject.parts for path in part.shapes]
+        wanted = self._file.architecture.tensor_names([*paths, *self._subject.other_bytes])
+        if missing := set(wanted) - {tensor.name for tensor in gguf.GGUFReader(self._path).tensors}:
+            raise RuntimeError(f"{FILE_NAME} has no tensor {min(missing)}.")
+
+    def _present(self) -> Description | None:
+        """That of the saved file, if there is one that can be read."""
+        try:
+            fields = gguf.GGUFReader(self._path).fields
+        except (FileNotFoundError, ValueError, IndexError):
+            return None
+        return {
+            key: gguf.GGUFValue(field.contents(), *field.types[:2])
+            for key, field in fields.items()
+            if not key.startswith("GGUF.") and key != gguf.Keys.General.FILE_TYPE
+        }
+
+    def _description(self, present: Description | None) -> Description:
+        """The source's, or the saved file's own if it was edited."""
+        source = self._file.description()
+        if present and not self._ledger.has(self._path) and _text(_lasting(present)) == _text(_lasting(source)):
+            self._ledger.note(self._path, _text(present))
+        self._ledger.note(self._path, _text(source))
+        return present if present and self._ledger.is_edited(self._path, _text(present)) else source
+
+
+def _text(description: Description) -> bytes:
+    """The same before and after a file has held it, which rounds numbers to float32."""
+
+    def plain(value: Any) -> Any:
+        return np.float32(value).item() if isinstance(value, int | float) else value
+
+    return json.dumps({key: plain(entry.value) for key, entry in description.items()}, sort_keys=True).encode()
+
+
+def _lasting(description: Description) -> Description:
+    """The keys that releases without a ledger wrote as this one does, wherever the model's folder is."""
+    ends = ("eot", "eom", "fim_pad", "fim_rep", "fim_sep")
+    others = {gguf.Keys.General.NAME, *(f"tokenizer.ggml.{end}_token_id" for end in ends)}
+    return {key: entry for key, entry in description.items() if key not in others}
