@@ -131,4 +131,4 @@ def test_a_model_with_nothing_packed_or_with_a_nan_is_not_saved(trained, tmp_pat
     for tensors, message in (([{}] * 3, "No layer"), (blocks, "2.mlp.up_proj.weight_scale is not finite")):
         with pytest.raises(RuntimeError, match=message):
             export.save(trained, tiny_models.tokenizer(), tiny_models.QUANTIZER, tensors, tmp_path, autoawq=False)
-    assert not list(tmp_path.iterdir())
+    assert not [path for name in ("config.json", "*.safetensors") for path in tmp_path.rglob(name)]

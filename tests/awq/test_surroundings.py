@@ -118,7 +118,7 @@ def test_a_checkpoint_is_on_the_disk_before_its_config_names_it_whole(trained, s
     blocks = list(stages.build(trained, quantizer, stages.Recipe("nearest"), {}, TOKENS, TOKENS[:0]))
     export.save(trained, tiny_models.tokenizer(), quantizer, blocks, tmp_path, autoawq=False)
     files = {path.name: (path.stat().st_ino, path.stat().st_size) for path in tmp_path.iterdir()}
-    assert sorted(synced[: len(files)]) == sorted(files.values())
+    assert all(file in synced[:-2] for file in files.values())
     assert [names - {".saving"} for _, names in synced[-2:]] == [files.keys() - {"config.json"}, files.keys()]
 
 

@@ -29,11 +29,11 @@ def save(
 ) -> Saved:
     """A whole checkpoint outside a job, for blocks whose layers all have one grid."""
     files = source_companions(checkpoint.name, tokenizer)
-    saved = write(checkpoint, files.pop(CONFIG), Quantized(blocks), folder, autoawq=autoawq, default=quantizer)
+    config = files.pop(CONFIG)
     for name, content in files.items():
-        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(folder / name, content)
-    return saved
+    return write(checkpoint, config, Quantized(blocks), folder, autoawq=autoawq, default=quantizer)
 
 
 def write(

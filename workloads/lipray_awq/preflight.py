@@ -45,6 +45,7 @@ class Subject:
 
     checkpoint: Checkpoint
     tokenizer: Any
+    companions: dict[str, bytes]
     family: Family
     blocks: int
     vocabulary: int
@@ -52,7 +53,6 @@ class Subject:
     fingerprint: str
     digest: str
     computation: dict[str, Any]
-    companions: dict[str, bytes]
     facts: dict[str, Any]
     warnings: list[str]
     config: Any
@@ -111,6 +111,7 @@ def examine(settings: Settings) -> Subject:
     return Subject(
         checkpoint,
         tokenizer,
+        source_companions(name, tokenizer),
         family,
         blocks=len(blocks),
         vocabulary=config.vocab_size,
@@ -118,7 +119,6 @@ def examine(settings: Settings) -> Subject:
         fingerprint=samples.hexdigest()[:16],
         digest=whole.hexdigest()[:16],
         computation=json.loads(json.dumps(computation)),
-        companions=source_companions(name, tokenizer),
         facts=weight_facts(model),
         warnings=serving_warnings(shapes, settings) if family.packs and settings.is_uniform else [],
         config=config,
