@@ -1,7 +1,9 @@
 """When the job writes its model: once on trial, and then only if what the folder holds is out of date."""
 
+import io
 import shutil
 from collections.abc import Callable
+from contextlib import redirect_stderr
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -108,6 +110,7 @@ class Saver:
         if self._settings.size and saved.bytes > self._settings.size:
             raise RuntimeError(f"The saved model takes {saved.bytes:,} bytes, more than --size.")
         try:
-            output.load()
+            with redirect_stderr(io.StringIO()):  # the loaders' progress bars
+                output.load()
         except Exception as error:
             raise RuntimeError(f"The saved model does not load: {str(error) or type(error).__name__}") from None
