@@ -6,7 +6,7 @@ from pathlib import Path
 from lipray_awq.checkpoint_folder import CheckpointFolder
 from lipray_awq.formats import Choice, Part
 from lipray_awq.grids import Grid
-from lipray_awq.ledger import Ledger
+from lipray_awq.own_files import OwnFiles
 from lipray_awq.preflight import Subject
 from lipray_awq.rounding import Quantizer, SymmetricQuantizer
 from lipray_awq.serving import engines
@@ -66,8 +66,8 @@ class CompressedTensors:
         layers = [grid for path, grid in grids.items() if path not in tables and isinstance(grid, Quantizer)]
         return engines(layers, packs=self._subject.family.packs, tables=any(path in grids for path in tables))
 
-    def output(self, folder: Path, ledger: Ledger) -> CheckpointFolder:
-        return CheckpointFolder(self._subject, folder, ledger)
+    def output(self, folder: Path, own_files: OwnFiles) -> CheckpointFolder:
+        return CheckpointFolder(self._subject, folder, own_files)
 
 
 def open_format(subject: Subject, settings: Settings) -> CompressedTensors:

@@ -13,7 +13,7 @@ from lipray_awq.grids import Grid, Matrix
 from lipray_awq.settings import Settings
 
 if TYPE_CHECKING:
-    from lipray_awq.ledger import Ledger
+    from lipray_awq.own_files import OwnFiles
     from lipray_awq.preflight import Subject
 
 # Changed parameters by name, such as "mlp.up_proj.weight" in a block. Matrices have a row for each output.
@@ -91,7 +91,7 @@ class Format(Protocol):
     def engines(self, grids: dict[str, Grid]) -> str:
         """A sentence on which programs load a model with these grids, given as in `Quantized`."""
 
-    def output(self, folder: Path, ledger: "Ledger") -> "Output":
+    def output(self, folder: Path, own_files: "OwnFiles") -> "Output":
         """Where a model in this format is saved."""
 
 

@@ -18,8 +18,8 @@ from lipray_awq.allocation import Harm, Menu
 from lipray_awq.formats import Format, Quantized, open_format
 from lipray_awq.grids import Grid
 from lipray_awq.harm import Candidate, estimate_harm
-from lipray_awq.ledger import Ledger
 from lipray_awq.objective import Axes
+from lipray_awq.own_files import OwnFiles
 from lipray_awq.placement import StageRunner, stage_runner
 from lipray_awq.preflight import Subject, examine
 from lipray_awq.progress import is_out_of_memory, progress, say
@@ -103,8 +103,8 @@ class _Job:
         self._menu = menu
         self._texts = texts
         self._workspace = workspace
-        self._ledger = Ledger(workspace)
-        self._saver = Saver(settings, subject, file_format, workspace, self._ledger)
+        self._own_files = OwnFiles(workspace)
+        self._saver = Saver(settings, subject, file_format, workspace, self._own_files)
         self._plan = menu.smallest()  # the only one, unless there is a size
         self._quantizer = Quantizer(settings.bits, settings.group_size)
         if not settings.is_uniform:
@@ -170,7 +170,7 @@ class _Job:
             "exponents": {"awq": awq, "search": found, "lipray": self._recipes[self._best].exponents},
         }
         figures = settings.out / "lipray.json"
-        self._ledger.write(settings.out / "README.md", model_card(summary).encode(), lambda: _card_of(figures))
+        self._own_files.write(settings.out / "README.md", model_card(summary).encode(), lambda: _card_of(figures))
         write_atomically(figures, json.dumps(summary, indent=2).encode())
         return summary
 

@@ -13,7 +13,7 @@ import torch
 from lipray_awq.checkpoint_folder import CheckpointFolder
 from lipray_awq.formats import Format, Output, Quantized, Saved, Tensors
 from lipray_awq.grids import Grid, Matrix
-from lipray_awq.ledger import Ledger
+from lipray_awq.own_files import OwnFiles
 from lipray_awq.preflight import Subject
 from lipray_awq.progress import is_out_of_memory, say
 from lipray_awq.settings import Settings
@@ -29,13 +29,13 @@ def has_autoawq_copy(out: Path) -> bool:
 
 class Saver:
     def __init__(
-        self, settings: Settings, subject: Subject, file_format: Format, workspace: Workspace, ledger: Ledger
+        self, settings: Settings, subject: Subject, file_format: Format, workspace: Workspace, own_files: OwnFiles
     ) -> None:
         self._settings = settings
         self._subject = subject
         self._format = file_format
         self._workspace = workspace
-        self._ledger = ledger
+        self._own_files = own_files
 
     def try_saving(self, grids: dict[str, Grid]) -> None:
         """Whatever would stop a model with these grids from being saved should do so before the long stages."""
@@ -86,9 +86,9 @@ class Saver:
 
     def _outputs(self, folder: Path) -> dict[str, Output]:
         """An AutoAWQ copy from an earlier run is kept up to date too."""
-        outputs = {_MAIN: self._format.output(folder, self._ledger)}
+        outputs = {_MAIN: self._format.output(folder, self._own_files)}
         if self._settings.autoawq or (_AUTOAWQ in self._workspace and has_autoawq_copy(folder)):
-            outputs[_AUTOAWQ] = CheckpointFolder(self._subject, folder / "autoawq", self._ledger, autoawq=True)
+            outputs[_AUTOAWQ] = CheckpointFolder(self._subject, folder / "autoawq", self._own_files, autoawq=True)
         return outputs
 
     def _holds(self, entry: str, key: str, output: Output) -> bool:

@@ -15,7 +15,7 @@ from lipray_awq.gguf.fitting import BlockGrid
 from lipray_awq.gguf.output import FILE_NAME, GgufOutput
 from lipray_awq.gguf.writing import ModelFile, tensor_bytes
 from lipray_awq.grids import Grid
-from lipray_awq.ledger import Ledger
+from lipray_awq.own_files import OwnFiles
 from lipray_awq.settings import Settings
 
 if TYPE_CHECKING:
@@ -64,5 +64,5 @@ class Gguf:
             sentence += f" It has no sliding window for this model, so the file's context is {context:,} tokens."
         return " ".join([sentence, *self._file.vocabulary.differences()])
 
-    def output(self, folder: Path, ledger: Ledger) -> GgufOutput:
-        return GgufOutput(self._subject, self._file, folder, ledger)
+    def output(self, folder: Path, own_files: OwnFiles) -> GgufOutput:
+        return GgufOutput(self._subject, self._file, folder, own_files)

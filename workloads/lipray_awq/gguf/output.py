@@ -14,7 +14,7 @@ from lipray.files import replacing
 from lipray_awq.formats import Quantized, Saved
 from lipray_awq.gguf.blocks import BlockMatrix
 from lipray_awq.gguf.writing import Description, ModelFile
-from lipray_awq.ledger import Ledger
+from lipray_awq.own_files import OwnFiles
 
 if TYPE_CHECKING:
     from lipray_awq.preflight import Subject
@@ -23,11 +23,11 @@ FILE_NAME = "model.gguf"
 
 
 class GgufOutput:
-    def __init__(self, subject: "Subject", file: ModelFile, folder: Path, ledger: Ledger) -> None:
+    def __init__(self, subject: "Subject", file: ModelFile, folder: Path, own_files: OwnFiles) -> None:
         self._subject = subject
         self._file = file
         self._path = folder / FILE_NAME
-        self._ledger = ledger
+        self._own_files = own_files
 
     def save(self, model: Quantized) -> Saved:
         changed = dict(model.outer)
@@ -49,7 +49,7 @@ class GgufOutput:
             draft.unlink()
         with replacing(self._path) as draft:
             self._file.write(draft, contents, description)
-        self._ledger.settle(self._path)
+        self._own_files.settle(self._path)
         return Saved("gguf", layers, self._path.stat().st_size)
 
     def is_saved(self) -> bool:
@@ -60,7 +60,7 @@ class GgufOutput:
         if present and _text(description := self._description(present)) != _text(present):
             with replacing(self._path) as draft:
                 self._file.copy(draft, gguf.GGUFReader(self._path).tensors, description)
-        self._ledger.settle(self._path)
+        self._own_files.settle(self._path)
         return replace(saved, bytes=self._path.stat().st_size)
 
     def load(self) -> None:
@@ -85,10 +85,10 @@ class GgufOutput:
     def _description(self, present: Description | None) -> Description:
         """The source's, or the saved file's own if it was edited."""
         source = self._file.description()
-        if present and not self._ledger.has(self._path) and _text(_lasting(present)) == _text(_lasting(source)):
-            self._ledger.note(self._path, _text(present))
-        self._ledger.note(self._path, _text(source))
-        return present if present and self._ledger.is_edited(self._path, _text(present)) else source
+        if present and not self._own_files.has(self._path) and _text(_lasting(present)) == _text(_lasting(source)):
+            self._own_files.note(self._path, _text(present))
+        self._own_files.note(self._path, _text(source))
+        return present if present and self._own_files.is_edited(self._path, _text(present)) else source
 
 
 def _text(description: Description) -> bytes:
@@ -101,7 +101,7 @@ def _text(description: Description) -> bytes:
 
 
 def _lasting(description: Description) -> Description:
-    """The keys that releases without a ledger wrote as this one does, wherever the model's folder is."""
+    """The keys that releases without `OwnFiles` wrote as this one does, wherever the model's folder is."""
     ends = ("eot", "eom", "fim_pad", "fim_rep", "fim_sep")
     others = {gguf.Keys.General.NAME, *(f"tokenizer.ggml.{end}_token_id" for end in ends)}
     return {key: entry for key, entry in description.items() if key not in others}

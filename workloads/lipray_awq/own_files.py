@@ -9,7 +9,7 @@ from lipray_awq.progress import say
 from lipray_awq.workspace import Workspace
 
 
-class Ledger:
+class OwnFiles:
     """The digests of what the job has written, or is about to write, to each path of its folder."""
 
     def __init__(self, workspace: Workspace) -> None:
@@ -54,7 +54,7 @@ class Ledger:
     def write(self, path: Path, content: bytes | None, earlier: Callable[[], bytes | None] | None = None) -> None:
         """Write a file, or for None remove it, unless it was edited.
 
-        `earlier` gives what a release without a ledger would have written there.
+        `earlier` gives what a release without this record would have written there.
         """
         present = path.read_bytes() if path.exists() else None
         if present is not None and earlier and not self.has(path) and present == earlier():
