@@ -1,8 +1,7 @@
 """A running trial's reports, and the rule that says when to stop it."""
 
 import math
-from bisect import bisect_left
-from operator import itemgetter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from lipray.errors import Pruned, is_number, warn
@@ -13,11 +12,13 @@ _SLOWEST_DECAY = 0.67
 
 
 class Cutoff(NamedTuple):
-    """At the first report from `step` on, the minimised curve's level, less `momentum` times the fall that its
-    `trend` promises, must be at most `most`. So a slow starter is not judged by its start alone.
+    """At the report in this `position` (from 0), the minimised curve's level, less `momentum` times the fall that
+    its `trend` promises, must be at most `most`. So a slow starter is not judged by its start alone.
+
+    Reports are counted, since their steps may depend on a parameter, as iterations do on the size of a batch.
     """
 
-    step: float
+    position: int
     most: float
     momentum: float = 0.0
     whole: int = 0
@@ -87,9 +88,8 @@ class CurveRecorder:
     def _judge(self) -> str | None:
         rule = self._rule
         step, value = self.curve[-1]
-        before = self.curve[-2][0] if len(self.curve) > 1 else -math.inf
-        for cutoff in (Cutoff(*entry) for entry in rule.cutoffs if before < entry[0] <= step):
-            level, fall = trend([(at, rule.sign * seen) for at, seen in self.curve], cutoff.step, cutoff.whole)
+        for cutoff in (Cutoff(*entry) for entry in rule.cutoffs if entry[0] == len(self.curve) - 1):
+            level, fall = trend([rule.sign * seen for _, seen in self.curve], len(self.curve), cutoff.whole)
             if not level - cutoff.momentum * fall <= cutoff.most:
                 return f"It was pruned at step {step:g}, with {value:.6g}."
         if len(self.curve) == rule.allowance and not rule.may_finish:
@@ -105,19 +105,18 @@ class CurveRecorder:
             )
 
 
-def trend(curve: Curve, step: float, whole: int) -> tuple[float, float]:
-    """A minimised curve's level at its first report from `step` on, and how much further it seems set to fall.
+def trend(reports: Sequence[float], count: int, whole: int) -> tuple[float, float]:
+    """The level of minimised reports after `count` of them, and how much further it seems set to fall.
 
-    The means of its three thirds, which average out noise, are carried on as a geometric series (Aitken's
-    extrapolation) to a length of `whole` reports. Both are NaN if the curve ends before `step`.
+    The means of their three thirds, which average out noise, are carried on as a geometric series (Aitken's
+    extrapolation) to a length of `whole` reports. Both are NaN if there are fewer than `count`.
     """
-    count = bisect_left(curve, step, key=itemgetter(0)) + 1
-    if count > len(curve):
+    if count > len(reports):
         return math.nan, math.nan
     size = count // 3
     if not size:
-        return curve[count - 1][1], 0.0
-    values = [value for _, value in curve[count - 3 * size : count]]
+        return reports[count - 1], 0.0
+    values = reports[count - 3 * size : count]
     first, second, third = (sum(values[start : start + size]) / size for start in (0, size, 2 * size))
     fall = second - third
     if not fall > 0:

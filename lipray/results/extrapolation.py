@@ -1,6 +1,6 @@
 """Where unfinished learning curves would have ended, learned from the curves that went further.
 
-Everything here is minimised. Curves are compared at a few steps, the rungs, each about twice the one before, as in
+Curves are compared after a few numbers of reports, the rungs, each about twice the one before, as in
 successive halving (Jamieson and Talwalkar, 2016).
 """
 
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lipray.results.comparability import Comparability
 from lipray.results.curve import trend
 from lipray.results.measurement import Curve
 from lipray.space.parameters import Array
@@ -20,53 +21,57 @@ _PRIOR_WEIGHT = 2.0  # in curves
 _MOST_WEIGHT = 4.0  # of one curve, so that one that diverged does not decide
 
 _FEWEST_FOR_A_TREND = 3
-_STRONG_CORRELATION = 0.9
-_FEWEST_FOR_A_SLOPE = 4
 
 
 class Rung(NamedTuple):
     """A curve is expected to end at its level here, less `momentum` times its trend's fall, plus `offset`."""
 
     reports: int
-    step: float
     momentum: float = _PRIOR_MOMENTUM
     offset: float = 0.0
 
 
-def rungs_of(whole: Curve) -> list[Rung]:
-    """The rungs along a finished curve, earliest first. None is at its end."""
-    counts = [round(len(whole) / 2**k) for k in range(int(-math.log2(_EARLIEST_SHARE)), 0, -1)]
+def rungs_of(length: int) -> list[Rung]:
+    """The rungs along a whole curve, earliest first. None is at its end."""
+    counts = [round(length / 2**k) for k in range(int(-math.log2(_EARLIEST_SHARE)), 0, -1)]
     # A short curve, such as a coarse and a fine mesh, has one rung though it shows no trend there.
     kept = [count for count in counts if count >= _FEWEST_FOR_A_TREND] or [count for count in counts[-1:] if count]
-    return [Rung(count, whole[count - 1][0]) for count in kept]
+    return [Rung(count) for count in kept]
 
 
 class Extrapolation:
     """A table of curves at the rungs, and the rule that is fitted to it.
 
+    It takes curves as they were reported, and values as minimised.
+
     Attributes:
-        length: the number of reports in the finished curve that set the rungs.
+        sign: the factor that turns a report into one to minimise.
+        length: the number of reports in a whole curve.
     """
 
-    def __init__(self, whole: Curve) -> None:
-        self.rungs = rungs_of(whole)
-        self.length = len(whole)
+    def __init__(self, known: Comparability) -> None:
+        assert known.sign
+        self.sign = known.sign
+        self.length = known.length
+        self.rungs = rungs_of(self.length)
+        self._known = known
         self._levels: list[list[float]] = []
         self._falls: list[list[float]] = []
         self._ends: list[float] = []
         self._values: list[float] = []
         self._slope = 1.0
-        self._intercept = 0.0
+        self._knots = np.zeros((2, 1))
 
     def __len__(self) -> int:
         return len(self._ends)
 
     def add(self, curve: Curve, value: float | None) -> None:
         """`value` is what the objective returned, if the trial finished."""
-        trends = [trend(curve, rung.step, self.length) for rung in self.rungs]
+        reports = self._minimised(curve)
+        trends = [trend(reports, rung.reports, self.length) for rung in self.rungs]
         self._levels.append([level for level, _ in trends])
         self._falls.append([fall for _, fall in trends])
-        self._ends.append(math.nan if value is None else curve[-1][1])
+        self._ends.append(math.nan if value is None else reports[-1])
         self._values.append(math.nan if value is None else value)
 
     def fit(self) -> Array:
@@ -74,7 +79,7 @@ class Extrapolation:
         levels, falls = self._table()
         ends = np.array(self._ends)
         values = np.array(self._values)
-        self._fit_line(ends, values)
+        self._fit_scale(ends, values)
         # From the last rung back, each learns from the ends that are known, or expected from a later rung.
         for k in reversed(range(len(self.rungs))):
             gains = levels[:, k] - ends
@@ -83,16 +88,28 @@ class Extrapolation:
             offset = float(np.median(momentum * falls[known, k] - gains[known])) if known.any() else 0.0
             self.rungs[k] = self.rungs[k]._replace(momentum=momentum, offset=offset)
             ends = np.where(np.isfinite(ends), ends, levels[:, k] - momentum * falls[:, k] + offset)
-        return np.where(np.isfinite(values), values, self._slope * ends + self._intercept)
+        return np.where(np.isfinite(values), values, self._as_values(ends))
 
-    def _fit_line(self, ends: Array, values: Array) -> None:
-        """The objective may return another quantity than it reports, such as the error on a test set."""
+    def _fit_scale(self, ends: Array, values: Array) -> None:
+        """The objective may return another quantity than it reports. Then the k-th best end has the k-th best value."""
         known = np.isfinite(ends) & np.isfinite(values)
         ends = ends[known]
         values = values[known]
-        is_linear = len(ends) >= _FEWEST_FOR_A_SLOPE and np.corrcoef(ends, values)[0, 1] > _STRONG_CORRELATION
-        self._slope = float(values.std() / ends.std()) if is_linear else 1.0
-        self._intercept = float(np.median(values - self._slope * ends)) if len(ends) else 0.0
+        if not len(ends):
+            return
+        if self._known.is_the_value or not np.ptp(ends):
+            self._slope = 1.0
+            self._knots = np.array([[0.0], [np.median(values - ends)]])
+        else:
+            self._slope = float(np.ptp(values) / np.ptp(ends))
+            self._knots = np.sort([ends, values])
+
+    def _as_values(self, ends: Array) -> Array:
+        inside = np.clip(ends, *self._knots[0, [0, -1]])
+        return np.interp(inside, *self._knots) + self._slope * (ends - inside)
+
+    def _minimised(self, curve: Curve) -> list[float]:
+        return [self.sign * report for _, report in curve]
 
     def outlooks(self) -> Array:
         """For each curve and rung, what a `Cutoff` is compared with; NaN where the curve did not get so far."""
@@ -101,11 +118,12 @@ class Extrapolation:
 
     def expected_value(self, curve: Curve) -> float:
         """From the last rung that the curve reached; NaN if it diverged."""
-        last_step, end = curve[-1]
-        if reached := [rung for rung in self.rungs if rung.step <= last_step]:
-            level, fall = trend(curve, reached[-1].step, self.length)
+        reports = self._minimised(curve)
+        end = reports[-1]
+        if reached := [rung for rung in self.rungs if rung.reports <= len(reports)]:
+            level, fall = trend(reports, reached[-1].reports, self.length)
             end = level - reached[-1].momentum * fall + reached[-1].offset
-        return self._slope * end + self._intercept
+        return float(self._as_values(np.array(end)))
 
     def _table(self) -> tuple[Array, Array]:
         shape = (len(self), len(self.rungs))

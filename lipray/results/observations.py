@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lipray.results.comparability import Comparability
 from lipray.results.extrapolation import Extrapolation
 from lipray.results.status import Status
-from lipray.results.trial import Trial
 from lipray.space.domain import Domain
 from lipray.space.parameters import Array
 from lipray.space.space import Space
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from lipray.results.summary import Summary
 
 # A reported quantity stands for the value if a finished trial's last report lies this near to it, as a share.
-_SAME_QUANTITY = 0.5
 _TYPICAL_POINTS = 256
 
 
@@ -59,28 +58,26 @@ class Observations:
     @cached_property
     def _pruned_costs(self) -> Array:
         costs = np.full(len(self.trials), math.nan)
-        rows = [row for row, trial in enumerate(self.trials) if trial.curve and _tells_of_its_value(trial)]
-        reported = [self.trials[row] for row in rows]
-        finished = [trial for trial in reported if trial.value is not None]
-        if not finished or len(finished) == len(reported):
-            return costs
         sign = self.settings.sign
-        model = Extrapolation(max((trial.curve for trial in finished), key=len))
-        for trial in reported:
-            value = None if trial.value is None else sign * trial.value
-            model.add([(step, sign * report) for step, report in trial.curve], value)
+        reported = [
+            (row, trial.curve, None if trial.value is None else sign * trial.value)
+            for row, trial in enumerate(self.trials)
+            if trial.curve and (trial.value is not None or trial.status is Status.PRUNED)
+        ]
+        known = Comparability()
+        for _, curve, value in reported:
+            known.add(curve, value)
+        if not known.holds or all(value is not None for *_, value in reported):
+            return costs
+        model = Extrapolation(known)
+        for _, curve, value in reported:
+            model.add(curve, value)
         model.fit()
-        for row, trial in zip(rows, reported, strict=True):
-            if trial.value is None:
-                costs[row] = model.expected_value([(step, sign * report) for step, report in trial.curve])
+        for row, curve, value in reported:
+            if value is None:
+                costs[row] = model.expected_value(curve)
         return costs
 
     def by_goal(self, figures: dict[str, Any]) -> Any:
         """As users get figures: by goal if there are several, and otherwise the only one."""
         return figures if self.settings.several_goals else figures[self.settings.value_name]
-
-
-def _tells_of_its_value(trial: Trial) -> bool:
-    if trial.value is None:
-        return trial.status is Status.PRUNED
-    return math.isclose(trial.value, trial.curve[-1][1], rel_tol=_SAME_QUANTITY)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lipray.results.comparability import Comparability
 from lipray.results.curve import Cutoff
 from lipray.results.extrapolation import Extrapolation
 from lipray.results.measurement import Curve
@@ -19,7 +20,7 @@ _MOST_CANDIDATES = 50
 
 
 class _Entry(NamedTuple):
-    """A trial's point, and its curve and value as minimised. A pruned trial has no value."""
+    """A trial's point, its curve as reported, and its value as minimised. A pruned trial has no value."""
 
     point: Array
     curve: Curve
@@ -42,13 +43,13 @@ class Curves:
     """
 
     def __init__(self) -> None:
+        self.comparability = Comparability()
         self._entries: dict[int, _Entry] = {}
         self._taken: set[int] = set()
         self._model: Extrapolation | None = None
         self._fitted = 0
         self._ranked: list[tuple[float, int]] = []
         self.cutoffs: tuple[Cutoff, ...] = ()
-        self._worsening = 0
         self.finished = 0
 
     def __len__(self) -> int:
@@ -58,28 +59,26 @@ class Curves:
     def rung_lengths(self) -> list[int]:
         return [rung.reports for rung in self._model.rungs] if self._model else []
 
-    @property
-    def mislead(self) -> bool:
-        """Whether the reports seem to run the other way than the value, as a loss does beside an accuracy."""
-        return self._worsening == self.finished > 0
-
     def add(self, trial: int, point: Array, curve: Curve, value: float | None) -> None:
         self._entries[trial] = _Entry(point, curve, value)
-        if value is not None:
-            self.finished += 1
-            if curve[-1][1] > curve[0][1] and not math.isclose(value, curve[-1][1], rel_tol=0.5):
-                self._worsening += 1
-        # Where trials differ in length, the rungs follow the longest.
-        if value is not None and (self._model is None or len(curve) >= 2 * self._model.length):
-            self._model = Extrapolation(curve)
+        self.finished += value is not None
+        known = self.comparability
+        known.add(curve, value)
+        if not known.holds:
+            self._model = None
+            self.cutoffs = ()
+            # They may still be run again, once no other point is left.
+            pruned = (trial for trial, entry in self._entries.items() if entry.value is None)
+            self._ranked = [(math.inf, trial) for trial in pruned]
+            return
+        if self._model and (self._model.sign, self._model.length) == (known.sign, known.length):
+            self._model.add(curve, value)
+        else:
+            self._model = Extrapolation(known)
             self._fitted = 0
             for entry in self._entries.values():
                 self._model.add(entry.curve, entry.value)
-        elif self._model:
-            self._model.add(curve, value)
-        if self._model is None:
-            self._rank([entry.curve[-1][1] for entry in self._entries.values()])
-        elif len(self) >= _REFIT_GROWTH * self._fitted:
+        if len(self) >= _REFIT_GROWTH * self._fitted:
             self._refit(self._model)
 
     def _refit(self, model: Extrapolation) -> None:
@@ -95,7 +94,7 @@ class Curves:
                 passing = min(int(len(outlooks) * _PASSING_SHARE ** (k + 1)), len(reached) - 1)
                 # What looks as good as the best trial did at that step always goes on.
                 cutoffs.append(
-                    Cutoff(rung.step, float(np.fmax(reached[passing], best[k])), rung.momentum, model.length)
+                    Cutoff(rung.reports - 1, float(np.fmax(reached[passing], best[k])), rung.momentum, model.length)
                 )
         self.cutoffs = tuple(cutoffs)
 
@@ -103,8 +102,8 @@ class Curves:
         self._ranked = sorted(pair for pair in zip(expected, self._entries, strict=True) if math.isfinite(pair[0]))
 
     def expected_value(self, curve: Curve) -> float | None:
-        """For the minimised curve of a pruned trial; None if it diverged."""
-        value = self._model.expected_value(curve) if self._model else curve[-1][1]
+        """For a pruned trial, as minimised; None if it diverged, or if curves cannot be compared."""
+        value = self._model.expected_value(curve) if self._model else math.nan
         return value if math.isfinite(value) else None
 
     def best_pruned(self, *, anywhere: bool = False) -> Candidate | None:

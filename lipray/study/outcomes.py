@@ -31,6 +31,8 @@ class Outcomes:
         curve = tuple(self._pruner.minimised(trial.curve))
         if trial.status is Status.PRUNED and self._settings.several_goals:
             return replace(nothing, pruned=True)
+        if trial.status is Status.PRUNED and self._pruner.says_nothing(trial):
+            return replace(nothing, evaluated=False, cancelled=True)
         if trial.status is Status.PRUNED:
             return self._guessed(trial, replace(nothing, curve=curve, pruned=True))
         if not has_result(trial):

@@ -1,6 +1,7 @@
 """Early stopping, for every method alike: how far each trial may run. docs/early-stopping.md describes the plan."""
 
 import math
+from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -12,12 +13,11 @@ from lipray.space.parameters import Array
 from lipray.study.curves import Curves
 from lipray.study.settings import Settings
 
-# Shares of the budget of steps, while the length of a whole trial is not known.
-_OPENING_TRIAL = 0.012
-_OPENING = 0.1
-_BESIDE_THE_FIRST = 0.4  # the most for short trials while the first whole one runs
+# Shares of the budget of steps.
+_OPENING = 0.1  # for short trials, between the first whole trial and the second
+_UNCONFIRMED = 0.4  # the most for them, until that second one has shown the same length
 _HELD_FOR_THE_FIRST = 0.5
-_SHORTEST_TRIAL = 3  # reports
+_FIRST_PLAN = 83  # trials, while the length of one is not known
 
 # Tuned on LCBench's practice tasks; see docs/early-stopping.md.
 _FIRST_CAP = 0.032  # the share of a whole trial that others may run at first, for each whole one in the budget
@@ -29,6 +29,7 @@ _FINALISTS = 2  # whole trials that the end of the budget is kept for
 _FEWEST_CURVES = 4  # before a cutoff is trusted, unless steps are short
 _SPARE_SHARE = 0.25  # of the free steps, for a trial that may turn out longer than any before
 _FEWEST_TO_WARN = 3
+_FEWEST_TO_GIVE_UP = 8  # finished trials, before the user hears that none can be pruned
 _LONGEST_PLAN = 100_000  # trials; a method that has used its plan up is started afresh
 
 
@@ -60,6 +61,9 @@ class Pruner:
         self._trials = 0
         self._used = 0
         self._longest = 0  # of the trials with a value; 0 while there is none
+        self._outgrown = 0  # the most reports of a trial that was longer still, and so was stopped
+        self._short_steps = 0  # of the pruned trials
+        self._length_may_be_tuned = True
         self._has_reports = False
         self._silent = 0  # trials of this epoch that gave a value and no report
         # Only a finished trial shows whether it obeys these, so a good curve alone proves little.
@@ -88,19 +92,31 @@ class Pruner:
         self.has_pruned = self.has_pruned or trial.status is Status.PRUNED
         if trial.value is not None:
             self._longest = max(self._longest, len(trial.curve), 1)
+            self._length_may_be_tuned &= _has_length_as_parameter(trial, self._settings.space.axis_names)
+        elif trial.status is Status.PRUNED:
+            self._short_steps += len(trial.curve)
+            if len(trial.curve) >= self._longest > 0:
+                self._outgrown = max(self._outgrown, len(trial.curve))
         is_usable = trial.status.means.evidence or (trial.status is Status.PRUNED and not self._is_cautious)
         if trial.curve and point is not None and is_usable and not self._settings.several_goals:
             value = None if trial.value is None else self._settings.sign * trial.value
-            self._curves.add(trial.id, point, self.minimised(trial.curve), value)
+            self._curves.add(trial.id, point, trial.curve, value)
 
     def minimised(self, curve: Curve) -> Curve:
-        return [(step, self._settings.sign * value) for step, value in curve]
+        return [(step, self._sign * value) for step, value in curve]
+
+    @property
+    def _sign(self) -> float:
+        return self._curves.comparability.sign or self._settings.sign
 
     def expected_value(self, trial: Trial) -> float | None:
         """Where a pruned trial would have ended, as minimised; None if its reports do not say."""
-        if not trial.curve or self._curves.mislead:
-            return None
-        return self._curves.expected_value(self.minimised(trial.curve))
+        return self._curves.expected_value(trial.curve) if trial.curve else None
+
+    def says_nothing(self, trial: Trial) -> bool:
+        """Whether a pruned trial was stopped to save steps, and cannot be judged. That is no mark against its point."""
+        was_planned = self._budget and self._curves.finished and trial.curve
+        return bool(was_planned) and not self._curves.comparability.holds and math.isfinite(trial.curve[-1][1])
 
     @property
     def expected_trials(self) -> float:
@@ -108,7 +124,7 @@ class Pruner:
         if not self._budget:
             return math.inf
         if not self._longest:
-            return 1 / _OPENING_TRIAL
+            return _FIRST_PLAN
         return min(max((self._budget - self._used) * self._trials / self._used, 1), _LONGEST_PLAN)
 
     @property
@@ -124,11 +140,18 @@ class Pruner:
                 "step_budget counts reports, and the objective makes none, so each trial counts as one step. "
                 "Call lipray.current_trial().report(value) after each epoch, or give budget instead."
             )
-        if self._settings.prune and self._curves.mislead and self._curves.finished >= _FEWEST_TO_WARN:
-            notes.append(
-                f"The reports get worse as each trial goes on, and end far from its value, so no trial is pruned. "
-                f"Report the quantity that you {self._settings.direction}."
-            )
+        known = self._curves.comparability
+        if self._settings.prune and self._curves.finished >= _FEWEST_TO_GIVE_UP:
+            if known.lengths_differ:
+                notes.append(
+                    "Trials differ in their number of reports, so they cannot be compared early, and none is pruned. "
+                    "Report equally often in each, such as after every twentieth of it, or give prune=False."
+                )
+            elif known.sign is None:
+                notes.append(
+                    "The last reports of the finished trials say nothing of their values, so no trial is pruned. "
+                    f"Report the quantity that you {self._settings.direction}, or give prune=False."
+                )
         return notes
 
     @property
@@ -144,11 +167,11 @@ class Pruner:
 
     @property
     def _prunes(self) -> bool:
-        return self._settings.prune and not self._curves.mislead
+        return self._settings.prune and self._curves.comparability.holds and not self._length_may_be_tuned
 
     def plan(self, trials_left: float, *, in_full: bool) -> Plan | Shortage:
         """`in_full` is for a point that the user named, which is to finish."""
-        sign = self._settings.sign
+        sign = self._sign
         is_trusted = len(self._curves) >= _FEWEST_CURVES or (self._budget and not self._is_cautious)
         cutoffs = self._curves.cutoffs if self._prunes and is_trusted and not in_full else ()
         if not self._budget:
@@ -156,13 +179,15 @@ class Pruner:
         if not self._has_room:
             return Shortage.FOR_NOW if self._running else Shortage.FOR_GOOD
         if not self._longest:
-            return self._opening_plan(trials_left, in_full)
+            return Shortage.FOR_NOW if None in self._running.values() else Plan()  # it shows how long a trial is
         whole = self._whole_trial()
         cap = self._cap()
         is_tight = trials_left * self._longest > self._free
         if in_full or cap is None or not is_tight or not self._prunes or self._is_cautious:
             return Plan(whole._replace(cutoffs=cutoffs))
         after_another = min((self._free - cap) / self._longest, trials_left - 1)  # whole trials that would still fit
+        if self._curves.finished == 1 and after_another >= 1:
+            return self._opening_plan(StopRule(sign, cutoffs, cap))
         if after_another >= _FINALISTS and not self._may_finish_another():
             return Plan(StopRule(sign, cutoffs, cap))
         candidate = self._curves.best_pruned()
@@ -177,26 +202,21 @@ class Pruner:
             return None
         return Plan(self._whole_trial() if self._longest else None, candidate.trial)
 
-    def _opening_plan(self, trials_left: float, in_full: bool) -> Plan | Shortage:
-        """A few short trials find a good point, and that is run without a limit, which shows how long a trial is."""
-        may_be_short = self._prunes and not self._is_cautious and not in_full
-        short_steps = self._used + sum(rule.allowance or 0 for rule in self._running.values() if rule)
-        is_due = not may_be_short or short_steps >= _OPENING * self._budget or trials_left <= _FINALISTS
-        if is_due and None not in self._running.values():
-            candidate = None if in_full else self._curves.best_pruned(anywhere=True)
-            return Plan(None, candidate.trial if candidate else None)
-        if not may_be_short:
-            return Shortage.FOR_NOW
-        allowance = max(_SHORTEST_TRIAL, int(_OPENING_TRIAL * self._budget))
-        if self._settings.budget:
-            allowance = max(allowance, self._budget // self._settings.budget + 1)
-        if short_steps + allowance > _BESIDE_THE_FIRST * self._budget:
-            return Shortage.FOR_NOW if self._running else Plan()
-        return Plan(StopRule(self._settings.sign, (), allowance))
+    def _opening_plan(self, short: StopRule) -> Plan | Shortage:
+        """Short trials find a good point, and that is run whole, which shows whether all trials are equally long."""
+        rules = [rule for rule in self._running.values() if rule]
+        short_steps = self._short_steps + sum(rule.allowance or 0 for rule in rules if not rule.may_finish)
+        if any(rule.may_finish for rule in rules):
+            return Plan(short) if short_steps < _UNCONFIRMED * self._budget else Shortage.FOR_NOW
+        if short_steps < _OPENING * self._budget:
+            return Plan(short)
+        candidate = self._curves.best_pruned()
+        return Plan(self._whole_trial(), candidate.trial if candidate else None)
 
     def _whole_trial(self) -> StopRule:
         spare = int(_SPARE_SHARE * self._free / (len(self._running) + 1))
-        return StopRule(self._settings.sign, (), max(self._longest, spare), may_finish=True)
+        allowance = max(self._longest, spare, min(2 * self._outgrown, self._free))
+        return StopRule(self._sign, (), allowance, may_finish=True)
 
     def _cap(self) -> int | None:
         """The reports after which a trial is stopped, however well it does; None if steps are not so short.
@@ -217,3 +237,12 @@ class Pruner:
     @property
     def _progress(self) -> float:
         return self._used / self._budget
+
+
+def _has_length_as_parameter(trial: Trial, tuned: Sequence[str]) -> bool:
+    """Whether a tuned integer is its number of reports or its last step, as a number of epochs would be."""
+    if not trial.curve or not isinstance(trial.x, dict):
+        return False
+    last_step = trial.curve[-1][0]
+    integers = {value for value in map(trial.x.get, tuned) if type(value) is int}
+    return bool(integers & {len(trial.curve), last_step, last_step + 1})

@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 import pytest
 
 import lipray
-from lipray import Choice, Float, LiprayWarning, Pruned, Study
+from lipray import Choice, Float, Int, LiprayWarning, Pruned, Study
 from lipray.methods import Random
+from lipray.results.comparability import Comparability
 from lipray.study.gate import Gate
 from lipray.study.store import Store
 from lipray.study.study import read_ledger
@@ -99,6 +100,7 @@ def test_only_the_first_trial_to_finish_may_run_past_the_budget():
     assert [(trial.status, len(trial.curve)) for trial in result.trials] == [("ok", EPOCHS)]
 
 
+@pytest.mark.filterwarnings("ignore:Trials differ in their number of reports")
 def test_trials_of_different_lengths_stay_within_the_budget_and_long_ones_can_finish():
     study = Study(SPACE, step_budget=600, method="random", seed=0, x0={"a": 0, "b": 0})
     drive(study, lambda x: curve(x, 8 + int(30 * x["b"])), workers=2)
@@ -232,19 +234,93 @@ def test_an_objective_may_prune_itself_and_that_is_no_failure():
 
 
 def test_a_loop_that_swallows_pruned_and_finishes_keeps_its_value():
-    study = Study(SPACE, step_budget=500, method="random")
+    study = Study(SPACE, step_budget=10 * EPOCHS, method="random")
+    drive(study, most_reports=EPOCHS)
+    study.tell(first := study.pending[0], curve(first.x)[-1])
     trial = study.ask()
     for value in curve(trial.x):
         with suppress(Pruned):
             study.report(trial, value)
-    assert study.result().trials[0].status == "pruned"
+    assert study.result().trials[1].status == "pruned"
     assert study.tell(trial, value).status == "ok"
 
 
-def test_reports_that_run_the_wrong_way_prune_nothing_and_are_pointed_out():
-    with pytest.warns(LiprayWarning, match="Report the quantity that you maximize"):
-        result = lipray.maximize(lambda x: 100 - train(x), SPACE, budget=12, method="random")
-    assert len(with_status(result, "ok")) == 12
+def scored_by_accuracy(x):
+    """It reports a loss, and returns a percentage."""
+    return 100 * math.exp(-train(x))
+
+
+@pytest.mark.parametrize("limit", [{"budget": 30}, {"step_budget": 15 * EPOCHS}])
+def test_a_loss_may_be_reported_while_an_accuracy_is_maximised(limit):
+    method = Listening()
+    result = lipray.maximize(scored_by_accuracy, SPACE, method=method, seed=0, **limit)
+    assert [trial.status for trial in result.trials[:3]] == ["ok"] * 3 and len(with_status(result, "pruned")) > 10
+    assert final(result.x) < min(final(trial.x) for trial in result.trials) + 0.02
+    for outcome in (outcome for outcome in method.heard if outcome.pruned):
+        assert -outcome.value == pytest.approx(
+            100 * math.exp(-final(dict(zip("ab", outcome.point, strict=True)))), abs=8
+        )
+    with pytest.warns(LiprayWarning, match="extrapolated from pruned trials"):
+        assert result.predict({"a": 0.9, "b": 0.1}).mean == pytest.approx(100 * math.exp(-0.61), abs=8)
+
+
+def test_the_negative_of_the_reports_is_known_from_one_trial():
+    result = lipray.maximize(lambda x: -train(x), SPACE, step_budget=10 * EPOCHS, seed=0)
+    assert [trial.status for trial in result.trials[:2]] == ["ok", "pruned"] and result.fun > -0.01
+
+
+def test_an_error_rate_at_chance_is_not_taken_for_the_accuracy():
+    known = Comparability()
+    known.add([(0, 0.5), (1, 0.5)], -0.5)
+    assert known.sign is None
+    for error in (0.3, 0.1):
+        known.add([(0, 0.5), (1, error)], error - 1)
+    assert known.sign == 1
+
+
+def test_reports_that_say_nothing_of_the_value_prune_nothing_and_are_pointed_out():
+    def reports_the_epoch(x):
+        for epoch in range(EPOCHS):
+            lipray.current_trial().report(epoch)
+        return final(x)
+
+    with pytest.warns(LiprayWarning, match="Report the quantity that you minimize"):
+        result = lipray.minimize(reports_the_epoch, SPACE, step_budget=12 * EPOCHS, method="random")
+    assert [trial.status for trial in result.trials] == ["ok"] * 12
+
+
+@pytest.mark.filterwarnings("ignore:Trials differ in their number of reports")
+@pytest.mark.parametrize("workers", [1, 8])
+@pytest.mark.parametrize("reports_per_epoch", [1, 2])
+def test_long_trainings_that_anneal_late_are_not_barred(reports_per_epoch, workers):
+    def annealed(x):
+        count = reports_per_epoch * x["epochs"]
+        return [final(x) / 5 + 4 / (4 + k / reports_per_epoch) + 0.4 * (1 - k / count) for k in range(1, count + 1)]
+
+    study = Study(SPACE | {"epochs": Int(3, 40)}, step_budget=1000 * reports_per_epoch, seed=0)
+    assert drive(study, annealed, workers) <= 1000 * reports_per_epoch
+    assert study.result().x["epochs"] >= 36
+
+
+def test_steps_that_depend_on_the_batch_size_prune_as_epochs_do():
+    def statuses(steps_per_epoch):
+        def objective(x):
+            for epoch, value in enumerate(curve(x), 1):
+                lipray.current_trial().report(value, step=epoch * steps_per_epoch(x))
+            return value
+
+        space = SPACE | {"batch": Choice([16, 64, 512])}
+        result = lipray.minimize(objective, space, budget=30, method="random", seed=0)
+        return [(trial.status, len(trial.curve)) for trial in result.trials]
+
+    assert statuses(lambda x: 5120 // x["batch"]) == statuses(lambda x: 1) != [("ok", EPOCHS)] * 30
+
+
+def test_one_trial_that_ends_early_does_not_end_the_pruning():
+    known = Comparability()
+    for length in (20, 2, 20, 20):
+        known.add(list(enumerate(range(length, 0, -1))), 1.0)
+    assert known.holds and known.length == 20
 
 
 def test_a_budget_of_steps_ends_a_run_that_never_reports():
