@@ -12,7 +12,7 @@ from lipray.bounds.gap import Gap
 from lipray.models.samples import Samples
 from lipray.results.front import Front, FrontKeeper
 from lipray.results.gain import OPENING, run_gain
-from lipray.results.known_points import KnownPoints
+from lipray.results.known_points import Contradiction, KnownPoints
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array, Choice
@@ -88,9 +88,9 @@ class Leaderboard:
         return next((branch for branch, has_worked in self._branches.items() if not has_worked), None)
 
     @cached_property
-    def contradicted_prior(self) -> tuple[Trial, bool] | None:
-        """As `KnownPoints.contradicted`, for any goal."""
-        return next(filter(None, (known.contradicted() for known in self._known)), None)
+    def contradicted_prior(self) -> Contradiction | None:
+        """As `KnownPoints.contradiction`, for any goal."""
+        return next(filter(None, (known.contradiction() for known in self._known)), None)
 
     def _last_report(self, trial: Trial) -> float | None:
         return self.settings.sign * trial.curve[-1][1] if trial.status is Status.PRUNED and trial.curve else None

@@ -1,5 +1,7 @@
 """Whether a study's own results bear out the points that were known beforehand."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial.distance import pdist
 
@@ -8,8 +10,10 @@ from lipray.results.trial import Trial
 from lipray.space.parameters import Array
 
 _NEIGHBOURS = 30
-_LEAST_PAIRS = 5
-_MARGIN = 3.0
+_FEW = 5
+_LEAST = 3
+_SLOPE_MARGIN = 1.5  # a false alarm costs an evaluation or two
+_NOISE_MARGIN = 3.0  # a false verdict costs all the known points
 
 
 def is_known_only(trial: Trial) -> bool:
@@ -17,12 +21,16 @@ def is_known_only(trial: Trial) -> bool:
     return trial.prior and trial.seed is None
 
 
-class KnownPoints:
-    """One goal's values, as minimised, in two groups: the known ones, and the study's own.
+class Contradiction(NamedTuple):
+    """The best known trial, which is to be evaluated (again) unless that has refuted it."""
 
-    The best known point is contradicted if the nearest own result is worse by far more than results of one group
-    differ over such a distance. That holds for any smoothness and any noise.
-    """
+    trial: Trial
+    is_evaluated: bool
+    is_refuted: bool = False
+
+
+class KnownPoints:
+    """One goal's values, as minimised, in two groups: the known ones, and the study's own."""
 
     def __init__(self, dim: int) -> None:
         self._known = Samples(dim)
@@ -35,8 +43,8 @@ class KnownPoints:
         elif self._known.add(point, value) == len(self._trials):
             self._trials.append(trial)
 
-    def contradicted(self) -> tuple[Trial, bool] | None:
-        """The best known trial, if it leads and is contradicted, and whether the study has evaluated its very point."""
+    def contradiction(self) -> Contradiction | None:
+        """Whether the best known point leads, and the nearest own result is worse than its distance explains."""
         known, own = self._known, self._own
         if not len(known) or not len(own):
             return None
@@ -46,15 +54,37 @@ class KnownPoints:
             return None
         distances = np.linalg.norm(own.points - point, axis=1)
         nearest = int(distances.argmin())
-        apart, differences = np.hstack([_pairs_near(point, group) for group in (known, own)])
-        if len(apart) < _LEAST_PAIRS:
+        excess = own.means[nearest] - value - self._negligible(value)
+        if excess <= _NOISE_MARGIN * max(known.measured_noise or 0.0, own.measured_noise or 0.0):
             return None
-        reach = max(2 * distances[nearest], np.sort(apart)[_LEAST_PAIRS - 1])
-        usual = max(differences[apart <= reach].max(), known.measured_noise or 0.0, own.measured_noise or 0.0)
-        rounding = 1e-6 * min(abs(value), differences.max())  # known values are often typed, or read from a table
-        if own.means[nearest] - value <= _MARGIN * usual + rounding:
-            return None
-        return self._trials[best], own.row(point) is not None
+        if distance := distances[nearest]:
+            slope = _slope_at(known, best, distance) or _slope_at(own, nearest, distance)
+            is_unexplained = slope and excess > _SLOPE_MARGIN * slope * distance
+            return Contradiction(self._trials[best], is_evaluated=False) if is_unexplained else None
+        is_repeated = own.counts[nearest] > 1  # that shows whether the objective is exact
+        if (is_repeated and not own.measured_noise) or excess > _NOISE_MARGIN * self._most_noise(point):
+            return Contradiction(self._trials[best], is_evaluated=True, is_refuted=True)
+        return None if is_repeated else Contradiction(self._trials[best], is_evaluated=True)
+
+    def _negligible(self, best: float) -> float:
+        """Known values are often typed with three digits, and a small shift changes no ranking that matters."""
+        spread = float(np.median(self._known.means - best))
+        return max(0.1 * spread, min(1e-3 * abs(best), spread or np.inf))
+
+    def _most_noise(self, point: Array) -> float:
+        """The largest difference within the closest pairs near the point. Noise cannot be much more than that."""
+        apart, differences = np.hstack([_pairs_near(point, group) for group in (self._known, self._own)])
+        return differences[np.argsort(apart, kind="stable")[:_FEW]].max() if len(apart) >= _FEW else np.inf
+
+
+def _slope_at(group: Samples, row: int, distance: float) -> float | None:
+    """The steepest slope from one point of a group to the few nearest that are about that far away, or further."""
+    distances = np.linalg.norm(group.points - group.points[row], axis=1)
+    order = np.argsort(distances, kind="stable")
+    others = order[distances[order] >= distance / 2][:_FEW]
+    if len(others) < _LEAST:
+        return None
+    return max(float((abs(group.means[others] - group.means[row]) / distances[others]).max()), np.finfo(float).tiny)
 
 
 def _pairs_near(point: Array, group: Samples) -> Array:

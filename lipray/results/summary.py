@@ -48,7 +48,8 @@ class Summary:
         usable = [trial for trial in trials if trial.status.means.finished and settings.space.holds(trial.x)]
         with own_arithmetic():
             board = self._ranked(usable)
-            self.contradicted_prior = board.contradicted_prior[0] if board.contradicted_prior else None
+            doubt = board.contradicted_prior
+            self.contradicted_prior = doubt.trial if doubt and (doubt.is_refuted or not doubt.is_evaluated) else None
             if self.contradicted_prior:
                 usable = [trial for trial in usable if not is_known_only(trial)]
                 board = self._ranked(usable)

@@ -1,6 +1,7 @@
 """One life of a method: which results it hears when, what is evaluated next, and whether a stop is met."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ _EARLY_REPLICATE_EVERY = 3
 _EARLY_REPLICATES = 6
 _LATE_REPLICATE_EVERY = 25
 _REPEATS_THAT_SHOW_EXACTNESS = 3
+_MOST_PRIOR_CHECKS = 2
 _UNUSED = (Status.CANCELLED, Status.OUTDATED)
 
 
@@ -55,7 +57,7 @@ class Epoch:
         self._proposer = Proposer(settings, ledger.trials, method, self._pruner, rng)
         self._unheard: dict[int, _Unheard] = {}
         self._replicates = 0
-        self._checked_priors: set[int] = set()
+        self._prior_checks = Counter[int]()
         self.leaderboard = Leaderboard(settings)
         self.stop: StopReason | None = None
 
@@ -132,7 +134,7 @@ class Epoch:
     def refuted_prior(self) -> Trial | None:
         """The best known trial, if the study's own result at its point contradicts it."""
         found = self.leaderboard.contradicted_prior
-        return found[0] if found and found[1] else None
+        return found.trial if found and found.is_refuted else None
 
     @property
     def notes(self) -> list[str]:
@@ -241,10 +243,8 @@ class Epoch:
             return NoPick.WAIT if plan is Shortage.FOR_NOW else NoPick.OUT_OF_BUDGET
         if plan.repeats is not None:
             return self._again(plan)
-        if (doubted := self.leaderboard.contradicted_prior) and doubted[0].id not in self._checked_priors:
-            self._checked_priors.add(doubted[0].id)
-            if not doubted[1]:
-                return self.replicate(doubted[0].id)._replace(plan=plan._replace(rule=None))
+        if check := self._check_of_prior():
+            return check._replace(plan=plan._replace(rule=None))
         pick = self._next_start() or self._noise_replicate() or self._proposer.propose(self._expected_trials)
         if isinstance(pick, Pick):
             return pick._replace(plan=plan)
@@ -261,6 +261,17 @@ class Epoch:
         assert plan.repeats is not None
         x = self._trials[plan.repeats].x
         return Pick(x, self._space.encode(x), plan=plan)
+
+    def _check_of_prior(self) -> Pick | None:
+        """The best known point, if the study's own results speak against it."""
+        found = self.leaderboard.contradicted_prior
+        if not found or found.is_refuted or self._prior_checks[found.trial.id] >= _MOST_PRIOR_CHECKS:
+            return None
+        pick = self.replicate(found.trial.id)
+        if any(np.array_equal(running.point, pick.point) for running in self._unheard.values()):
+            return None
+        self._prior_checks[found.trial.id] += 1
+        return pick
 
     def _next_start(self) -> Pick | None:
         while self._starts:

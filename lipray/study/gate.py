@@ -87,7 +87,10 @@ class Gate:
         self._searcher = Searcher(self, method, self._lag)
         self._compare_inputs(inputs or {}, trust=flag("trust_old_trials", options.get("trust_old_trials") or False))
         for known in read_priors(options.get("prior"), settings, ledger.trials):
-            self.add(known)
+            if known.corrects is None:
+                self.add(known)
+            else:
+                self.record(known.corrects, known.measurement, finished=None)
         if journal.uncommitted:
             self._searcher.start()
         _warn_of_weak_promises(settings)
@@ -143,7 +146,7 @@ class Gate:
         self.edit = None
         if count:
             warn(
-                f"{cause} So the {counted(count, 'earlier trial')} stay in the store as outdated, and cannot be the "
+                f"{cause} So the store keeps {counted(count, 'earlier trial')} as outdated, and none can be the "
                 "answer. If they do still hold, run again with trust_old_trials=True (--trust-old-trials)."
             )
 
@@ -171,7 +174,7 @@ class Gate:
         known = [trial.id for trial in self.ledger.trials if is_known_only(trial) and trial.status.means.finished]
         cause = f"The best known point, trial {refuted.id}, gave a much worse result when this study evaluated it."
         self._journal.log(events.SetAside(known, cause))
-        self._searcher.note(f"{cause} So the {counted(len(known), 'known point')} stay in the study as outdated.")
+        self._searcher.note(f"{cause} So the study keeps {counted(len(known), 'known point')} as outdated.")
 
     @property
     def ledger(self) -> Ledger:

@@ -204,6 +204,10 @@ class Ledger:
         """The method has heard a result that no longer stands."""
         self.script = None
         self.findings = {name: part for name, part in self.findings.items() if name != "recommended"}
+        # It may have been a typo that refuted the known points. If not, the next epoch refutes them again.
+        refuted = [trial_id for trial_id, event in self.outdated.items() if not event.inputs]
+        self.outdated = {trial_id: event for trial_id, event in self.outdated.items() if event.inputs}
+        self._judge_again(refuted)
 
     def _measure(self, trial_id: int, measurement: Measurement, **details: Any) -> None:
         self.pending.pop(trial_id, None)

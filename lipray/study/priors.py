@@ -21,6 +21,7 @@ class Prior(NamedTuple):
     x: Any
     measurement: Measurement
     source: str
+    corrects: int | None = None  # the stored trial whose result it replaces
 
 
 def read_prior(x: Any, value: Any, settings: Settings, source: str) -> Prior:
@@ -56,7 +57,12 @@ def read_priors(prior: Any, settings: Settings, trials: list[Trial]) -> list[Pri
         if unmatched[key(known.x, known.measurement)] < 0:
             new.append(known)
     no_longer_given = [trial for trial in trials if _is_in_use(trial) and unmatched[key(trial.x, trial)] > 0]
-    _warn_of_changed_values(new, no_longer_given, settings)
+    if len(new) < len(entries):  # the same table again, so another value at a stored point is a correction
+        to_list = settings.space.to_list
+        ids = {tuple(map(_as_saved, to_list(trial.x))): trial.id for trial in no_longer_given}
+        new = [known._replace(corrects=ids.pop(tuple(map(_as_saved, to_list(known.x))), None)) for known in new]
+    else:
+        _warn_of_changed_values(new, no_longer_given, settings)
     warn_of_unused(new, settings)
     _warn_of_barred(new, settings)
     return new
@@ -95,7 +101,7 @@ def _read_entry(entry: Any, settings: Settings, source: str) -> Prior | None:
 
 
 def _warn_of_changed_values(new: list[Prior], no_longer_given: list[Trial], settings: Settings) -> None:
-    """A corrected value looks like a replicate, and only the user knows which it is."""
+    """In a table that is all new, another value at a stored point is taken for a replicate."""
     to_list = settings.space.to_list
     stored = {tuple(to_list(trial.x)): trial for trial in no_longer_given}
     clashes = [(known, stored[point]) for known in new if (point := tuple(to_list(known.x))) in stored]

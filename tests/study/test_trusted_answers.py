@@ -47,6 +47,29 @@ def test_a_contradicted_point_is_no_answer_while_it_has_not_been_evaluated():
     assert study.result().fun == 2 and "contradict the best known point, trial 7" in study.result().message
 
 
+def test_a_small_shift_of_an_exact_objective_is_found_by_a_repeat():
+    with pytest.warns(LiprayWarning, match="outdated"):
+        assert lipray.minimize(lambda x: 0.03 + bowl(x), SPACE, budget=25, seed=0, prior=KNOWN).fun >= 0.03
+
+
+def test_one_noisy_repeat_of_a_known_point_refutes_nothing_and_a_typo_can_be_taken_back():
+    study = Study(SPACE, budget=5, prior=KNOWN)
+    study.tell(trial := study.ask(), 0.02, x=KNOWN[7][0])
+    assert study.result().fun == 0.01
+    with pytest.warns(LiprayWarning, match="outdated"):
+        study.tell(trial, 20, replace=True)
+        study.ask()
+    study.tell(trial, 0.02, replace=True)
+    assert study.result().fun == 0.01
+
+
+def test_a_value_that_was_corrected_in_the_same_table_replaces_the_stored_one(tmp_path):
+    for table in ([(KNOWN[0][0], -90), *KNOWN[1:]], KNOWN, KNOWN):
+        with Study(SPACE, budget=1, prior=table, store=tmp_path / "s.db") as study:
+            result = study.result()
+    assert (result.fun, len(result.trials)) == (0, len(KNOWN))
+
+
 def test_failures_are_counted_once_and_a_branch_that_only_failed_leaves_no_gap(tmp_path):
     def run(flaw, store, **options):
         space = {"kind": Choice(["sgd", "adam"]), "rate": (0, 1), "momentum": Float(0, 1, when="kind == 'sgd'")}
