@@ -84,7 +84,9 @@ def _slope_at(group: Samples, row: int, distance: float) -> float | None:
     others = order[distances[order] >= distance / 2][:_FEW]
     if len(others) < _LEAST:
         return None
-    return max(float((abs(group.means[others] - group.means[row]) / distances[others]).max()), np.finfo(float).tiny)
+    slopes = abs(group.means[others] - group.means[row]) / distances[others]
+    slopes *= np.maximum(1, distance / distances[others])  # as a bowl steepens
+    return max(float(slopes.max()), float(np.finfo(float).tiny))
 
 
 def _pairs_near(point: Array, group: Samples) -> Array:

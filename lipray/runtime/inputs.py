@@ -14,7 +14,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from enum import Enum
-from importlib.machinery import PathFinder
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -185,9 +185,10 @@ def _steps(code: CodeType) -> Iterator[tuple[str, Any]]:
 
 def _source_of(module: str) -> Path | None:
     """The file of a user's module that a function imports when it runs. It is found without importing it."""
-    spec = None
+    spec: ModuleSpec | None = None
     for name in module.split("."):
-        if not (spec := PathFinder.find_spec(name, spec and list(spec.submodule_search_locations or ()))):
+        folders = list(spec.submodule_search_locations or ()) if spec else None
+        if not (spec := PathFinder.find_spec(name, folders)):
             return None
     path = (spec and spec.origin) or ""
     is_own = path.endswith(".py") and not _is_installed(path) and not module.startswith("lipray")

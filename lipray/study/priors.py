@@ -61,6 +61,9 @@ def read_priors(prior: Any, settings: Settings, trials: list[Trial]) -> list[Pri
         to_list = settings.space.to_list
         ids = {tuple(map(_as_saved, to_list(trial.x))): trial.id for trial in no_longer_given}
         new = [known._replace(corrects=ids.pop(tuple(map(_as_saved, to_list(known.x))), None)) for known in new]
+        if corrected := [known for known in new if known.corrects is not None]:
+            more = f", like {len(corrected) - 1} more" if len(corrected) > 1 else ""
+            warn(f"{corrected[0].source} has changed, and replaces the result of trial {corrected[0].corrects}{more}.")
     else:
         _warn_of_changed_values(new, no_longer_given, settings)
     warn_of_unused(new, settings)

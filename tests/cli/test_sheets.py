@@ -156,11 +156,10 @@ def test_a_choice_with_punctuation(prior):
     assert [t.x["solvent"] for t in trials()] == ["THF", "n-hexane", "sat."] and "warning" not in told.err
 
 
-def test_a_mended_prior_names_its_row(prior, cli):
+def test_a_mended_prior_names_its_row(prior):
     prior("t,value\n20,1\n50,95\n", "--param t=0:100 --maximize")
     warning = prior("t,value\n20,1\n50,59\n").err
-    assert "old.csv, line 3" in warning and "lipray tell STORE 1 59.0 --replace" in warning
-    cli("tell lab.db 1 59 --replace")
+    assert "old.csv, line 3" in warning and "replaces the result of trial 1" in warning
     assert lipray.load("lab.db").fun == 59
 
 

@@ -13,6 +13,7 @@ import pandas
 import pytest
 import scipy.sparse
 
+import lipray
 from lipray.runtime import inputs
 from lipray.runtime.identity import identity
 from lipray.runtime.inputs import inputs_of
@@ -146,7 +147,7 @@ def test_all_the_code_that_it_reaches_counts_but_not_its_layout(tmp_path, monkey
 
 
 def test_another_process_finds_the_same_digests():
-    script = f"{SOURCE}\nfrom lipray.runtime.inputs import inputs_of\nprint(inputs_of(objective, ({*'abc'}, Model())))"
+    script = SOURCE + "import lipray.runtime.inputs as i; print(i.inputs_of(objective, (set('abc'), Model())))"
     first, second = (
         subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed})
         for seed in "12"
@@ -189,3 +190,14 @@ def test_the_identity_is_what_released_stores_hold():
         "module": __name__,
         "args": ["<ndarray>", "a"],
     }
+
+
+def test_the_check_of_an_edit_runs_on_a_worker(shared_ray, tmp_path):
+    def run(offset, budget):
+        options = {"workers": 1, "ordered": True, "store": tmp_path / "s.db", "method": "random"}
+        return lipray.minimize(lambda x: x[0] + offset, [(0, 1)], budget=budget, **options)
+
+    run(0, 2)
+    with pytest.warns(lipray.LiprayWarning, match="a change in the variable offset"):
+        result = run(5, 4)
+    assert result.success and result.fun >= 5 and result.nfev == 4

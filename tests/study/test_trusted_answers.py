@@ -64,9 +64,14 @@ def test_one_noisy_repeat_of_a_known_point_refutes_nothing_and_a_typo_can_be_tak
 
 
 def test_a_value_that_was_corrected_in_the_same_table_replaces_the_stored_one(tmp_path):
-    for table in ([(KNOWN[0][0], -90), *KNOWN[1:]], KNOWN, KNOWN):
+    def opened(table):
         with Study(SPACE, budget=1, prior=table, store=tmp_path / "s.db") as study:
-            result = study.result()
+            return study.result()
+
+    opened([(KNOWN[0][0], -90), *KNOWN[1:]])
+    with pytest.warns(LiprayWarning, match="replaces the result of trial 0"):
+        opened(KNOWN)
+    result = opened(KNOWN)
     assert (result.fun, len(result.trials)) == (0, len(KNOWN))
 
 
