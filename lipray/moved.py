@@ -10,8 +10,7 @@ from typing import Any
 
 _METHODS = ("auto", "cgp", "cgp.settings", "protocol", "random", "sequool", "sequool.settings")
 _PUBLIC_HOMES = {
-    **{f"lipray.{name}": "lipray" for name in ("parameters", "result", "trial")},
-    "lipray.settings": "lipray.study.settings",
+    "lipray.parameters": "lipray",
     **{f"lipray.{name}": "lipray.methods" for name in ("domain", "findings", "problem")},
     **{f"lipray.methods.{name}": "lipray.methods" for name in _METHODS},
 }

@@ -178,7 +178,12 @@ def quiet_start() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        with ray_internals.no_uv_upload(), ray_internals.no_native_signal_handler():
+        with (
+            ray_internals.no_uv_upload(),
+            ray_internals.no_native_signal_handler(),
+            # Older releases of Ray warn without this, and hide the GPUs from a lone worker that asks for none.
+            environment({"RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0"}),
+        ):
             yield
     finally:
         logger.setLevel(level)
