@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from lipray.report.markup import printable
 from lipray.results import wording
+from lipray.results.comparability import Comparability
 from lipray.results.goals import Goal
 from lipray.results.result import Result, summary_of
 from lipray.results.status import Status
@@ -84,12 +85,19 @@ class Run:
 
     @cached_property
     def heights(self) -> Array:
-        """Where each row is drawn: at its value, or if it was stopped early, at its last report."""
+        """Where each row is drawn: at its value, or if it was stopped early, at its last report of that value."""
         heights = self.values.copy()
+        finished = [trial for trial in self.trials if trial.curve and trial.status is Status.OK]
+        reports = Comparability()
+        for trial in finished:
+            reports.add(trial.curve, None if trial.value is None else self.settings.sign * trial.value)
+        if self.several_goals or (finished and not reports.is_the_value):  # such as a loss beside an accuracy
+            return heights
+        sign = reports.sign * self.settings.sign if reports.sign else 1.0
         for row in np.flatnonzero(np.isnan(heights)):
             trial = self.trials[row]
-            if trial.curve and trial.status is Status.PRUNED and not self.several_goals:
-                heights[row] = trial.curve[-1][1]
+            if trial.curve and trial.status is Status.PRUNED:
+                heights[row] = sign * trial.curve[-1][1]
         return heights
 
     @cached_property

@@ -98,3 +98,16 @@ def test_many_curves_are_thinned(tmp_path):
     page = page_of(trained([10, 3] * 200, budget=500), tmp_path)
     assert "Of 401 curves" in words(page, "curves")
     assert 200 < len(marks(page, "The reports of each trial, by step")) <= 300
+
+
+@pytest.mark.parametrize(("reported", "height"), [(lambda v: v, 0.25), (lambda v: -v, 0.25), (lambda v: 9 - v, None)])
+def test_a_pruned_trial_is_drawn_at_its_last_report_only_if_that_is_the_value(reported, height):
+    def train(x):
+        trial = lipray.current_trial()
+        trial.report(reported(0.25 if trial.id == 4 else x[0]))
+        if trial.id == 4:
+            raise lipray.Pruned
+        return x[0]
+
+    drawn = Run(lipray.maximize(train, [(0, 1)], budget=5, method="random", seed=0, prune=False)).heights[4]
+    assert drawn == height if height else math.isnan(drawn)
