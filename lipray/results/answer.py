@@ -10,6 +10,7 @@ import numpy as np
 from lipray.bounds.evidence import Evidence
 from lipray.bounds.gap import Gap
 from lipray.models.samples import Samples
+from lipray.results.comparability import Comparability
 from lipray.results.front import Front, FrontKeeper
 from lipray.results.gain import OPENING, run_gain
 from lipray.results.known_points import Contradiction, KnownPoints
@@ -46,6 +47,7 @@ class Leaderboard:
         self._keeper = FrontKeeper(settings.goals, settings.domain.dim) if settings.several_goals else None
         self._opening: list[float] = []
         self._advances = 0
+        self._reports = Comparability()
         self._known = [KnownPoints(settings.domain.dim) for _ in range(max(len(settings.goals), 1))]
         self._branches: dict[str, bool] = {}  # whether any trial of each has worked
         # Where the search stood before each of the last `patience` evaluations.
@@ -93,11 +95,15 @@ class Leaderboard:
         return next(filter(None, (known.contradiction() for known in self._known)), None)
 
     def _last_report(self, trial: Trial) -> float | None:
-        return self.settings.sign * trial.curve[-1][1] if trial.status is Status.PRUNED and trial.curve else None
+        if trial.status is Status.PRUNED and trial.curve and self._reports.is_the_value and self._reports.sign:
+            return self._reports.sign * trial.curve[-1][1]
+        return None
 
     def _add_value(self, trial: Trial, point: Array) -> None:
         assert trial.value is not None
         value = self.settings.sign * trial.value
+        if trial.curve:
+            self._reports.add(trial.curve, value)
         if len(self._opening) < OPENING:
             self._opening.append(value)
         samples = self.evidence.samples

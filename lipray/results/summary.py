@@ -71,7 +71,8 @@ class Summary:
     @property
     def is_unsearched(self) -> bool:
         """Whether all that stands after an edit of the objective is the check that showed the edit to matter."""
-        return bool(self.good) and all(trial.prior and not is_known_only(trial) for trial in self.good)
+        was_edited = any(trial.status is Status.OUTDATED for trial in self.trials)
+        return was_edited and bool(self.good) and all(trial.prior and not is_known_only(trial) for trial in self.good)
 
     def _favoured(self) -> Array | None:
         """The method's favourite, unless a result that it has not seen beats all that it has."""

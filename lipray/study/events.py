@@ -150,7 +150,7 @@ class Told(_Measured):
 class PriorAdded(_Measured):
     kind = "prior"
     x: list[Any]
-    seed: int | None = None  # it is there if the result is that of a `Checked`
+    seed: int | None = None  # it is there if the study's own objective gave the result, as in a `Checked`
 
 
 @dataclass(frozen=True)

@@ -249,7 +249,7 @@ class Gate:
 
     def add(self, prior: Prior) -> Trial:
         row = self.settings.space.to_list(prior.x)
-        self._journal.log(events.PriorAdded(len(self.ledger.trials), self._checked(prior.measurement), row))
+        self._journal.log(events.PriorAdded(len(self.ledger.trials), self._checked(prior.measurement), row, prior.seed))
         return self.ledger.trials[-1]
 
     def cancel(self, trial_id: int) -> None:

@@ -22,6 +22,7 @@ class Prior(NamedTuple):
     measurement: Measurement
     source: str
     corrects: int | None = None  # the stored trial whose result it replaces
+    seed: int | None = None  # given where the study's own objective gave the result
 
 
 def read_prior(x: Any, value: Any, settings: Settings, source: str) -> Prior:
@@ -81,7 +82,7 @@ def _as_saved(entry: Any) -> Any:
 
 def _read_entry(entry: Any, settings: Settings, source: str) -> Prior | None:
     if isinstance(entry, Prior):
-        return read_prior(entry.x, entry.measurement, settings, entry.source)
+        return read_prior(entry.x, entry.measurement, settings, entry.source)._replace(seed=entry.seed)
     if isinstance(entry, tuple | list) and len(entry) == 2:
         return read_prior(entry[0], entry[1], settings, source)
     if not isinstance(entry, Trial):

@@ -301,7 +301,7 @@ def test_a_conditional_study_warm_starts_a_conditional_run():
     }
     prior = prior_from(study, space)
     assert prior == [(trial.params | {"new": 0.5}, trial.value) for trial in study.trials]
-    assert lipray.minimize(lambda x: 9, space, budget=1, prior=prior).fun == study.best_value
+    assert lipray.Study(space, budget=1, prior=prior).result().fun == study.best_value
     with pytest.warns(lipray.LiprayWarning, match="also differ in .*'depth'.*, which the space lacks"):
         prior_from(study, {"kind": flat["kind"]})
 
