@@ -87,7 +87,7 @@ def _run_trials(
 
 
 def _with_a_value(result: lipray.Result) -> list[Any]:
-    return [trial for trial in result.trials if trial.value is not None]
+    return [trial for trial in result.trials if trial.status == "ok"]
 
 
 def _report_failures(result: lipray.Result) -> None:
