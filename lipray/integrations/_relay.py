@@ -10,6 +10,8 @@ import lipray
 from lipray import Choice, Float, Int
 from lipray.methods.registry import REGISTRY, describe_method, restore_method
 from lipray.space.space import Space
+from lipray.study.priors import Prior
+from lipray.study.study import add_prior
 
 Point = dict[str, Any]
 Parameters = dict[str, Float | Int | Choice]
@@ -68,7 +70,7 @@ class Relay:
         if self._study and key in self._asked and self._asked[key].x == x:
             self._study.tell(self._asked.pop(key), value)
         elif self._study and self.holds(x):
-            self._study.add(x, value)
+            add_prior(self._study, _own_result(x, value))
         self.drop(key)
 
     def drop(self, key: Hashable) -> None:
@@ -105,13 +107,18 @@ class Relay:
             self.space,
             budget=left + len(self.running),  # room for picking those again
             x0=[x for x in self.x0 if x not in self.taken][:left],
-            prior=[(x, value) for x, value in self.finished.values() if self.holds(x)],
+            prior=[_own_result(x, value) for x, value in self.finished.values() if self.holds(x)],
             seed=int(np.random.SeedSequence([self.seed, spent, salt]).generate_state(1)[0]),
             **self._options,
         )
         self._asked = {}
         self._left = left
         return self._study
+
+
+def _own_result(x: Point, value: Any) -> Prior:
+    """The seed marks it as a result of this very objective, which a study does not evaluate again to check it."""
+    return Prior(x, value, "A finished trial", seed=0)
 
 
 def goal_name(position: int) -> str:

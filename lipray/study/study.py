@@ -21,7 +21,7 @@ from lipray.study.gate import Gate
 from lipray.study.keywords import ReopeningKeywords, StudyKeywords, with_keywords
 from lipray.study.ledger import Ledger
 from lipray.study.options import SEARCH_OPTIONS, SOURCE_OPTIONS, SearchOptions, SourceOptions, refuse_unknown
-from lipray.study.priors import read_prior, warn_of_unused
+from lipray.study.priors import Prior, read_prior, warn_of_unused
 from lipray.study.store import Store, StorePath
 
 
@@ -178,10 +178,7 @@ class Study:
 
     def add(self, x: Any, value: Any) -> Trial:
         """Record a result at a point that was not asked. It costs no budget."""
-        with self._writing() as gate:
-            known = read_prior(x, value, gate.settings, "add")
-            warn_of_unused([known], gate.settings)
-            return detached(gate.add(known))
+        return add_prior(self, Prior(x, value, "add"))
 
     @contextmanager
     def batch(self) -> Iterator[None]:
@@ -230,6 +227,14 @@ class Study:
 def ledger_of(study: Study) -> Ledger:
     """For lipray's own commands. As an attribute of `Study` it would be promised to users."""
     return study._gate.ledger  # noqa: SLF001
+
+
+def add_prior(study: Study, prior: Prior) -> Trial:
+    """`Study.add`, for the adapters too, whose known points have a seed."""
+    with study._writing() as gate:  # noqa: SLF001
+        known = read_prior(prior.x, prior.measurement, gate.settings, prior.source)._replace(seed=prior.seed)
+        warn_of_unused([known], gate.settings)
+        return detached(gate.add(known))
 
 
 def ask_replicate(study: Study, trial: Trial) -> Trial:
