@@ -17,8 +17,7 @@ TESTS = {
     "AxisSearch": EXPERIMENTS["d5"],
     "Restarts": EXPERIMENTS["d2"],
     "NoiseTest": EXPERIMENTS["noisy"],
-    "QuasiNewton": EXPERIMENTS["d20"],
-    "TrustRegions": EXPERIMENTS["rover"],
+    "SmoothnessTest": EXPERIMENTS["d20"],
     "SubspaceLearner": EXPERIMENTS["d5"]._replace(problems="partition-72", budget=500),
 }
 

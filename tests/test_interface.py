@@ -12,7 +12,7 @@ EXPORTS = {
     "lipray": "Choice Float Infeasible Int LiprayWarning Pruned Result StoreError Study Trial Waiting __version__ "
     "current_trial fit_bound least_squares load maximize methods minimize optimize",
     "lipray.methods": "Auto CGP CGPAdaptive CGPHybrid CGPTrustRegion Random SequOOL SequOOLAdaptive SequOOLSubspace "
-    "Domain Findings Method NAMES Outcome Problem Proposal Search TrustRegion",
+    "BarredResult Domain Findings Method NAMES Outcome Problem Proposal Search TrustRegion",
     "lipray.report": "write_report",
     "lipray.integrations.ray": "connection with_modules",
     "lipray.integrations.optuna": "LipraySampler prior_from",

@@ -17,17 +17,17 @@ Point = dict[str, Any]
 Parameters = dict[str, Float | Int | Choice]
 
 # Ten trials for each parameter is the usual size of a first design (Loeppky, Sacks and Welch, 2009).
-_FIRST_EPOCH_PER_PARAMETER = 10
-_LEAST_FIRST_EPOCH = 50
+_FIRST_PHASE_PER_PARAMETER = 10
+_LEAST_FIRST_PHASE = 50
 
 
 class Relay:
-    """It keeps every point and result, so that a new `Study` (an epoch) can take over at any time.
+    """It keeps every point and result, so that a new `Study` (a phase) can take over at any time.
 
     Searchers that lipray 0.1.0 saved name this class, so it must stay importable from here.
 
     Attributes:
-        budget: the trials that the tool means to run. Without one, or past it, each epoch is twice the last.
+        budget: the trials that the tool means to run. Without one, or past it, each phase is twice the last.
         x0: points to hand out first.
     """
 
@@ -47,13 +47,13 @@ class Relay:
     def ask(self, key: Hashable, salt: int = 0) -> Point | None:
         """A point for the trial `key`; None if every point has been seen. It may raise `lipray.Waiting`.
 
-        `salt` sets apart the epochs of processes that share a seed.
+        `salt` sets apart the phases of processes that share a seed.
         """
         while True:
-            study = self._study if self._study and self._left else self._begin_epoch(salt)
+            study = self._study if self._study and self._left else self._begin_phase(salt)
             if (trial := study.ask()) is None:
                 return None
-            # An epoch does not know of the trials that were running when it began, and may pick one of them again.
+            # A phase does not know of the trials that were running when it began, and may pick one of them again.
             owner = next((k for k, x in self.running.items() if k not in self._asked and x == trial.x), key)
             self._asked[owner] = trial
             self.running[owner] = trial.x
@@ -91,18 +91,18 @@ class Relay:
             return False
         return True
 
-    def _epoch_end(self, spent: int) -> int:
+    def _phase_end(self, spent: int) -> int:
         if self.budget and self.budget > spent:
             return self.budget
-        end = size = max(_LEAST_FIRST_EPOCH, _FIRST_EPOCH_PER_PARAMETER * len(self.space))
+        end = size = max(_LEAST_FIRST_PHASE, _FIRST_PHASE_PER_PARAMETER * len(self.space))
         while end <= spent:
             size *= 2
             end += size
         return end
 
-    def _begin_epoch(self, salt: int) -> lipray.Study:
+    def _begin_phase(self, salt: int) -> lipray.Study:
         spent = len(self.finished) + len(self.running)
-        left = self._epoch_end(spent) - spent
+        left = self._phase_end(spent) - spent
         self._study = lipray.Study(
             self.space,
             budget=left + len(self.running),  # room for picking those again

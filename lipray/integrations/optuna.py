@@ -31,7 +31,7 @@ class LipraySampler(BaseSampler):
     A parameter is drawn at random until a trial that has it is finished.
 
     Args:
-        budget: the trials that the study will have in all. Without it, or past it, epochs double in size.
+        budget: the trials that the study will have in all. Without it, or past it, phases double in size.
         method, lipschitz, noise: as for `lipray.minimize`.
     """
 

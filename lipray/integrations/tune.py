@@ -33,7 +33,7 @@ class LipraySearch(Searcher):
     Args:
         space, metric, mode: by default the Tuner's `param_space`, `metric` and `mode`. For several goals, give
             `metric` and `mode` here, as lists.
-        budget: the trials that there will be in all; by default `num_samples`. Past it, epochs double in size.
+        budget: the trials that there will be in all; by default `num_samples`. Past it, phases double in size.
         points_to_evaluate: configurations to try first.
         method, lipschitz, noise: as for `lipray.minimize`.
     """

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from lipray.methods import registry
-from lipray.methods.protocol import Findings, Method, Outcome, Proposal, Search, TrustRegion
+from lipray.methods.protocol import BarredResult, Findings, Method, Outcome, Proposal, Search, TrustRegion
 from lipray.space.domain import Domain
 from lipray.space.problem import Problem
 
@@ -17,6 +17,7 @@ __all__ = [
     "CGP",
     "NAMES",
     "Auto",
+    "BarredResult",
     "CGPAdaptive",
     "CGPHybrid",
     "CGPTrustRegion",
@@ -37,8 +38,10 @@ __all__ = [
 NAMES = tuple(registry.REGISTRY)
 
 
-def __getattr__(attribute: str) -> type:
-    for name, path in registry.REGISTRY.items():
-        if path.endswith(f".{attribute}"):
-            return registry.settings_class(name)
-    raise AttributeError(f"module 'lipray.methods' has no attribute {attribute!r}")
+if not TYPE_CHECKING:  # or a checker would accept any misspelt name
+
+    def __getattr__(attribute: str) -> type:
+        for name, path in registry.REGISTRY.items():
+            if path.endswith(f".{attribute}"):
+                return registry.settings_class(name)
+        raise AttributeError(f"module 'lipray.methods' has no attribute {attribute!r}")

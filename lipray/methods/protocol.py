@@ -9,7 +9,7 @@ point. When a method is out of new points, it fills in random ones.
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -29,6 +29,18 @@ class Proposal:
     point: Array
     tag: Any = None
     replicate: bool = False
+
+
+class BarredResult(NamedTuple):
+    """A result at a point that a constraint on parameters now bars. It is never the answer, but may teach a model.
+
+    Attributes:
+        point: in the cube of `domain.unconstrained`.
+        values: one for each goal, as minimised.
+    """
+
+    point: Array
+    values: Array
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,7 +112,10 @@ class Findings:
 
 
 class Search(Protocol):
-    """A method's state in one epoch. It may also have `findings() -> Findings`, which must change nothing."""
+    """A method's state in one phase.
+
+    It may also have `findings() -> Findings`, which must change nothing, and `learn(result: BarredResult)`.
+    """
 
     def ask(self, pending: Array, remaining: int) -> Proposal | None:
         """The next point, given the rows that are being evaluated and the number of trials left (at least 1).

@@ -1,25 +1,17 @@
-"""A Gaussian process on the unit cube, with one length scale for each axis."""
+"""The one Gaussian process. Its kernel, its warp of the values and its prior mean are parts."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from lipray.models.kernel import Embedding, MixedKernel
+from lipray.models.warps import Warp
 from lipray.space.parameters import Array
 
-# Tuned on BBOB and on the tuning tasks of lipray_bench.
-_PRIOR_LENGTH = 0.3  # times the root of the dimension
-_LOG_CATEGORY_FACTOR = 0.7  # two categories are 1 apart, and two random places on an axis about half of that
-_LOG_LENGTH_BOUNDS = (-4.5, 4.0)
-_LOG_NUGGET_BOUNDS = (-16.0, 1.0)
-_LOG_NUGGET_PRIOR = (-7.0, 3.0)  # mean and deviation
-
-
-def squared_distances(a: Array, b: Array) -> Array:
-    """Between each row of `a` and each row of `b`."""
-    squares = -2 * a @ b.T
-    squares += np.einsum("ij,ij->i", a, a)[:, None]
-    squares += np.einsum("ij,ij->i", b, b)
-    return np.maximum(squares, 0, out=squares)
+_MOST_DEVIATIONS = 4.0  # of a kernel's setting from its prior's mean
 
 
 def whitener(covariance: Array) -> Array:
@@ -32,107 +24,125 @@ def whitener(covariance: Array) -> Array:
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
-class GaussianProcess:
-    """Matérn 5/2 about a constant mean. On a categorical axis, any two levels are equally far apart.
+class Posterior:
+    """The solver for every kernel (Rasmussen and Williams, 2006, algorithm 2.1).
 
-    The prior on the length scales grows with the root of the dimension (Hvarfner, Hellsten and Nardi, 2024).
+    The covariance is known up to a factor, `variance`, which takes its likeliest value. So does the constant `mean`,
+    unless it is given.
     """
 
-    _residuals: Array
-    _mean: float
+    def __init__(self, covariance: Array, values: Array, mean: float | None = None) -> None:
+        self.whitener = whitener(covariance)
+        if mean is None:
+            ones = self.whitener.sum(1)
+            mean = float(ones @ (self.whitener @ values) / (ones @ ones))
+        self.mean = mean
+        whitened = self.whitener @ (values - mean)
+        self.variance = max(float(whitened @ whitened) / len(values), 1e-100)
+        self.weights = whitened @ self.whitener
 
-    def __init__(self, categorical: NDArray[np.bool_]) -> None:
-        self._ordered = np.flatnonzero(~categorical)
-        self._categorical = np.flatnonzero(categorical)
-        log_length = np.log(_PRIOR_LENGTH * np.sqrt(len(categorical)))
-        log_lengths = np.where(categorical, log_length + _LOG_CATEGORY_FACTOR, log_length)
-        self._prior_means = np.append(log_lengths, _LOG_NUGGET_PRIOR[0])
-        self._prior_deviations = np.append(np.ones(len(categorical)), _LOG_NUGGET_PRIOR[1])
-        self._logs = self._prior_means.copy()
-
-    @property
-    def lengths(self) -> Array:
-        return np.exp(self._logs[:-1])
+    @cached_property
+    def precision(self) -> Array:
+        return self.whitener.T @ self.whitener
 
     @property
-    def nugget(self) -> float:
-        """The variance of the noise, as a share of the signal's."""
-        return float(np.exp(self._logs[-1]))
+    def misfit(self) -> float:
+        """Minus the log-likelihood, up to a constant."""
+        return float(len(self.weights) / 2 * np.log(self.variance) - np.log(self.whitener.diagonal()).sum())
 
-    def tune(self, points: Array, values: Array, steps: int) -> None:
-        """Move the length scales and the nugget toward their most probable values."""
-        from scipy.optimize import minimize
+    @property
+    def sensitivity(self) -> Array:
+        """A change dK of the covariance changes the log-likelihood by half the sum of this times dK (equation 5.9)."""
+        return np.outer(self.weights, self.weights / self.variance) - self.precision
 
-        if np.ptp(values) > 0:
-            bounds = [_LOG_LENGTH_BOUNDS] * points.shape[1] + [_LOG_NUGGET_BOUNDS]
-            options = {"maxfun": steps, "maxiter": steps, "ftol": 1e-4}
-            self._logs = minimize(
-                self._loss, self._logs, (points, values), "L-BFGS-B", jac=True, bounds=bounds, options=options
-            ).x
+    def predict(self, cross: Array, prior: Array) -> tuple[Array, Array]:
+        """The mean and the deviation, from the points' covariances with the data, and their own variances."""
+        explained = cross @ self.whitener.T
+        left = np.maximum(prior - np.einsum("ij,ij->i", explained, explained), 1e-12)
+        return self.mean + cross @ self.weights, np.sqrt(self.variance * left)
 
-    def fit(self, points: Array, values: Array) -> None:
+
+class GaussianProcess:
+    """A model of one output over a whole domain. Means and deviations are on the scale of `warp`.
+
+    Args:
+        prior_mean: what is expected at some points before any value is seen, up to a constant.
+    """
+
+    def __init__(self, kernel: MixedKernel, prior_mean: Callable[[Array], Array] | None = None) -> None:
+        self.kernel = kernel
+        self._prior_mean = prior_mean or (lambda points: np.zeros(len(points)))
+        self._likeliest_warp = 0
+        self.warp = Warp()
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of one value about the mean."""
+        return float(np.sqrt(self.kernel.nugget * self._posterior.variance))
+
+    def fit(self, points: Array, values: Array, *, steps: int = 0, warps: Sequence[Warp] = (Warp(),)) -> Array:
+        """Take in the data, and give the mean at each of the points.
+
+        With `steps`, first pick the likeliest of the warps, and tune the kernel. Otherwise the same place in the list
+        of warps is taken as before.
+        """
         self._points = points
-        self._solve(self._correlation(points, points), values)
-
-    def believe(self, points: Array, at_least: float = -np.inf) -> None:
-        """Take the predictions at these points for data, so that no doubt is left there."""
-        if len(points):
-            residuals = np.append(self._residuals, np.maximum(self.predict(points)[0], at_least) - self._mean)
-            self._points = np.vstack([self._points, points])
-            self._whitener = whitener(
-                self._correlation(self._points, self._points) + self.nugget * np.eye(len(residuals))
-            )
-            self._residuals = residuals
-            self._weights = self._whitener.T @ (self._whitener @ residuals)
+        self._seen = self.kernel.embed(points)
+        expected = self._prior_mean(points)
+        varies = np.ptp(values) > 0
+        if steps and varies and len(warps) > 1:
+            covariance = self.kernel.gram(self._seen)
+            misfits = [Posterior(covariance, w(values) - expected).misfit - w.log_slopes(values).sum() for w in warps]
+            self._likeliest_warp = int(np.argmin(misfits))
+        self.warp = warps[min(self._likeliest_warp, len(warps) - 1)]
+        self._targets = self.warp(values) - expected
+        if steps and varies:
+            self._tune(steps)
+        self._posterior = Posterior(self.kernel.gram(self._seen), self._targets)
+        if not varies:
+            self._posterior.variance = 1.0
+        return expected + self._targets - self.kernel.nugget * self._posterior.weights
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of the noiseless value."""
-        cross = self._correlation(points, self._points)
-        explained = cross @ self._whitener.T
-        left = np.maximum(1 - np.einsum("ij,ij->i", explained, explained), 1e-12)
-        return self._mean + cross @ self._weights, np.sqrt(self._variance * left)
+        embedded = self.kernel.embed(points, like=self._seen)
+        mean, deviation = self._posterior.predict(*self.kernel.covariances(embedded, self._seen))
+        return self._prior_mean(points) + mean, deviation
 
-    def distances(self, a: Array, b: Array) -> Array:
-        """In length scales."""
-        rates = np.exp(-self._logs[:-1])
-        ordered = self._ordered
-        squares = squared_distances(a[:, ordered] * rates[ordered], b[:, ordered] * rates[ordered])
-        for axis in self._categorical:
-            squares += rates[axis] ** 2 * (a[:, axis, None] != b[:, axis])
-        return np.sqrt(squares, out=squares)
+    def believing(self, points: Array, at_least: Array | float = -np.inf) -> "GaussianProcess":
+        """A copy that takes its predictions at these points for data (the kriging believer of Ginsbourger, 2010)."""
+        if not len(points):
+            return self
+        other = copy(self)
+        believed = np.maximum(self.predict(points)[0], at_least) - self._prior_mean(points)
+        other._extend(points, believed)  # noqa: SLF001  (a second constructor)
+        return other
 
-    def _correlation(self, a: Array, b: Array) -> Array:
-        reach = np.sqrt(5) * self.distances(a, b)
-        return np.exp(-reach) * (1 + reach * (1 + reach / 3))
+    def _extend(self, points: Array, targets: Array) -> None:
+        before = self._posterior
+        self._points = np.vstack([self._points, points])
+        self._targets = np.append(self._targets, targets)
+        self._seen = self.kernel.embed(self._points)
+        self._posterior = Posterior(self.kernel.gram(self._seen), self._targets, before.mean)
+        self._posterior.variance = before.variance
 
-    def _solve(self, correlation: Array, values: Array) -> None:
-        self._whitener = whitener(correlation + self.nugget * np.eye(len(values)))
-        ones = self._whitener.sum(1)
-        whitened = self._whitener @ values
-        self._mean = self._best_mean(ones, whitened, values)
-        whitened -= self._mean * ones
-        self._variance = whitened @ whitened / len(values) if np.ptp(values) > 0 else 1.0
-        self._residuals = values - self._mean
-        self._weights = self._whitener.T @ whitened
+    def _tune(self, steps: int) -> None:
+        from scipy.optimize import Bounds, minimize
 
-    def _best_mean(self, ones: Array, whitened: Array, values: Array) -> float:
-        """By generalised least squares, from whitened ones and values."""
-        return float(ones @ whitened / (ones @ ones))
+        found = minimize(
+            tuning_loss,
+            self.kernel.settings,
+            (self.kernel, self._seen, self._targets),
+            "L-BFGS-B",
+            jac=True,
+            bounds=Bounds(-_MOST_DEVIATIONS, _MOST_DEVIATIONS),
+            options={"maxfun": steps, "maxiter": steps, "ftol": 1e-4},
+        )
+        self.kernel = self.kernel.at(found.x)
 
-    def _loss(self, logs: Array, points: Array, values: Array) -> tuple[float, Array]:
-        """Minus the log of the posterior density, with the mean and the variance at their best, and its gradient."""
-        self._logs = logs
-        reach = np.sqrt(5) * self.distances(points, points)
-        decay = np.exp(-reach)
-        self._solve(decay * (1 + reach * (1 + reach / 3)), values)
-        # A change dK of the covariance changes the log-likelihood by half the sum of by_covariance·dK.
-        by_covariance = np.outer(self._weights, self._weights / self._variance) - self._whitener.T @ self._whitener
-        by_distance = by_covariance * decay * (1 + reach) * (5 / 3)
-        spreads = 2 * (by_distance.sum(1) @ points**2 - np.einsum("ij,ij->j", points, by_distance @ points))
-        for axis in self._categorical:
-            spreads[axis] = by_distance[points[:, axis, None] != points[:, axis]].sum()
-        slope = np.append(spreads * np.exp(-2 * logs[:-1]), self.nugget * by_covariance.trace()) / 2
-        scores = (logs - self._prior_means) / self._prior_deviations
-        loss = len(values) / 2 * np.log(self._variance) - np.log(self._whitener.diagonal()).sum()
-        loss += scores @ scores / 2
-        return loss, scores / self._prior_deviations - slope
+
+def tuning_loss(settings: Array, kernel: MixedKernel, seen: Embedding, values: Array) -> tuple[float, Array]:
+    """Minus the log of the posterior density of a kernel's settings, and its gradient."""
+    covariance, gradient = kernel.at(settings).differentiable_gram(seen)
+    posterior = Posterior(covariance, values)
+    return posterior.misfit + float(settings @ settings) / 2, settings - gradient(posterior.sensitivity / 2)

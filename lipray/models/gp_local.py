@@ -1,11 +1,11 @@
-"""A Gaussian process for the neighbourhood of one point, which learns the shape of that neighbourhood."""
+"""The kernel for the neighbourhood of one point, with the derivatives that a step and the region's shape need."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from lipray.models.gp import whitener
+from lipray.models.gp import Posterior, whitener
 from lipray.space.parameters import Array
 
 # This file's constants and first settings were tuned on BBOB.
@@ -50,7 +50,7 @@ class LocalProcess:
     """A quadratic, plus a Matérn 5/2 term whose size grows with a learned power of the distance from the origin.
 
     An optimiser's points lie at all scales about the best one. Without that growth, the large values far out would
-    set the doubt close by.
+    set the variance close by.
 
     Attributes:
         floor: the lowest value. Means are given above it, so that a large offset costs no digits.
@@ -78,10 +78,8 @@ class LocalProcess:
         diagonal = _diagonal(self._own.total)
         diagonal += self._nugget + 2e-15 * math.sqrt(count) * diagonal
 
-        self._whitener = whitener(self._own.total)
-        whitened = self._whitener @ np.minimum(excess / self._unit, 1e30)
-        self._variance = max(whitened @ whitened / count, 1e-100)
-        weights = self._weights = whitened @ self._whitener
+        self._posterior = Posterior(self._own.total, np.minimum(excess / self._unit, 1e30), mean=0.0)
+        weights = self._posterior.weights
         self._matern_weights = self._amplitude * self._size(self._squares) * weights
         self._constant = self._trend * weights.sum()
         self._slope = self._trend * weights @ self._points
@@ -91,19 +89,19 @@ class LocalProcess:
     @property
     def noise(self) -> float:
         """The standard deviation of what the model leaves unexplained."""
-        return self._unit * math.sqrt(self._variance * self._nugget)
+        return self._unit * math.sqrt(self._posterior.variance * self._nugget)
 
     @property
     def residuals(self) -> Array:
         """Each value less the mean at its point."""
-        return self._unit * self._nugget * self._weights
+        return self._unit * self._nugget * self._posterior.weights
 
     def predict(self, points: Array, given: int = 0) -> tuple[Array, Array]:
         """The mean and the deviation at `points[given:]`, once the points before those have been evaluated too."""
         points = points / self._spread
         squares = _squares(points)
         cross = self._kernel(points @ self._points.T, squares, self._squares).total
-        explained = cross @ self._whitener.T
+        explained = cross @ self._posterior.whitener.T
         prior = self._amplitude * self._size(squares) ** 2 + self._quadratic * squares**2
         prior += self._trend * (1 + squares + squares**2)
         left = prior - _squares(explained)
@@ -113,8 +111,8 @@ class LocalProcess:
             # Rounding can leave a variance below 0.
             slack = self._nugget + 1e-13 * prior[:given] - 2 * np.minimum(left[:given], 0)
             left -= _squares(joint @ whitener(joint[:given] + np.diag(slack)).T)
-        deviations = np.sqrt(self._variance * np.maximum(left[given:], 0))
-        return self._unit * (cross[given:] @ self._weights), self._unit * deviations
+        deviations = np.sqrt(self._posterior.variance * np.maximum(left[given:], 0))
+        return self._unit * (cross[given:] @ self._posterior.weights), self._unit * deviations
 
     def taylor(self, point: Array) -> tuple[float, Array, Array]:
         """The mean, its gradient and its Hessian."""
@@ -149,9 +147,8 @@ class LocalProcess:
         squares = self._squares
         settings = self._settings
         own = self._own
-        inverse = self._whitener.T @ self._whitener
-        # A change dK of the covariance changes the log-likelihood by half the sum of by_covariance·dK.
-        by_covariance = np.outer(self._weights, self._weights / self._variance) - inverse
+        inverse = self._posterior.precision
+        by_covariance = self._posterior.sensitivity
         by_distance = by_covariance * own.decay * (1 + own.reach) / 3
         by_dots = by_covariance * self._dots
         by_size = np.einsum("ij,ij->i", by_covariance, own.matern)
@@ -162,7 +159,7 @@ class LocalProcess:
         stretch = points.T @ (pairs @ points)
         _diagonal(stretch)[:] -= stretch.trace() / len(stretch)
 
-        def log_ratio(excess: float, expected: float | np.floating) -> float:
+        def log_ratio(excess: float | np.floating, expected: float | np.floating) -> float:
             """MacKay's rule: a term's weight moves by the ratio of what it explains to what it is expected to."""
             return math.log(max(1 + excess / max(float(expected), 1e-300), 1e-3))
 

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from lipray.models.gp_conditional import ConditionalProcess
+from lipray.models.gp import GaussianProcess
+from lipray.models.kernel import MixedKernel
 from lipray.space.domain import Domain
 from lipray.space.parameters import Array
 
@@ -79,20 +80,21 @@ class _Scale(NamedTuple):
         return Moments(np.maximum(nodes, self.floor).mean(axis=1), nodes.std(axis=1))
 
 
-class _Process(ConditionalProcess):
+class _Process(GaussianProcess):
     """It predicts a measurement, with its noise."""
 
     def learn(self, points: Array, values: Array, scale: _Scale) -> "_Process":
         """The first rows tune it."""
         self._scale = scale
         scaled = scale.forth(values)
-        self.tune(points[:_MOST_TUNING_ROWS], scaled[:_MOST_TUNING_ROWS], _TUNING_STEPS)
-        self.fit(points, scaled)
+        self.fit(points[:_MOST_TUNING_ROWS], scaled[:_MOST_TUNING_ROWS], steps=_TUNING_STEPS)
+        if len(points) > _MOST_TUNING_ROWS:
+            self.fit(points, scaled)
         return self
 
     def moments(self, points: Array) -> Moments:
         mean, deviation = self.predict(points)
-        return self._scale.back(Moments(mean, np.sqrt(deviation**2 + self.nugget * self._variance)))
+        return self._scale.back(Moments(mean, np.hypot(deviation, self.noise)))
 
 
 class Predictor:
@@ -136,7 +138,7 @@ class Predictor:
         return (values / 2 - self._lowest / 2) / self._half_span
 
     def _new_process(self) -> _Process:
-        return _Process(self._domain, self._active)
+        return _Process(MixedKernel(self._domain, self._active))
 
     def _learn(self, points: Array, values: Array, clusters: Rows, floor: float) -> None:
         """The first rows are one of each cluster."""
@@ -182,11 +184,11 @@ class Predictor:
 
     def _clusters(self, points: Array) -> Rows:
         """A label for each row. A cluster is about as wide as an untried point is far from the nearest trial."""
-        features = self._new_process().features
-        places = features(points).places
+        embedded = MixedKernel(self._domain).embed(np.vstack([points, self._typical]))
+        places, typical = np.split(embedded.places, [len(points)])
         distances = cdist(places, places)
         radius = min(
-            float(np.median(cdist(features(self._typical).places, places).min(axis=1))),
+            float(np.median(cdist(typical, places).min(axis=1))),
             _WIDEST_CLUSTER * float(np.sqrt(self._active.sum(axis=1).mean())),
         )
         clusters = _covering(distances <= radius)

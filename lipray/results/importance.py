@@ -15,6 +15,7 @@ from scipy.stats import rankdata
 from lipray.bounds.thinning import above_best, coordinates, pooled, separated
 from lipray.errors import warn
 from lipray.models.gp import GaussianProcess
+from lipray.models.kernel import MixedKernel
 from lipray.models.numerics import own_arithmetic
 from lipray.models.prediction import LEAST_EXPLAINED
 from lipray.results.observations import Observations
@@ -88,10 +89,10 @@ def estimate(seen: Observations, goal: str) -> Importance:
     if len(rows) < min(least, _FOLDS) or not values.any():
         return Importance({}, reason="the results are too much alike")
     axes = _likeliest_axes(points, active, costs)
-    model = GaussianProcess(domain.categorical[axes])
-    model.tune(points[rows][:, axes], values, _TUNING_STEPS)
-    explained = _explained(model, points[rows][:, axes], values)
-    model.fit(points[rows][:, axes], values)
+    model = GaussianProcess(MixedKernel(domain, active[rows], axes=np.isin(np.arange(domain.dim), axes)))
+    model.fit(points[rows], values, steps=_TUNING_STEPS)
+    explained = _explained(model, points[rows], values)
+    model.fit(points[rows], values)
     effects = _effects(model, domain, axes, points[rows[spread]], active[rows[spread]])
     if not (explained >= LEAST_EXPLAINED and effects.sum() > 0):
         return Importance({}, reason="a model of the results does not predict held-out ones well enough")
@@ -122,7 +123,7 @@ def _effects(
 
     def predict(swapped: int | None) -> Array:
         mixed = np.where(np.arange(domain.dim) == swapped, second, first)
-        return model.predict((mixed if active.all() else domain.snap(mixed))[:, axes])[0]
+        return model.predict(mixed)[0]
 
     base = predict(None)
     return np.array([np.mean((predict(axis) - base) ** 2) for axis in axes])

@@ -76,6 +76,15 @@ class Domain:
         branches = self.space.points(self.space.combinations(self.space.conditions.switches))
         return float(np.where(self.active(branches) & ~self.switches, counts, 1.0).prod(axis=1).sum())
 
+    @cached_property
+    def unconstrained(self) -> "Domain":
+        """Without the equalities, so that each part of a mixture has an axis of its own. Models work on this cube."""
+        return Domain(self.space.under([])) if self.space.systems else self
+
+    def unfolded(self, points: Array) -> Array:
+        """Rows of this cube as rows of `unconstrained`."""
+        return self.unconstrained.space.points(self.space.numbers(points)) if self.space.systems else points
+
     def active(self, points: Array) -> NDArray[np.bool_]:
         """For each point and axis, whether that parameter is active there."""
         if not self.conditional:
@@ -84,11 +93,16 @@ class Domain:
 
     def snap(self, points: Array) -> Array:
         """A copy inside the cube, with each stepped axis on its nearest level, and each inactive one at rest."""
+        snapped = self.snap_each(points)
+        if self.conditional and self.dim:
+            snapped = np.where(self.active(snapped), snapped, self.space.resting_point)
+        return snapped
+
+    def snap_each(self, points: Array) -> Array:
+        """The same, but an inactive axis keeps its place."""
         snapped = np.minimum(np.maximum(points, 0.0), 1.0)
         for k, axis in self._stepped:
             snapped[..., k] = axis.places(axis.numbers(snapped[..., k]))
-        if self.conditional and self.dim:
-            snapped = np.where(self.active(snapped), snapped, self.space.resting_point)
         return snapped
 
     def margins(self, points: Array, *, lenient: bool = False) -> Array:
@@ -150,12 +164,15 @@ class Domain:
     def repair(self, points: Array, inside: Array | None = None) -> Array:
         """Snapped, allowed points: one that is not allowed moves toward the allowed point `inside` until it is.
 
-        One that a dependent parameter cannot follow first goes to the nearest that it can.
+        `inside` may have a row for each point. One that a dependent parameter cannot follow first goes to the nearest
+        that it can.
         """
         rows = self.balanced(np.atleast_2d(points))
         if self.constrained and (broken := ~self.allowed(rows)).any():
             bad = rows[broken]
-            if inside is None or not self.allowed(inside):
+            if inside is not None and inside.ndim == 2:
+                inside = inside[broken]
+            if inside is None or not self.allowed(inside).all():
                 inside = self._anchors[((bad[:, None] - self._anchors) ** 2).sum(-1).argmin(1)]
             good = bad.copy()
             good[:, self.constrained_axes] = np.broadcast_to(self.snap(inside), bad.shape)[:, self.constrained_axes]

@@ -1,1 +1,1 @@
-"""The one gate for results, with its store, its epochs and its stops."""
+"""The one gate for results, with its store, its phases and its stops."""

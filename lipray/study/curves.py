@@ -1,4 +1,4 @@
-"""What the curves of an epoch's trials say: which would have ended well, and where to stop the next ones."""
+"""What the curves of a phase's trials say: which would have ended well, and where to stop the next ones."""
 
 import math
 from typing import NamedTuple

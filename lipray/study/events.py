@@ -54,10 +54,10 @@ class InputsSeen(Event):
 
 
 @dataclass(frozen=True)
-class EpochStarted(Event):
+class PhaseStarted(Event):
     """`lag` is ordered mode's, and `stand_in` names the method that took over from one that kept raising."""
 
-    kind = "epoch"
+    kind = "epoch"  # as stores have always named it
     number: int
     release: str
     lag: int | None

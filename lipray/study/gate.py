@@ -21,9 +21,9 @@ from lipray.results.trial import Trial
 from lipray.space.space import SpaceLike
 from lipray.study import events
 from lipray.study.edits import CODE, Check, Edit, Verdict, changed_inputs, is_comparable
-from lipray.study.epoch import Epoch
 from lipray.study.journal import Journal
 from lipray.study.ledger import Ledger
+from lipray.study.phase import Phase
 from lipray.study.priors import Prior, read_priors
 from lipray.study.proposer import NoPick, Pick
 from lipray.study.reopening import has_results, settings_for
@@ -194,8 +194,8 @@ class Gate:
         self._exhausted = picked is NoPick.EXHAUSTED
         if isinstance(picked, int):
             return self.ledger.trials[picked]
-        epoch = self._searcher.live_epoch
-        if self.ledger.pending and not (epoch and epoch.stop):
+        phase = self._searcher.live_phase
+        if self.ledger.pending and not (phase and phase.stop):
             ids = ", ".join(map(str, list(self.ledger.pending)[:10]))
             raise Waiting(f"No new point until a pending trial is told, failed or cancelled. Pending: {ids}.")
         return None
@@ -270,7 +270,7 @@ class Gate:
     def log_wait(self) -> None:
         self._journal.log(events.Waited())
 
-    def log_epoch(self, start: events.EpochStarted) -> None:
+    def log_phase(self, start: events.PhaseStarted) -> None:
         self._journal.log(start)
 
     def log_findings(self, findings: dict[str, Any]) -> None:
@@ -298,47 +298,47 @@ class Gate:
 
     def progress(self, *, final: bool) -> tuple[float | None, Gap | None]:
         """The best value and the gap for a display: cheap ones, or at the end those of the result."""
-        if not (epoch := self._searcher.live_epoch):
+        if not (phase := self._searcher.live_phase):
             return None, None
         with own_arithmetic():
-            answer = epoch.leaderboard.answer(epoch.findings().recommended if final else None)
-            return answer and answer.value, epoch.leaderboard.gap(answer, thorough=final)
+            answer = phase.leaderboard.answer(phase.findings().recommended if final else None)
+            return answer and answer.value, phase.leaderboard.gap(answer, thorough=final)
 
     def forecast(self, *, final: bool) -> Forecast | None:
         """For a display, like `progress`: what the rest of the budget would gain, or else as many trials again."""
-        if not (epoch := self._searcher.live_epoch):
+        if not (phase := self._searcher.live_phase):
             return None
         n = horizon(self.settings, self.ledger.spent - len(self.ledger.pending))
         with own_arithmetic():
-            answer = epoch.leaderboard.answer(epoch.findings().recommended if final else None)
-            return answer and epoch.leaderboard.evidence.forecast(answer.point, n, thorough=final)
+            answer = phase.leaderboard.answer(phase.findings().recommended if final else None)
+            return answer and phase.leaderboard.evidence.forecast(answer.point, n, thorough=final)
 
     def front(self) -> Front | None:
         """For a display of a study with several goals."""
-        epoch = self._searcher.live_epoch
-        return epoch.leaderboard.front() if epoch else None
+        phase = self._searcher.live_phase
+        return phase.leaderboard.front() if phase else None
 
     def conclude(self, halt: StopReason | None = None, detail: str | None = None) -> None:
         """Commit what the method has learned, and why the run ended. `halt` is the driver's own reason."""
         self.commit()
-        epoch = self._searcher.conclude(drain=self._lag is not None and not self.ledger.pending)
-        met = self.ledger.met_stop or (epoch.ending(detail) if epoch and epoch.stop else None)
-        reason = decide_stop(halt, met.reason if met else None, self._ran_out(epoch))
+        phase = self._searcher.conclude(drain=self._lag is not None and not self.ledger.pending)
+        met = self.ledger.met_stop or (phase.ending(detail) if phase and phase.stop else None)
+        reason = decide_stop(halt, met.reason if met else None, self._ran_out(phase))
         if reason:
             ending = met if met and reason is met.reason else Ending(reason, detail)
             if ending != self.ledger.ending:
                 self._journal.log(events.Stopped(ending))
         self.save()
 
-    def _ran_out(self, epoch: Epoch | None) -> StopReason | None:
+    def _ran_out(self, phase: Phase | None) -> StopReason | None:
         ledger = self.ledger
         if ledger.pending:
             return None
         if self._exhausted:
             return StopReason.EXHAUSTED
-        # With no epoch, no stop was checked here: a reader finds the reason itself, unless a stale one is stored.
+        # With no phase, no stop was checked here: a reader finds the reason itself, unless a stale one is stored.
         was_halted = ledger.ending and (ledger.ending.reason.ends_badly or ledger.ending.reason is StopReason.CALLBACK)
-        if (ledger.trials_left <= 0 and (epoch or was_halted)) or (epoch and epoch.is_out_of_steps):
+        if (ledger.trials_left <= 0 and (phase or was_halted)) or (phase and phase.is_out_of_steps):
             return StopReason.BUDGET
         return None
 

@@ -22,9 +22,9 @@ from lipray.study.store import Store
 
 @dataclass
 class Script:
-    """The last epoch: how it began, the first id that it could give, and the events that a replay repeats."""
+    """The last phase: how it began, the first id that it could give, and the events that a replay repeats."""
 
-    start: events.EpochStarted
+    start: events.PhaseStarted
     first_id: int
     steps: list[Event] = field(default_factory=list)
 
@@ -35,8 +35,8 @@ class Ledger:
     Attributes:
         spent: the trials that count against the budget, the pending ones too.
         stop_rules: those of the trials that can be pruned.
-        script: None where the last epoch cannot be replayed.
-        met_stop: a stop that was met. It holds in later epochs too, until the problem or its results change.
+        script: None where the last phase cannot be replayed.
+        met_stop: a stop that was met. It holds in later phases too, until the problem or its results change.
         inputs: digests of the code and the data that the results rest on.
         outdated: for each trial that is set aside, the event that did so.
         last_edit: the event that `trust_old_trials` would take back.
@@ -51,7 +51,7 @@ class Ledger:
         self.pending: dict[int, None] = {}
         self.spent = 0
         self.stop_rules: dict[int, StopRule] = {}
-        self.epochs = 0
+        self.phases = 0
         self.script: Script | None = None
         self.findings: dict[str, Any] = {}
         self.ending: Ending | None = None
@@ -135,9 +135,9 @@ class Ledger:
                 self.pending[trial_id] = None
             case events.Waited():
                 self._add_step(event)
-            case events.EpochStarted():
+            case events.PhaseStarted():
                 self.script = Script(event, len(self.trials))
-                self.epochs += 1
+                self.phases += 1
             case events.SettingsChanged(settings):
                 self._change_settings(settings)
             case events.FindingsNoted():
@@ -161,7 +161,7 @@ class Ledger:
         match event:
             case events.SettingsChanged(settings):
                 return not settings.stops_like(self.settings)
-            case events.Told(trial_id):  # a new epoch finds the other stops again by itself, with their new figures
+            case events.Told(trial_id):  # a new phase finds the other stops again by itself, with their new figures
                 return trial_id not in self.pending or met is not StopReason.CONVERGED
             case events.Trusted(trial_ids):
                 return bool(trial_ids)
@@ -204,7 +204,7 @@ class Ledger:
         """The method has heard a result that no longer stands."""
         self.script = None
         self.findings = {name: part for name, part in self.findings.items() if name != "recommended"}
-        # It may have been a typo that refuted the known points. If not, the next epoch refutes them again.
+        # It may have been a typo that refuted the known points. If not, the next phase refutes them again.
         refuted = [trial_id for trial_id, event in self.outdated.items() if not event.inputs]
         self.outdated = {trial_id: event for trial_id, event in self.outdated.items() if event.inputs}
         self._judge_again(refuted)

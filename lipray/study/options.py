@@ -24,7 +24,7 @@ class Option:
         check: turns what was given into what is kept, or raises an error that names the option.
         shell_help: in place of `help`, where the shell takes another form than Python.
         sticks: if it is left out when a store is opened again, the stored one is used.
-        steers: a change to it changes what a method proposes, and so starts a new epoch.
+        steers: a change to it changes what a method proposes, and so starts a new phase.
     """
 
     kind: Any

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lipray.methods.protocol import Outcome
+from lipray.methods.protocol import BarredResult, Outcome
 from lipray.results.status import Status
 from lipray.results.trial import Trial, has_result, quantities
 from lipray.space.parameters import Array
@@ -41,13 +41,26 @@ class Outcomes:
         if margins is not None and np.isnan(margins).any():
             return nothing
         if trial.value is None:
-            values = np.array([goal.sign * trial.values[goal.name] for goal in self._settings.goals])
+            values = self._minimised(trial)
             return Outcome(nothing.point, float(values.sum()), margins, tag, values=values)
         value = self._settings.sign * trial.value
         outcome = Outcome(nothing.point, value, margins, tag, residuals=trial.residuals, curve=curve)
         if margins is not None:
             self._with_margins[trial.id] = replace(outcome, point=point, tag=None, curve=())
         return outcome
+
+    def barred(self, trial: Trial) -> BarredResult | None:
+        """The result of a trial within the bounds that a constraint on parameters bars."""
+        if trial.status is not Status.INFEASIBLE or not has_result(trial):
+            return None
+        space = self._settings.domain.unconstrained.space
+        is_barred = space.holds(trial.x) and self._settings.rules.barred_by(trial.x)
+        return BarredResult(space.encode(trial.x), self._minimised(trial)) if is_barred else None
+
+    def _minimised(self, trial: Trial) -> Array:
+        if trial.value is not None:
+            return np.array([self._settings.sign * trial.value])
+        return np.array([goal.sign * trial.values[goal.name] for goal in self._settings.goals])
 
     def _guessed(self, trial: Trial, outcome: Outcome) -> Outcome:
         """A pruned trial gave no metrics, so it takes the margins of the nearest trial that did."""

@@ -1,4 +1,4 @@
-"""The points that an epoch has seen, and new ones for when the method has none."""
+"""The points that a phase has seen, and new ones for when the method has none."""
 
 from hashlib import blake2b
 

@@ -140,7 +140,7 @@ def warn_of_unused(priors: list[Prior], settings: Settings) -> None:
         unused[f"miss {missed.text!r}" if missed else "lie outside the bounds"].append(known)
     for fault, group in unused.items():
         example = f"{group[0].source} ({space.describe(group[0].x)})"
-        warn(f"{len(group)} known point(s) {fault}, such as {example}. They are kept, but not used.")
+        warn(f"{len(group)} known point(s) {fault}, such as {example}. They are kept, but cannot be the answer.")
     valued = [known.measurement for known in priors if known.measurement.status is Status.OK]
     if causes := [cause for measured in valued if (cause := settings.rules.absent_metric(quantities(measured)[1]))]:
         warn(f"{len(causes)} known point(s) are kept, but not used. {causes[0]}")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lipray.methods.protocol import Findings, Method, Outcome, Proposal, Search
+from lipray.methods.protocol import BarredResult, Findings, Method, Outcome, Proposal, Search
 from lipray.methods.scalarised import for_problem
 from lipray.results.status import Status
 from lipray.results.trial import Trial
@@ -80,6 +80,7 @@ class Proposer:
         self._search: Search = _NothingToChoose()
         self._pending: dict[int, _Pending] = {}
         self._heard: dict[int, Array] = {}  # kept only under a budget of steps
+        self._barred: list[BarredResult] = []
         self._free_answers = 0
         self._planned = 0
         self._known_at_start = 0
@@ -100,6 +101,8 @@ class Proposer:
         if budget > 0 and self._settings.domain.dim > 0:
             problem = self._settings.problem(budget, known, x0)
             self._search = for_problem(self._method, problem).start(problem, self._method_rng)
+            for result in self._barred:
+                self._search.learn(result)  # type: ignore[attr-defined]  # the same kind of search took it before
 
     def findings(self) -> Findings:
         found = self._search.findings() if hasattr(self._search, "findings") else Findings()
@@ -125,6 +128,13 @@ class Proposer:
         for tag in entry.repeat_tags:
             self._search.tell(replace(outcome, tag=tag, evaluated=False))
 
+    def tell_if_barred(self, trial: Trial) -> None:
+        """A method may learn from a result at a point that the constraints on parameters now bar."""
+        if hasattr(self._search, "learn") and (result := self._outcomes.barred(trial)):
+            self._barred.append(result)
+            self._search.learn(result)
+            self.changes += 1
+
     def _remember(self, trial: Trial, point: Array) -> None:
         """A trial that ran a pruned one's point again takes its place."""
         first = self.seen.trial_at(point)
@@ -137,10 +147,11 @@ class Proposer:
         self._heard[trial.id] = point
 
     def _refresh_if_due(self, remaining: int) -> None:
-        """Start the method afresh, since it has no way to be told that a pruned trial's estimate has changed."""
+        """Start the method afresh, since it cannot be told that an estimate, or the number of trials, has changed."""
         due_at = max(_REFRESH_GROWTH * self._known_at_start, self._known_at_start + _REFRESH_GAP)
         is_stale = self._pruner.has_pruned and (len(self._heard) >= due_at or self._estimate_replaced)
-        if not is_stale and self._planned > 0:
+        is_as_planned = self._planned > 0 and abs(remaining - self._planned) <= _REFRESH_GAP + self._planned / 2
+        if not is_stale and is_as_planned:
             return
         self.start(remaining, len(self._heard), x0=0)
         self.changes += 1

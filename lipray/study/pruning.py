@@ -65,7 +65,7 @@ class Pruner:
         self._short_steps = 0  # of the pruned trials
         self._length_may_be_tuned = True
         self._has_reports = False
-        self._silent = 0  # trials of this epoch that gave a value and no report
+        self._silent = 0  # trials of this phase that gave a value and no report
         # Only a finished trial shows whether it obeys these, so a good curve alone proves little.
         self._is_cautious = bool(settings.rules.on_metrics)
         self.has_pruned = False
@@ -124,7 +124,7 @@ class Pruner:
         if not self._budget:
             return math.inf
         if not self._longest:
-            return _FIRST_PLAN
+            return self._settings.budget or _FIRST_PLAN
         return min(max((self._budget - self._used) * self._trials / self._used, 1), _LONGEST_PLAN)
 
     @property

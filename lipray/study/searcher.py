@@ -1,4 +1,4 @@
-"""Keeps a method in step with the log: by replaying its last epoch, or else by starting a new one."""
+"""Keeps a method in step with the log: by replaying its last phase, or else by starting a new one."""
 
 import traceback
 from collections.abc import Callable
@@ -10,8 +10,8 @@ from lipray.methods.registry import resolve_method, restore_method
 from lipray.models.numerics import own_arithmetic
 from lipray.results.findings import stored_findings
 from lipray.study import events
-from lipray.study.epoch import Epoch
 from lipray.study.ledger import Script
+from lipray.study.phase import Phase
 from lipray.study.proposer import NoPick, Pick
 from lipray.version import __version__
 
@@ -25,17 +25,17 @@ T = TypeVar("T")
 
 
 class _NoReplay(Exception):
-    """The stored epoch cannot be repeated."""
+    """The stored phase cannot be repeated."""
 
 
 class Searcher:
-    """No epoch runs until a point is wanted, so that telling or reading a stored study runs no method."""
+    """No phase runs until a point is wanted, so that telling or reading a stored study runs no method."""
 
     def __init__(self, gate: "Gate", method: Method | None, lag: int | None) -> None:
         self._gate = gate
         self._method = method
         self._lag = lag
-        self._epoch: Epoch | None = None
+        self._phase: Phase | None = None
         self._script: Script | None = None
         self._steps_done = 0
         self._crashes = 0
@@ -45,26 +45,26 @@ class Searcher:
         self._on_replay: Callable[[int, int], None] | None = None
 
     @property
-    def live_epoch(self) -> Epoch | None:
-        """The running epoch, unless the log has since broken with it."""
-        return self._epoch if self._script is self._gate.ledger.script else None
+    def live_phase(self) -> Phase | None:
+        """The running phase, unless the log has since broken with it."""
+        return self._phase if self._script is self._gate.ledger.script else None
 
     def start(self) -> None:
-        """Start a new epoch if one is needed, so that a method's refusal comes before anything is stored or spent."""
+        """Start a new phase if one is needed, so that a method's refusal comes before anything is stored or spent."""
         if not self._can_replay():
             with own_arithmetic():
                 self._start(None)
 
     def catch_up(self) -> None:
         """Tell a running method of the results that were committed since its last call."""
-        if self.live_epoch:
+        if self.live_phase:
             self._guarded(self._record_findings_if_due)
 
     def is_over(self, on_replay: Callable[[int, int], None] | None = None) -> bool:
         """Whether the committed results meet a stop, or leave no steps. This resumes the method."""
         self._on_replay = on_replay
         try:
-            return self._guarded(lambda epoch: epoch.stop is not None or epoch.is_out_of_steps)
+            return self._guarded(lambda phase: phase.stop is not None or phase.is_out_of_steps)
         finally:
             self._on_replay = None
 
@@ -75,20 +75,20 @@ class Searcher:
     def next_trial(self) -> int | NoPick:
         """Pick a point, have the gate log it, and give its id."""
 
-        def pick_and_log(epoch: Epoch) -> int | NoPick:
-            if epoch.is_outgrown:
+        def pick_and_log(phase: Phase) -> int | NoPick:
+            if phase.is_outgrown:
                 self._start(self._stand_in())
-                epoch = self._current()
-            if epoch.refuted_prior:
+                phase = self._current()
+            if phase.refuted_prior:
                 return NoPick.WAIT
-            changes = epoch.changes
-            pick = epoch.pick()
+            changes = phase.changes
+            pick = phase.pick()
             if isinstance(pick, Pick):
                 trial_id = self._gate.log_ask(pick)
-                epoch.asked(trial_id, pick)
+                phase.asked(trial_id, pick)
                 self._steps_done += 1
                 return trial_id
-            if pick is NoPick.WAIT and epoch.changes != changes and not self._lag:
+            if pick is NoPick.WAIT and phase.changes != changes and not self._lag:
                 self._gate.log_wait()
                 self._steps_done += 1
             return pick
@@ -98,30 +98,30 @@ class Searcher:
     def replicate(self, original: int) -> int:
         """Have the gate log another trial at the point of `original`, and give its id."""
 
-        def pick_and_log(epoch: Epoch) -> int:
-            pick = epoch.replicate(original)
+        def pick_and_log(phase: Phase) -> int:
+            pick = phase.replicate(original)
             trial_id = self._gate.log_ask(pick, replicates=original)
-            epoch.asked(trial_id, pick)
+            phase.asked(trial_id, pick)
             self._steps_done += 1
             return trial_id
 
         return self._guarded(pick_and_log)
 
-    def conclude(self, *, drain: bool) -> Epoch | None:
+    def conclude(self, *, drain: bool) -> Phase | None:
         """Log what a running method has learned. `drain` releases what ordered mode holds back."""
-        if not self.live_epoch:
+        if not self.live_phase:
             return None
 
-        def conclude(epoch: Epoch) -> Epoch:
+        def conclude(phase: Phase) -> Phase:
             if drain:
-                epoch.release_finished()
-            self._record_findings(epoch)
-            return epoch
+                phase.release_finished()
+            self._record_findings(phase)
+            return phase
 
         return self._guarded(conclude)
 
-    def _guarded(self, work: Callable[[Epoch], T]) -> T:
-        """Do `work` on an epoch that is up to date. A method that raises is replaced by a fresh one."""
+    def _guarded(self, work: Callable[[Phase], T]) -> T:
+        """Do `work` on a phase that is up to date. A method that raises is replaced by a fresh one."""
         if self._method is None:
             self._method = restore_method(self._gate.ledger.settings.method)
         while True:
@@ -131,32 +131,32 @@ class Searcher:
                 self._say_notes()
                 return done
             except Warning:  # the user turned warnings into errors
-                self._epoch = None
+                self._phase = None
                 raise
             except Exception as error:
                 self._crashes += 1
                 if self._crashes > 2 * _CRASHES_BEFORE_STAND_IN:
                     raise
-                self._epoch = self._gate.ledger.script = None
+                self._phase = self._gate.ledger.script = None
                 self._say_crash(error)
             except BaseException:
-                self._epoch = None  # interrupted half way, so its state is unknown
+                self._phase = None  # interrupted half way, so its state is unknown
                 raise
 
-    def _current(self) -> Epoch:
-        if not self.live_epoch and not (self._can_replay() and self._replay()):
+    def _current(self) -> Phase:
+        if not self.live_phase and not (self._can_replay() and self._replay()):
             self._start(self._stand_in())
-        assert self._epoch and self._script
-        self._follow(self._epoch, self._script)
-        # In ordered mode, a new epoch must not hear results in the order of their arrival.
-        if not (self._lag and self._gate.ledger.pending) and (refuted := self._epoch.refuted_prior):
+        assert self._phase and self._script
+        self._follow(self._phase, self._script)
+        # In ordered mode, a new phase must not hear results in the order of their arrival.
+        if not (self._lag and self._gate.ledger.pending) and (refuted := self._phase.refuted_prior):
             self._gate.set_priors_aside(refuted)
             return self._current()
-        return self._epoch
+        return self._phase
 
     def _can_replay(self) -> bool:
         script = self._gate.ledger.script
-        # A stand-in's epoch is not taken up again, since the user may have mended the method.
+        # A stand-in's phase is not taken up again, since the user may have mended the method.
         if script is None or script.start.stand_in != self._stand_in():
             return False
         if sum(isinstance(step, events.Asked) for step in script.steps) > LONGEST_REPLAY:
@@ -169,69 +169,69 @@ class Searcher:
         auto_failed = self._gate.ledger.settings.method["name"] == "auto"
         return "random" if auto_failed or self._crashes >= 2 * _CRASHES_BEFORE_STAND_IN else "auto"
 
-    def _build(self, script: Script) -> Epoch:
+    def _build(self, script: Script) -> Phase:
         method = resolve_method(script.start.stand_in or self._method)
-        return Epoch(self._gate.ledger, script, method)
+        return Phase(self._gate.ledger, script, method)
 
     def _start(self, stand_in: str | None) -> None:
         ledger = self._gate.ledger
-        start = events.EpochStarted(ledger.epochs, __version__, self._lag, stand_in)
-        epoch = self._build(Script(start, len(ledger.trials)))
-        self._gate.log_epoch(start)
-        self._epoch = epoch
+        start = events.PhaseStarted(ledger.phases, __version__, self._lag, stand_in)
+        phase = self._build(Script(start, len(ledger.trials)))
+        self._gate.log_phase(start)
+        self._phase = phase
         self._script = ledger.script
         self._steps_done = 0
 
     def _replay(self) -> bool:
         script = self._gate.ledger.script
         assert script
-        epoch = self._build(script)
+        phase = self._build(script)
         self._steps_done = 0
         try:
-            self._follow(epoch, script)
+            self._follow(phase, script)
         except _NoReplay:
             return False
-        self._epoch = epoch
+        self._phase = phase
         self._script = script
         return True
 
-    def _follow(self, epoch: Epoch, script: Script) -> None:
-        """Take the steps that the epoch has not taken: only tells, unless this is a replay."""
-        epoch.begin()
+    def _follow(self, phase: Phase, script: Script) -> None:
+        """Take the steps that the phase has not taken: only tells, unless this is a replay."""
+        phase.begin()
         space = self._gate.settings.space
         while self._steps_done < len(script.steps):
             step = script.steps[self._steps_done]
             self._steps_done += 1
             if isinstance(step, events.Told | events.PriorAdded | events.Cancelled):
-                epoch.finished(step.trial)
+                phase.finished(step.trial)
                 continue
             if isinstance(step, events.Asked) and step.replicates is not None:
-                epoch.asked(step.trial, epoch.replicate(step.replicates))
+                phase.asked(step.trial, phase.replicate(step.replicates))
                 continue
             if self._on_replay:
                 self._on_replay(self._steps_done, len(script.steps))
-            pick = epoch.pick(heed_stops=False)
+            pick = phase.pick(heed_stops=False)
             if isinstance(step, events.Asked):
                 if not isinstance(pick, Pick) or (space.to_list(pick.x), pick.plan.rule) != (step.x, step.rule):
                     raise _NoReplay
-                epoch.asked(step.trial, pick)
+                phase.asked(step.trial, pick)
             elif isinstance(pick, Pick):
                 raise _NoReplay
 
-    def _record_findings_if_due(self, epoch: Epoch) -> None:
+    def _record_findings_if_due(self, phase: Phase) -> None:
         if (count := len(self._gate.ledger.trials)) >= self._findings_due:
             self._findings_due = count + max(4, count // 8)
-            self._record_findings(epoch)
+            self._record_findings(phase)
 
-    def _record_findings(self, epoch: Epoch) -> None:
+    def _record_findings(self, phase: Phase) -> None:
         ledger = self._gate.ledger
-        findings = epoch.findings()
+        findings = phase.findings()
         stored = stored_findings(findings, ledger.settings)
-        if findings.recommended is not None and (answer := epoch.leaderboard.answer(findings.recommended)):
-            stored |= {"recommended": answer.trial.id, "lowest": epoch.leaderboard.lowest}
-        if epoch.has_method:
+        if findings.recommended is not None and (answer := phase.leaderboard.answer(findings.recommended)):
+            stored |= {"recommended": answer.trial.id, "lowest": phase.leaderboard.lowest}
+        if phase.has_method:
             self._gate.log_findings(stored)
-        self._notes += [*findings.notes, *epoch.notes]
+        self._notes += [*findings.notes, *phase.notes]
 
     def _say_notes(self) -> None:
         notes = self._notes
@@ -245,7 +245,7 @@ class Searcher:
         name = self._gate.ledger.settings.method["name"]
         stand_in = self._stand_in()
         cause = "".join(traceback.format_exception(error, limit=-3))
-        going_on = f"with the method {stand_in!r}" if stand_in else "in a new epoch"
+        going_on = f"with the method {stand_in!r}" if stand_in else "in a new phase"
         self._notes = [
             f"The method {name!r} raised an error. No trial is lost, and the run goes on {going_on}.\n{cause}"
         ]

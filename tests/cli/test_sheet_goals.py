@@ -151,10 +151,10 @@ def test_replicates_are_trials_whose_spread_is_given(cli, goals):
     for trial_id, result in enumerate(results):
         cli(f"tell lab.db {trial_id} a={result} b={trial_id}")
     cli("tell lab.db 5 failed")
-    epochs = read_ledger("lab.db").epochs
+    phases = read_ledger("lab.db").phases
     assert "only 2 of the last point's 3" in cli("ask lab.db -n 4 --replicates 3").err
     ledger = read_ledger("lab.db")
-    assert ledger.epochs == epochs  # the method's state was replayed, replicates and all
+    assert ledger.phases == phases  # the method's state was replayed, replicates and all
     points = [repr(trial.x) for trial in ledger.trials]
     assert [points.index(point) for point in points] == [0, 0, 0, 3, 3, 3, 6, 6, 6, 9, 9]
     assert len({trial.seed for trial in ledger.trials}) == 11

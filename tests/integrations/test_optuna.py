@@ -24,7 +24,7 @@ class TestOptunasOwnSuite(
 
 
 class Listener:
-    """Random search that keeps what each of its epochs was told."""
+    """Random search that keeps what each of its phases was told."""
 
     def __init__(self):
         self.problems, self.outcomes = [], []
@@ -69,7 +69,7 @@ def test_a_seed_repeats_a_study():
 
 
 @pytest.mark.parametrize(("budget", "ends"), [(None, [50, 150, 350]), (70, [70, 150, 350])])
-def test_epochs_double_without_a_budget_and_past_it(budget, ends):
+def test_phases_double_without_a_budget_and_past_it(budget, ends):
     listener = Listener()
     study = run(bowl, 160, LipraySampler(seed=0, budget=budget, method=listener))
     assert [problem.known + problem.budget for problem in listener.problems] == ends

@@ -5,12 +5,17 @@ import pytest
 from scipy import stats
 from scipy.optimize import approx_fprime
 
-from lipray.methods.auto.global_gp import log_expected_improvement
-from lipray.methods.shared.limits import fence
-from lipray.methods.shared.trust_region import Ellipsoid
+from lipray import Choice
+from lipray.acquisition.improvement import log_expected_improvement
+from lipray.methods import Domain
+from lipray.methods.local.ellipsoid import Ellipsoid
+from lipray.methods.local.limits import fence
 from lipray.models.gp import GaussianProcess
 from lipray.models.gp_local import KernelSettings, LocalProcess
+from lipray.models.kernel import MixedKernel
 from lipray.models.quadratic import ball_minimum, boxed_minimum
+from lipray.models.warps import AsinhWarp, log_warps
+from lipray.space.space import Space
 
 
 def wavy(points):
@@ -27,7 +32,7 @@ def test_the_local_derivatives_are_those_of_the_mean():
     assert curvature == pytest.approx(approx_fprime(z, lambda at: model.taylor(at)[1], 1e-6), abs=1e-4)
 
 
-def test_a_pending_point_takes_the_doubt_from_its_place():
+def test_a_pending_point_takes_the_variance_from_its_place():
     points = np.random.default_rng(0).standard_normal((20, 3))
     model, places = LocalProcess(points, wavy(points), KernelSettings()), np.array([[2.0, 2, 2], [-2, 2, -2]])
     before, after = model.predict(places)[1], model.predict(np.vstack([places[:1], places]), given=1)[1]
@@ -52,12 +57,53 @@ def test_the_global_model_learns_which_axes_matter():
     rng = np.random.default_rng(0)
     points = np.c_[rng.random((70, 2)), (rng.integers(4, size=(70, 2)) + 0.5) / 4]
     values = np.sin(6 * points[:, 0]) + (points[:, 2] == 0.375)
-    model = GaussianProcess(np.array([False, False, True, True]))
-    model.tune(points[:50], values[:50], steps=50)
-    model.fit(points[:50], values[:50])
-    assert model.lengths[1] > 5 * model.lengths[0]
-    assert model.lengths[3] > 2 * model.lengths[2]
+    four = Choice(list("abcd"))
+    domain = Domain(Space({"a": (0, 1), "b": (0, 1), "c": four, "d": four}))
+    model = GaussianProcess(MixedKernel(domain, main_effects=False))
+    model.fit(points[:50], values[:50], steps=50)
+    lengths = model.kernel.lengths
+    assert lengths[1] > 5 * lengths[0]
+    assert lengths[3] > 2 * lengths[2]
     assert model.predict(points[50:])[0] == pytest.approx(values[50:], abs=0.15)
+
+
+def test_a_category_that_the_data_lack_is_predicted_as_if_it_had_a_column():
+    domain = Domain(Space({"a": (0, 1), "c": Choice(list(range(100_000)))}))
+    points = domain.sample(12, np.random.default_rng(0))
+    kernel = MixedKernel(domain)
+    seen = kernel.embed(points[:8])
+    cross, own = kernel.covariances(kernel.embed(points[8:], like=seen), seen)
+    whole = kernel.gram(kernel.embed(points))
+    assert seen.places.shape == (8, 9)
+    assert cross == pytest.approx(whole[8:, :8])
+    assert own + kernel.nugget == pytest.approx(whole.diagonal()[8:])
+
+
+def test_a_prior_mean_carries_a_shape_that_the_data_do_not_show():
+    def shape(points):
+        return np.sin(20 * points[:, 0])
+
+    points = np.random.default_rng(0).random((50, 1))
+    model = GaussianProcess(MixedKernel(Domain(Space([(0, 1)]))), prior_mean=shape)
+    model.fit(points[:4], shape(points[:4]) + 3 + 0.01 * points[:4, 0], steps=10)
+    assert model.believing(points[4:6]).predict(points)[0] == pytest.approx(shape(points) + 3, abs=0.02)
+
+
+@pytest.mark.parametrize("is_exponential", [False, True])
+def test_the_likeliest_warp_undoes_an_exponential(is_exponential):
+    points = np.random.default_rng(0).random((30, 2))
+    values = np.exp(3 * wavy(3 * points)) if is_exponential else wavy(points)
+    warps = log_warps(values, (0.25, 1.0))
+    model = GaussianProcess(MixedKernel(Domain(Space([(0, 1)] * 2))))
+    model.fit(points, values, steps=10, warps=warps)
+    assert model.warp == warps[0 if is_exponential else 1]
+
+
+@pytest.mark.parametrize("warp", [*log_warps(np.array([-2.0, 0, 5]), (0.1, 1.0)), AsinhWarp(0.3)])
+def test_a_warp_has_its_inverse_and_its_slopes(warp):
+    values = np.linspace(-1.5, 4, 7)
+    assert warp.inverse(warp(values)) == pytest.approx(values)
+    assert np.exp(warp.log_slopes(values)) == pytest.approx((warp(values + 1e-7) - warp(values)) / 1e-7, rel=1e-4)
 
 
 def test_expected_improvement_is_right_and_still_ranks_the_far_tail():

@@ -5,10 +5,10 @@ import pytest
 
 import lipray
 from lipray import Choice, Int
-from lipray.methods.auto.line_search import LineSearch
-from lipray.methods.auto.quasi_newton import QuasiNewton
 from lipray.methods.auto.search import PARTS, AutoSearch
-from lipray.methods.auto.trust_regions import TrustRegions
+from lipray.methods.local.bfgs_step import BFGS
+from lipray.methods.local.box_step import Box
+from lipray.methods.local.line_search import LineSearch
 from lipray.models.bfgs import InverseHessian
 from searches import box, rosenbrock, run, tilted_bowl
 
@@ -34,8 +34,8 @@ def rastrigin(x):
 
 @pytest.fixture
 def proposals(monkeypatch):
-    """How many points each of two parts has had evaluated."""
-    counts = {QuasiNewton: 0, TrustRegions: 0}
+    """How many points each of two kinds of step has had evaluated."""
+    counts = {BFGS: 0, Box: 0}
     for part in counts:
 
         def tell(self, outcome, row, part=part, told=part.tell):
@@ -131,7 +131,7 @@ def test_finite_differences_are_left_where_values_are_not_exact(spoil, proposals
     bowl = tilted_bowl(16, condition=10)
     rng = np.random.default_rng(0)
     assert run(lambda x: spoil(bowl(x), rng), box(16), 170).fun < 0.2 * bowl(np.zeros(16))
-    assert proposals[QuasiNewton] <= 17
+    assert proposals[BFGS] <= 17
 
 
 def test_a_rugged_function_of_many_parameters_gets_trust_regions(proposals):
@@ -141,8 +141,8 @@ def test_a_rugged_function_of_many_parameters_gets_trust_regions(proposals):
         return float(np.sum((x - 2) ** 2) + np.sum(1 - np.cos(20 * turn @ x)) / 2)
 
     assert run(funnel, box(40), 520).fun < 0.25 * funnel(np.zeros(40))
-    assert proposals[TrustRegions] > 200
-    assert proposals[QuasiNewton] == 0
+    assert proposals[Box] > 200
+    assert proposals[BFGS] == 0
 
 
 def test_a_thousand_parameters_improve_from_the_start():

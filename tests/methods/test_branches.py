@@ -9,10 +9,11 @@ from scipy.optimize import approx_fprime
 import lipray
 from lipray import Choice, Float, Int, Study
 from lipray.methods import Domain, Problem
-from lipray.methods.branches.branches import Branches
-from lipray.methods.branches.schedule import leniency
-from lipray.methods.branches.search import suits
-from lipray.models.gp_conditional import ConditionalProcess
+from lipray.methods.auto.bayesian import exploration
+from lipray.methods.shared.context import Context
+from lipray.models.gp import GaussianProcess, tuning_loss
+from lipray.models.kernel import MixedKernel
+from lipray.space.branches import Branches
 from lipray.space.space import Space
 from lipray.study.study import read_ledger
 
@@ -65,12 +66,11 @@ def test_tunes_a_branch_whose_first_values_are_the_worst():
 def test_the_model_carries_a_shared_effect_to_a_branch_with_one_result():
     domain = Domain(Space(MODELS))
     points = domain.sample(300, np.random.default_rng(0))
-    model = ConditionalProcess(domain, domain.active(points))
+    model = GaussianProcess(MixedKernel(domain, domain.active(points)))
     is_linear = points[:, 0] < 1 / 3
     seen = np.vstack([points[~is_linear][:40], points[is_linear][:1]])
     values = 5 * seen[:, 0] + 8 * (seen[:, 1] - 0.3) ** 2
-    model.tune(seen, values, 30)
-    model.fit(seen, values)
+    model.fit(seen, values, steps=30)
     unseen = points[is_linear][1:]
     assert model.predict(unseen)[0] == pytest.approx(5 / 6 + 8 * (unseen[:, 1] - 0.3) ** 2, abs=0.1)
 
@@ -79,11 +79,11 @@ def test_the_gradient_of_the_likelihood_is_right():
     rng = np.random.default_rng(0)
     domain = Domain(Space(MODELS))
     points = domain.sample(40, rng)
-    model = ConditionalProcess(domain, domain.active(points))
-    data = model.features(points), rng.random(40)
+    kernel = MixedKernel(domain, domain.active(points))
+    data = kernel, kernel.embed(points), rng.random(40)
     scores = 0.5 * rng.standard_normal(2 * domain.dim + 4)
-    by_differences = approx_fprime(scores, lambda scores: model.loss(scores, *data)[0], 1e-6)
-    assert model.loss(scores, *data)[1] == pytest.approx(by_differences, rel=1e-3, abs=1e-3)
+    by_differences = approx_fprime(scores, lambda scores: tuning_loss(scores, *data)[0], 1e-6)
+    assert tuning_loss(scores, *data)[1] == pytest.approx(by_differences, rel=1e-3, abs=1e-3)
 
 
 def test_finds_a_branch_that_one_random_point_in_four_thousand_lies_in():
@@ -156,7 +156,7 @@ def test_resumes_exactly_with_results_in_any_order(tmp_path):
     with Study.open(tmp_path / "run.db") as study:
         run(study, rng, 15)
     assert configurations(lipray.load(tmp_path / "run.db")) == configurations(whole.result())
-    assert read_ledger(tmp_path / "run.db").epochs == 1
+    assert read_ledger(tmp_path / "run.db").phases == 1
     assert whole.result().fun < 0.02
 
 
@@ -179,27 +179,15 @@ def test_learns_from_pruned_trials_within_a_budget_of_steps(space):
     assert result.fun < 0.05
 
 
-@pytest.mark.parametrize(
-    ("space", "options", "expected"),
-    [
-        ([Int(1, 9), (0, 1), (0, 1)], {"budget": 60}, True),
-        ([Int(1, 9), (0, 1), (0, 1)], {"budget": 60, "known": 60}, False),
-        ([Int(1, 9), (0, 1), (0, 1)], {"budget": 60, "lipschitz": 1.0}, False),
-        ([Int(1, 9), *[(0, 1)] * 5], {"budget": 60}, False),
-        ({"a": Choice([1, 2, 3]), "b": Choice([1, 2, 3]), "c": Int(1, 3)}, {"budget": 20}, False),
-        (MODELS, {"budget": 10_000}, True),
-    ],
-)
-def test_a_space_without_conditions_gets_it_only_for_a_short_mixed_run(space, options, expected):
-    assert suits(Problem(Domain(Space(space)), **options)) is expected
-
-
 def test_converges_precisely_in_a_short_mixed_run():
     result = lipray.minimize(lambda x: np.sum((x - [3, 0.3, 0.6]) ** 2), [Int(1, 9), (0, 1), (0, 1)], budget=60, seed=0)
     assert result.fun < 1e-7
 
 
 def test_a_long_run_gives_the_leader_the_end_of_each_round():
-    problem = Problem(Domain(Space(MODELS)), budget=1000)
-    after = [leniency(problem, 1000 - done) for done in (0, 99, 100, 199, 200, 399, 400, 999)]
+    context = Context(Problem(Domain(Space(MODELS)), budget=1000), np.random.default_rng(0))
+    after = []
+    for done in (0, 99, 100, 199, 200, 399, 400, 999):
+        context.remaining = 1000 - done
+        after.append(exploration(context))
     assert after == [1, 0, 1, 0, 1, 0, 1, 0]

@@ -167,7 +167,7 @@ def test_resumes_exactly_with_results_in_any_order(method, tmp_path):
     with Study.open(store, method=Watched(method)) as study:
         run_shuffled(study, bowl, 8, rng)
     assert points(lipray.load(store)) == points(whole.result())
-    assert read_ledger(store).epochs == 1
+    assert read_ledger(store).phases == 1
 
 
 @contract

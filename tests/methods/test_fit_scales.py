@@ -89,13 +89,13 @@ def test_an_exact_fit_at_zero_converges():
 
 @pytest.mark.parametrize("rules", [[], ["height <= 9", "effort <= 9"]])
 def test_a_descent_that_ends_too_soon_begins_again(monkeypatch, rules):
-    monkeypatch.setattr("lipray.methods.least_squares.convergence.Convergence.is_reached", lambda *_, **__: True)
+    monkeypatch.setattr("lipray.methods.local.gauss_newton.convergence.Convergence.is_reached", lambda *_, **__: True)
     result = fitted(lambda x: {"residuals": misfit(x), "effort": x["pitch"]}, budget=80, constraints=rules)
     assert result.fit.at_minimum and result.fun < 1.03 * LEAST
 
 
 def test_a_descent_that_cannot_step_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr("lipray.methods.least_squares.convergence.Convergence.is_reached", lambda *_, **__: True)
-    monkeypatch.setattr("lipray.methods.least_squares.opening._LENGTH", 1e-6)
+    monkeypatch.setattr("lipray.methods.local.gauss_newton.convergence.Convergence.is_reached", lambda *_, **__: True)
+    monkeypatch.setattr("lipray.methods.local.gauss_newton.descent._OPENING_LENGTH", 1e-6)
     result = fitted(budget=40)
     assert not result.fit.at_minimum and result.stop_reason == "budget"

@@ -8,11 +8,11 @@ from scipy.stats import norm
 
 import lipray
 from lipray import Choice, Float, Int, Study
+from lipray.acquisition.hypervolume import expected_shortfalls, undominated_boxes
 from lipray.methods import Auto, Domain, Outcome, Problem
-from lipray.methods.fronts.boxes import undominated_boxes
-from lipray.methods.fronts.goal import GoalModel
-from lipray.models.gp_conditional import ConditionalProcess
+from lipray.models.gp import GaussianProcess
 from lipray.models.pareto import hypervolume
+from lipray.models.warps import LogWarp
 from lipray.space.space import Space
 
 pytestmark = pytest.mark.filterwarnings("error:The method .* raised", "error::RuntimeWarning")
@@ -79,16 +79,12 @@ def test_sampled_boxes_are_few_and_right_on_average():
 
 
 def test_shortfalls_are_those_of_the_models_predictions():
-    rng = np.random.default_rng(0)
-    points = rng.random((12, 2))
-    model = GoalModel(ConditionalProcess(Domain(Space([(0, 1)] * 2)), np.ones((1, 2), bool)))
-    model.refit(points, np.exp(5 * np.sin(4 * points).sum(1)), np.empty(0), steps=10)
-    point = np.array([[0.9, 0.1]])
-    mean, deviation = model.process.predict(point)
-    draws = model.value_at(mean + deviation * norm.ppf((np.arange(20_000) + 0.5) / 20_000))
+    warp = LogWarp(lowest=-3.0, depth=0.5)
+    mean, deviation = np.array([0.7]), np.array([1.2])
+    draws = warp.inverse(mean + deviation * norm.ppf((np.arange(20_000) + 0.5) / 20_000))
     edges = np.quantile(draws, [0.1, 0.5, 0.9])
     expected = np.maximum(edges[:, None] - draws, 0).mean(1)
-    found = model.shortfalls(point, edges, doubt=1.0)[:, 0]
+    found = expected_shortfalls(warp, mean, deviation, edges)[:, 0]
     assert found / found[-1] == pytest.approx(expected / expected[-1], rel=1e-3)
 
 
@@ -214,8 +210,8 @@ def test_a_resumed_run_asks_for_the_same_points(tmp_path):
 
 def test_after_thousands_of_priors_it_models_a_few_and_fills_the_gap_in_their_front(monkeypatch):
     sizes = []
-    fit = ConditionalProcess.fit
-    monkeypatch.setattr(ConditionalProcess, "fit", lambda self, *data: sizes.append(len(data[0])) or fit(self, *data))
+    fit = GaussianProcess.fit
+    monkeypatch.setattr(GaussianProcess, "fit", lambda gp, x, y, **more: sizes.append(len(x)) or fit(gp, x, y, **more))
     rng = np.random.default_rng(0)
     on_front = [np.full(3, place) for place in np.linspace(0.2, 0.7, 500) if not 0.4 < place < 0.5]
     priors = [*on_front, *rng.choice([0.0, 0.9], (2000, 3)) + 0.1 * rng.random((2000, 3))]

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 import lipray
 from fitting import BEST, ERRORS, LEAST, MEASURED, SPACE, TIMES, TRUTH, fitted, misfit, sum_at, wave
 from lipray import Choice, Float, Int
-from lipray.methods.least_squares.step import Planes, quadratic_minimum
+from lipray.methods.local.gauss_newton.step import Planes, quadratic_minimum
 
 # A search that raises is replaced with a warning, which would hide the fault.
 pytestmark = pytest.mark.filterwarnings("error:The method .* raised", "error::RuntimeWarning")

@@ -98,7 +98,7 @@ def test_a_tree_from_any_start_covers_the_whole_box(start):
 
 
 @pytest.mark.parametrize("x0", [None, [1.1, -3.0, 0.3, 2.0, 2.0, 0.0]])
-def test_a_new_epoch_grows_the_earlier_tree(x0):
+def test_a_new_phase_grows_the_earlier_tree(x0):
     def run(budget, **options):
         with lipray.Study([(-4.7, 5.1)] * 6, budget=budget, method="sequool", seed=0, **options) as study:
             while (trial := study.ask()) is not None:

@@ -142,7 +142,7 @@ def test_the_subspace_reaches_the_result_and_the_store(tmp_path):
         assert [subspace.shares[name] for name in ("p0", "p1", "p2")] == pytest.approx([0.5, 0.5, 0], abs=1e-5)
 
 
-def test_a_new_epoch_does_not_pay_for_learning_again():
+def test_a_new_phase_does_not_pay_for_learning_again():
     (f, true), result = hidden(dim=100), None
     for budget in (400, 80):
         study = lipray.Study([(-5, 5)] * 100, budget=budget, method="sequool-subspace", seed=budget, prior=result)

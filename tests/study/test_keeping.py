@@ -101,7 +101,7 @@ def test_a_cancel_is_a_step_that_replays(ordered):
 
     go(4, "s.db")
     assert go(4, "s.db") == go(8, None)
-    assert read_ledger("s.db").epochs == 1
+    assert read_ledger("s.db").phases == 1
 
 
 def test_a_cancelled_point_of_a_small_space_is_asked_again():

@@ -157,7 +157,7 @@ def test_an_ordered_run_resumes_exactly_whatever_order_the_reports_come_in(tmp_p
     options = {"step_budget": 8 * EPOCHS, "seed": 0, "ordered": True}
     whole = run(None, seed=1)
     assert run(tmp_path / "s.db", seed=2, kills=[7, 40, 55]) == whole and len(whole) > 15
-    assert read_ledger(tmp_path / "s.db").epochs == 1
+    assert read_ledger(tmp_path / "s.db").phases == 1
 
 
 @dataclass(frozen=True)
@@ -329,7 +329,7 @@ def test_a_budget_of_steps_ends_a_run_that_never_reports():
 
 
 def test_a_time_limit_needs_no_budget(monkeypatch):
-    monkeypatch.setattr("lipray.study.epoch._LEAST_OPEN_PLAN", 10)
+    monkeypatch.setattr("lipray.study.phase._LEAST_OPEN_PLAN", 10)
     with warnings.catch_warnings(action="error"):
         result = lipray.minimize(final, SPACE, time_limit=3600, callback=lambda trial: trial.id == 49, seed=0)
     assert result.nfev == 50 and result.fun < 1e-4 and "after 50 trials" in result.message

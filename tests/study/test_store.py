@@ -132,12 +132,12 @@ def test_other_bounds_keep_every_trial(store):
     ],
     ids=["release", "long", "mismatch"],
 )
-def test_a_replay_that_cannot_be_done_starts_a_new_epoch(store, monkeypatch, change):
+def test_a_replay_that_cannot_be_done_starts_a_new_phase(store, monkeypatch, change):
     first = run(store, callback=lambda trial: trial.id == 5)
     monkeypatch.setattr(*change)
     second = run(store)
     assert xs(second)[:6] == xs(first)
-    assert (second.nfev, read_ledger(store).epochs) == (12, 2)
+    assert (second.nfev, read_ledger(store).phases) == (12, 2)
 
 
 def test_a_second_writer_is_refused_or_waits_while_readers_read(store):

@@ -104,7 +104,7 @@ def test_a_target_is_said_to_be_a_threshold(call, value, side):
     assert f"at or {side} the target of 7.4" in call(lambda x: value, SPACE, budget=5, target=7.4).message
 
 
-def test_a_converged_fit_stays_so_in_a_new_epoch_until_more_is_asked_of_it(tmp_path, monkeypatch):
+def test_a_converged_fit_stays_so_in_a_new_phase_until_more_is_asked_of_it(tmp_path, monkeypatch):
     def run(**options):
         options = {"budget": 200, "starts": 2, "seed": 0, "store": tmp_path / "s.db"} | options
         result = lipray.least_squares(lambda x: [x[0] - 0.3, np.exp(x[0]) - 2, x[1] - 0.5], [(0, 1)] * 2, **options)
@@ -152,7 +152,7 @@ def test_a_replay_shows_its_progress_and_obeys_ctrl_c(tmp_path, monkeypatch, cap
         assert (run(progress=True).stop_reason, len(asks)) == ("interrupted", 5)
     sys.stderr.flush()
     assert "Replaying the stored search" in capsys.readouterr().err
-    assert (run().nfev, read_ledger(tmp_path / "s.db").epochs) == (30, 1)
+    assert (run().nfev, read_ledger(tmp_path / "s.db").phases) == (30, 1)
 
 
 def test_what_was_learned_of_the_former_parameters_does_not_break_a_wider_study(tmp_path):

@@ -24,15 +24,6 @@ class Auto:
         ):
             if count > most:
                 raise ValueError(f"'auto' takes at most {most:,} {what}, not {count:,}. Use fewer, or method='random'.")
-        # SciPy is slow to import, and only a search needs it.
-        if problem.residuals:
-            from lipray.methods.least_squares.search import LeastSquaresSearch
+        from lipray.methods.auto.search import AutoSearch  # SciPy is slow to import, and only a search needs it
 
-            return LeastSquaresSearch(problem, rng)
-        from lipray.methods.auto.search import AutoSearch
-        from lipray.methods.branches.search import branch_search, suits
-        from lipray.methods.fronts.search import FrontSearch
-
-        if problem.n_goals > 1:
-            return AutoSearch(problem, rng, (FrontSearch,))
-        return branch_search(problem, rng) if suits(problem) else AutoSearch(problem, rng)
+        return AutoSearch(problem, rng)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from lipray.methods.auto.axis_term import AxisTerm
-from lipray.methods.auto.part import Context, Opening, Part
+from lipray.methods.auto.part import Arms, Part, SearchContext
 from lipray.methods.auto.screening import adds_up
 from lipray.methods.protocol import Outcome, Proposal
 from lipray.space.parameters import Array
@@ -33,7 +33,7 @@ class _Probe:
 class AxisSearch(Part):
     """Moves one axis at a time, for as long as moves of many axes at once show that the effects add up."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: SearchContext) -> None:
         super().__init__(context)
         self._terms: dict[int, AxisTerm] = {}
         self._base = np.empty(0)
@@ -45,7 +45,7 @@ class AxisSearch(Part):
         self._next_test = 0
         self._combining = False
 
-    def ask(self, pending: Array, remaining: int) -> Proposal | None:
+    def ask(self, pending: Array) -> Proposal | None:
         context = self._context
         if context.separable is None:
             return None
@@ -54,7 +54,7 @@ class AxisSearch(Part):
         for axis in np.flatnonzero(~context.idle).tolist():
             if axis not in self._terms:  # it has come to life
                 self._terms[axis] = AxisTerm(float(self._base[axis]), partial(self._snap, axis))
-        ending = remaining <= _POLISH * max(len(self._terms), len(pending) + 1)
+        ending = context.remaining <= _POLISH * max(len(self._terms), len(pending) + 1)
         probe = self._combination(pending) or self._move(ending)
         if (probe is None and not self._combining) or self._barred > _MOST_BARRED * len(self._terms):
             self._end()
@@ -93,7 +93,7 @@ class AxisSearch(Part):
         if self._bad_places[axis] >= _MOST_BAD_PLACES:
             self._end()
 
-    def _open(self, opening: Opening) -> None:
+    def _open(self, opening: Arms) -> None:
         self.exclusive = True
         self._base = opening.base
         self._value, *arms, at_corner = opening.values.tolist()

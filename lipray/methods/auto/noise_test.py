@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from lipray.methods.auto.part import Context, Part
+from lipray.methods.auto.part import Part, SearchContext
 from lipray.methods.protocol import Outcome, Proposal
 from lipray.methods.shared.moves import inward_steps, norms
 from lipray.space.parameters import Array
+from lipray.space.problem import Problem
 
 _TINY_STEP = 1e-10  # a new point, at which a smooth function is the same to about ten digits
 _LATEST_SHARE = 0.6  # of the budget, which leaves time to act on the answer
@@ -23,18 +24,21 @@ class NoiseTest(Part):
     Nor does the edge of a stair, so a jump counts only if it comes again one more step further on.
     """
 
-    def __init__(self, context: Context) -> None:
+    @classmethod
+    def suits(cls, problem: Problem) -> bool:
+        """A fit's descents test the residuals themselves."""
+        return problem.noise is None and not problem.residuals
+
+    def __init__(self, context: SearchContext) -> None:
         super().__init__(context)
-        self._due_at = math.inf
-        if self._problem.noise is None:
-            self._due_at = min(_LATEST_SHARE * self._problem.budget, _LATEST_COUNT)
+        self._due_at = min(_LATEST_SHARE * self._problem.budget, _LATEST_COUNT)
         self._first = 0
         self._second: Proposal | None = None
 
-    def ask(self, pending: Array, remaining: int) -> Proposal | None:
+    def ask(self, pending: Array) -> Proposal | None:
         history = self._history
         domain = self._domain
-        if self._context.spent + self._problem.known < self._due_at or history.noisy:
+        if self._context.done < self._due_at or history.noisy:
             return None
         if not any(part.sees_noise() for part in self._context.parts):
             return None

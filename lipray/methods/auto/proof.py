@@ -1,10 +1,11 @@
 """The part for a user who gave a Lipschitz constant: certificate-guided pruning."""
 
-from lipray.methods.auto.part import Context, Part
+from lipray.methods.auto.part import Part, SearchContext
 from lipray.methods.cgp.knowledge import Knowledge
 from lipray.methods.cgp.pruning import PruningSearch
 from lipray.methods.protocol import Outcome, Proposal
 from lipray.space.parameters import Array
+from lipray.space.problem import Problem
 
 _FEW_AXES = 6  # above these, a proof is seldom within reach
 # The part's shares of the evaluations, tuned on the time to close the gap on cones and bowls.
@@ -18,18 +19,20 @@ _PATIENCE = 2  # evaluations for each axis without a new best, after which the v
 class Proof(Part):
     """Hears of every outcome, since the floor holds whoever picks the points. It closes the gap to a tolerance."""
 
-    def __init__(self, context: Context) -> None:
+    @classmethod
+    def suits(cls, problem: Problem) -> bool:
+        return bool(problem.lipschitz)
+
+    def __init__(self, context: SearchContext) -> None:
         super().__init__(context)
-        self._search: PruningSearch | None = None
+        assert self._problem.lipschitz
+        self._search = PruningSearch(Knowledge(self._problem, self._problem.lipschitz), self._rng)
         self._turns = 0.0
         self._favourite: Array | None = None
-        if self._problem.lipschitz:
-            self._search = PruningSearch(Knowledge(self._problem, self._problem.lipschitz), self._rng)
-            context.may_win = self._search.known.is_active
+        context.may_win = self._search.known.is_active
 
-    def ask(self, pending: Array, remaining: int) -> Proposal | None:
-        if self._search is None:
-            return None
+    def ask(self, pending: Array) -> Proposal | None:
+        remaining = self._context.remaining
         # Under noise the answer is the point with the best proof, so the models' favourite is repeated at the end.
         if self._favourite is None and remaining <= self._search.known.closing_repeats():
             self._favourite = self._context.recommended()
@@ -45,8 +48,7 @@ class Proof(Part):
         self.overhear(outcome)
 
     def overhear(self, outcome: Outcome) -> None:
-        if self._search:
-            self._search.tell(outcome)
+        self._search.tell(outcome)
 
     def _share(self) -> float:
         history = self._history

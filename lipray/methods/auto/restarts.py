@@ -1,130 +1,222 @@
-"""One descent after another."""
+"""The local part: one descent after another."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from lipray.methods.auto.descent import Descent
-from lipray.methods.auto.part import FIRST_RADIUS, RECENT, Context, Part
-from lipray.methods.auto.trust_regions import MOST_DESCENT_AXES
+from lipray.methods.auto.part import Part, SearchContext
+from lipray.methods.auto.starts import Neighbours, Samples
+from lipray.methods.local.bfgs_step import BFGS
+from lipray.methods.local.box_step import Box
+from lipray.methods.local.descent import Descent, State, rank
+from lipray.methods.local.gauss_newton.descent import GaussNewton
+from lipray.methods.local.gp_step import LocalGP
 from lipray.methods.protocol import Outcome, Proposal
-from lipray.methods.shared.history import WORST, Merit, Rows
-from lipray.methods.shared.moves import norms
-from lipray.models.gp import squared_distances
+from lipray.methods.shared.history import Rows
 from lipray.space.parameters import Array
 
-# Tuned on BBOB and on the tuning tasks of lipray_bench.
-_FEWEST_LEVELS = 6  # an axis with fewer is left to the global GP
+# A descent takes the first of these that can work from its start.
+STEPS: tuple[type[Descent], ...] = (GaussNewton, BFGS, Box, LocalGP)
+
 _FRESH_RADIUS = 0.2
-_LEAST_RADIUS = 1e-7
-_LEAST_RADIUS_IN_NOISE = 0.05
-_RIPPLE_RADIUS = 0.3  # of the usual one, for a descent into ripples
-_RIPPLE_SHARE = 0.3  # the last share of the budget is for the ripples that a descent smoothed over
-_POLISH_SHARE = 0.15  # and this one for the leader's last digits
-_RIPPLE_PATIENCE = 60  # evaluations for each axis
-_TRUSTED_SHARE = 0.25  # of all results, or
-_TRUSTED_COUNT = 200  # so many, make a descent's choice under noise better than the global GP's
-_START_CANDIDATES = 32
+_PROBE_SHARE = 0.25  # of a move, for a finite difference
+_REFINING = 2  # results for each axis that a leader under noise earns whenever a descent ends
+_MOST_TRIES = 8  # at finding a descent that has a point to give
 
 
 class Restarts(Part):
-    """Decides where each descent starts, and which one runs. The leader is the one that has come lowest."""
+    """Decides where each descent starts, and which one runs.
 
-    def __init__(self, context: Context) -> None:
+    The leader is the best that has ended. Each of its neighbours gets a descent, a variant, and only when none of those
+    is better does the local search count as converged. With several goals, each descent follows a new weighted sum.
+    """
+
+    def __init__(self, context: SearchContext) -> None:
         super().__init__(context)
-        levels = self._domain.levels
-        self._suited = ~self._domain.categorical & ((levels == 0) | (levels >= _FEWEST_LEVELS))
-        self._axes: Rows = np.flatnonzero(self._suited)
-        self._current: Descent | None = None
+        self._steps = list(STEPS)
+        self._running: list[Descent] = []
         self._leader: Descent | None = None
-        self._followed: int | None = None
-        self._tried_ripples = False
+        self._variant: Descent | None = None
+        self._samples = Samples(context)
+        self._neighbours = Neighbours(context)
+        self._followed: int | None = -1
+        self._free = context.free
         self._knew_noise = self._history.noisy
         self._saw_noise = False
+        self._ended = 0
+        self._refining_turns = 0
 
-    def ask(self, pending: Array, remaining: int) -> Proposal | None:
-        turns = self._context.turns
-        if turns.global_is_due:
-            return None
-        if not np.array_equal(axes := np.flatnonzero(self._suited & self._context.free), self._axes):
-            self._axes = axes
-            self._leader = None
-        if self._history.best is None or not 0 < len(axes) <= MOST_DESCENT_AXES:
-            turns.local_moved(lost_in_noise=False)
-            return None
-        descent = self._current = self._next(self._history.best, remaining)
-        proposal = descent.ask(pending, remaining)
-        if self._leader is None or descent.merit < self._leader.merit:
-            self._leader = descent
-        if proposal is None and descent.state in ("settled", "ended"):
-            turns.local_ended()
-        else:
-            turns.local_moved(lost_in_noise=descent.lost_in_noise)
-        return proposal and Proposal(proposal.point, (descent, proposal.tag))
+    def ask(self, pending: Array) -> Proposal | None:
+        for _ in range(_MOST_TRIES):
+            if self._context.turns.global_is_due:
+                break
+            self._follow_the_best(pending)
+            if (point := self._neighbours.ask(pending)) is not None:
+                return Proposal(point, (self._neighbours, None))
+            if proposal := self._refine(pending) or self._descend(pending):
+                return proposal
+            if self._retire():
+                continue
+            start = self._context.start(pending)
+            kind, axes = self._step_at(start)
+            if kind is None or (self._running and not kind.runs_side_by_side):
+                break
+            if sample := self._start_another(start, axes):
+                return sample
+        return None
+
+    def shares(self, tag: Any) -> bool:
+        asker, own = tag
+        return not isinstance(asker, Descent) or asker.shares(own)
 
     def tell(self, outcome: Outcome, row: int) -> None:
-        descent, move = outcome.tag
-        is_best = row == self._history.best
-        self._context.turns.record("local", won=is_best and outcome.evaluated)
-        descent.tell(row, move)
-        self._saw_noise |= descent.sees_noise
-        if is_best and (descent is self._current or self._history.noisy):
+        asker, own = outcome.tag
+        if row >= 0:
+            self._context.turns.record("local", won=outcome.evaluated and self._history.is_a_gain(row))
+        if isinstance(asker, Neighbours):
+            asker.tell(row)
+        elif isinstance(asker, Samples) and outcome.evaluated:
+            asker.add(row)
+        elif asker is self._leader or asker in self._running:
+            asker.tell(replace(outcome, tag=own), row)
+            self._saw_noise |= asker.sees_noise
+            self._retire()
+            if row < 0 or not asker.covers(row):
+                return
+        if row == self._history.best and not (isinstance(asker, Descent) and asker not in self._all()):
             self._followed = row
 
     def sees_noise(self) -> bool:
         return self._saw_noise
 
     def recommended(self) -> int | None:
-        leader = self._leader
-        if leader is None or leader.merit[0] > 0:
+        return front.recommended() if (front := self._front()) else None
+
+    def _all(self) -> list[Descent]:
+        return [self._leader, *self._running] if self._leader else self._running
+
+    def _front(self) -> Descent | None:
+        """The descent with the best point."""
+        return min(self._all(), key=lambda descent: rank(descent, self._leader), default=None)
+
+    def _step_at(self, start: Array) -> tuple[type[Descent] | None, Rows]:
+        """The kinds that have proved unsuited come last."""
+        found = ((kind, axes) for kind in self._steps if (axes := kind.axes_at(self._context, start)) is not None)
+        return next(found, (None, np.empty(0, np.intp)))
+
+    def _start(self, point: Array, radius: float | None = None, *, hold_levels: bool = False) -> Descent | None:
+        """Without a radius, the point is the best of the run."""
+        kind, axes = self._step_at(point)
+        if kind is None:
             return None
-        return leader.centre if leader.spent > min(_TRUSTED_SHARE * len(self._history), _TRUSTED_COUNT) else None
+        if hold_levels:
+            axes = axes[self._domain.levels[axes] == 0]
+        descent = kind(self._context, point, axes, radius or self._context.radius_at(point, axes), leads=not radius)
+        self._running.append(descent)
+        return descent
 
-    def _next(self, best: int, remaining: int) -> Descent:
+    def _follow_the_best(self, pending: Array) -> None:
+        """Start from a best point that no descent holds, or again if what is known of the problem has changed."""
+        context = self._context
         history = self._history
-        current = self._current
+        front = self._front()
+        has_found_noise = history.noisy and not self._knew_noise
+        self._knew_noise = history.noisy
+        # A lead, and a small region, may have been luck.
+        if (has_found_noise and not (front and front.sees_noise)) or (self._free != context.free).any():
+            self._free = context.free
+            self._start_over()
+        if (best := history.best) != self._followed:
+            self._followed = best
+            if best is None or not any(descent.follow(best) for descent in self._running):
+                for descent in self._running:
+                    self._take_stock(descent)
+                self._running = []
+                self._variant = None
+                self._start(context.start(pending), _FRESH_RADIUS if has_found_noise else None)
+        self._running = [self._succeeded(descent) for descent in self._running]
+
+    def _start_over(self) -> None:
+        self._running = []
+        self._leader = self._variant = None
+        self._followed = -1
+
+    def _succeeded(self, descent: Descent) -> Descent:
+        if (successor := descent.successor()) is None:
+            return descent
+        self._take_stock(descent)
+        return successor
+
+    def _start_another(self, best: Array, axes: Rows) -> Proposal | None:
+        """Or else give a sample to start from."""
+        if self._problem.n_goals > 1:
+            self._history.weigh_goals(self._rng.dirichlet(np.full(self._problem.n_goals, 0.5)))
+            self._start_over()
+            return None
+        if not self._variant and (start := self._neighbours.take()) is not None:
+            self._variant = self._start(start, _FRESH_RADIUS, hold_levels=True)
+            return None
+        # Where the global search looks after the levels, a restart keeps the best ones.
+        redrawn = np.isin(np.arange(len(best)), axes) if self._context.turns.blindness else self._context.free
+        if (start := self._samples.take()) is None:
+            return Proposal(self._samples.draw(best, redrawn), (self._samples, None), replicate=self._history.noisy)
+        self._start(start, _FRESH_RADIUS)
+        return None
+
+    def _descend(self, pending: Array) -> Proposal | None:
+        front = self._front()
+        for descent in sorted(self._running, key=lambda descent: (descent is not front, descent is not self._variant)):
+            if self._leader and (self._leader.state is State.CONVERGED or not self._problem.residuals):
+                descent.rival = self._leader.merit
+            if proposal := self._ask(descent, pending):
+                return proposal
+        return None
+
+    def _refine(self, pending: Array) -> Proposal | None:
         leader = self._leader
-        is_news = best != self._followed
-        self._followed = best
-        if current is None or leader is None or (is_news and not current.follow(best)):
-            return self._from_the_best(best)
-        if history.noisy and not self._knew_noise:
-            self._knew_noise = True
-            if leader is not current or not current.sees_noise:  # its lead, and its small region, may be luck
-                self._leader = None
-                return self._start(history.points[best], self._axes, _FRESH_RADIUS)
-        share_left = remaining / self._problem.budget
-        if share_left <= _POLISH_SHARE and leader.state == "settled":
-            leader.resume()
-            return leader
-        if current.sees_noise and not history.noisy:
-            last_chance = share_left <= _RIPPLE_SHARE and not self._tried_ripples
-            if last_chance or current.spent > _RIPPLE_PATIENCE * len(self._axes):
-                self._tried_ripples |= last_chance
-                return self._from_the_best(best, smooth=False)
-        if current.state == "narrow" and current.centre is not None and len(axes := current.free_axes()):
-            return self._start(history.points[current.centre], axes, current.region.size, leader.merit)
-        return current if current.state == "running" else self._from_anywhere(best, leader.merit)
+        if not leader or not leader.may_improve:
+            return None
+        if self._refining_turns:
+            self._refining_turns -= 1
+        elif self._context.remaining > leader.last_turns or self._front() is not leader:
+            return None
+        return self._ask(leader, pending)
 
-    def _from_the_best(self, best: int, *, smooth: bool = True) -> Descent:
-        """In a region that holds enough earlier rows for a first model, if a small one does."""
-        points = self._history.points
-        dim = len(self._axes)
-        offsets = points[-RECENT:] - points[best]
-        distances = norms(offsets[~offsets[:, ~self._context.free].any(axis=1)])
-        radius = np.partition(distances, dim)[dim] if len(distances) > dim else FIRST_RADIUS
-        least = _LEAST_RADIUS_IN_NOISE if self._history.noisy else _LEAST_RADIUS
-        radius = min(max(radius, least), FIRST_RADIUS)
-        return self._start(points[best], self._axes, radius if smooth else _RIPPLE_RADIUS * radius, smooth=smooth)
+    def _ask(self, descent: Descent, pending: Array) -> Proposal | None:
+        if (proposal := descent.ask(pending)) is None:
+            return None
+        share = 1.0 if descent.shares(proposal.tag) else _PROBE_SHARE
+        self._context.turns.local_moved(share, noise_share=descent.lost_in_noise / max(len(descent.axes), 1))
+        return replace(proposal, tag=(descent, proposal.tag))
 
-    def _from_anywhere(self, best: int, rival: Merit) -> Descent:
-        """At a random point, but not beside a failure, nor where a Lipschitz constant rules a win out."""
-        history = self._history
-        points = np.repeat(history.points[[best]], _START_CANDIDATES, axis=0)
-        points[:, self._axes] = self._rng.random((len(points), len(self._axes)))
-        points = history.domain.repair(points)
-        nearest = squared_distances(points, history.points[-RECENT:]).argmin(1)
-        beside_failure = np.isnan(history.values[-RECENT:][nearest])
-        ruled_out = ~self._context.may_win(points) if self._context.may_win else np.zeros(len(points), bool)
-        return self._start(points[np.lexsort((ruled_out, beside_failure))[0]], self._axes, _FRESH_RADIUS, rival)
+    def _retire(self) -> bool:
+        """Take stock of the descents that have ended, and say whether there were any."""
+        ended = [descent for descent in self._running if descent.has_ended]
+        for descent in ended:
+            self._running.remove(descent)
+            if descent.state is State.CONVERGED and descent.centre is not None:
+                self._context.minima.append(descent.centre)
+                self._ended += descent is not self._variant
+            if descent is self._variant:
+                self._variant = None
+            self._take_stock(descent)
+            if descent.state is State.UNSUITED:
+                self._steps.append(self._steps.pop(self._steps.index(type(descent))))
+                self._followed = -1
+            else:
+                self._context.turns.local_ended()
+        # The count may stop the run, so it waits until the best point is one at which a descent has converged.
+        if not (self._neighbours or self._variant) and (front := self._front()) and front.state is State.CONVERGED:
+            self.converged = self._ended
+        return bool(ended)
 
-    def _start(self, point: Array, axes: Rows, radius: float, rival: Merit = WORST, smooth: bool = True) -> Descent:
-        return Descent(self._history, self._rng, point.copy(), axes, radius, rival=rival, smooth=smooth)
+    def _take_stock(self, descent: Descent) -> None:
+        leader = self._leader
+        if not descent.has_ended:
+            descent.state = State.GIVEN_UP
+        if descent.centre is not None and (not leader or rank(descent, leader) < leader.merit):
+            self._leader = descent
+            self._neighbours = Neighbours(self._context, descent.centre, descent.neighbours())
+        elif leader and leader.scatter:
+            self._refining_turns += _REFINING * (len(leader.axes) + 1)

@@ -1,29 +1,25 @@
 """The opening, which moves one axis at a time to learn the shape of the problem (after Morris, 1991)."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lipray.methods.auto.part import FIRST_RADIUS, Opening
-from lipray.methods.auto.planned import Plan, PlannedPart, feasible_values
+from lipray.methods.auto.part import Arms, StructureTest
+from lipray.methods.shared.context import WIDE_RADIUS, Mask
 from lipray.methods.shared.history import Rows
 from lipray.methods.shared.moves import inward_steps
+from lipray.methods.shared.plans import Plan, feasible_values
 from lipray.space.domain import Domain
 from lipray.space.parameters import Array
 
-Mask = NDArray[np.bool_]
-
 _ADDITIVE_TOLERANCE = 3e-3  # the share of a change that a sum of terms may leave unexplained; tuned on BBOB
 
-# In evaluations for each axis. With fewer, the global GP's own design is the better opening; tuned on YAHPO Gym.
-_LEAST_BUDGET = 4
-_LEAST_BUDGET_WITH_FEW_STEPPED = 12
-_LEAST_BUDGET_WITH_MANY_STEPPED = 25
-_FEW_STEPPED = 0.25  # a share of the axes
+_LEAST_BUDGET = 4  # evaluations for each axis, besides twice the global search's opening
+_AMPLE_BUDGET = 25
+_BUDGET_TO_HOLD = 8
 
 _MANY_AXES = 30  # from here on, a test of two halves comes first, which may save a move along every axis
 _NO_EFFECT = 1e-12  # a share of the largest change; a retry's nudge changes that little
 _ROUNDING = 1e-14  # the same share, for what a point's trip through the user's units changes
-_SAME_EFFECT = 0.1  # how far the stepped axes' effect at two places may differ, for them to be set on their own
+_SAME_EFFECT = 0.02  # how far the stepped axes' effect at two places may differ, for them to be set on their own
 _MOST_HELD_CATEGORIES = 12
 _RECHECK_GROWTH = 2  # of the number of evaluations, so that rechecks take a logarithmic share
 
@@ -34,56 +30,82 @@ def adds_up(base: float, changes: Array, value: float, largest: float) -> bool:
     return bool(abs(base + changes.sum() - value) <= _ADDITIVE_TOLERANCE * np.hypot.reduce(changes) + rounding)
 
 
-class Screening(PlannedPart):
-    """Evaluates a base, one step along each axis (the arms), and one along all (the corner).
+class Screening(StructureTest):
+    """Moves the discrete axes together; then one step along each axis (the arms), and one along all (the corner).
 
     That shows whether the effects add up, which axes are idle, and whether the stepped axes can be set on their own
     and then held. The last two are checked again at the best point, ever more rarely. If nothing shows, the points are
-    the first descent's design, so the screening is nearly free.
+    the first model's design, so the screening is nearly free.
     """
 
     _rounding: Array
 
     def plan(self) -> Plan[None]:
-        if not self._is_affordable():
-            return
         context = self._context
-        self.exclusive = True
-        opening = yield from self._open()
-        self.exclusive = False
-        if opening is None:
+        if self._domain.dim == 1 or not self._history.is_exact or not self._can_pay(_LEAST_BUDGET, ~context.discrete):
             return
-        context.count_free_axes()
-        levels_are_set = False
-        while context.idle.any() or context.held.any() or not levels_are_set:
+        self.exclusive = True
+        base = context.start(self._planner.pending)
+        corner = self._corner(base)
+        may_hold = yield from self._test_discrete_axes(base, corner)
+        has_branches = (self._domain.switches & context.free).any()
+        if not has_branches and self._can_pay(_LEAST_BUDGET, context.free, 0 if may_hold else context.turns.opening):
+            yield from self._test_each_axis(base, np.where(context.idle, base, corner))
+        self.exclusive = False
+        while context.idle.any() or context.held.any() or may_hold:
             due = _RECHECK_GROWTH * max(context.spent, self._domain.dim)
-            while context.spent < due:
-                if not levels_are_set and not context.separable:  # or else the axis search sets them
-                    self.exclusive = True
-                    yield from self._hold_stepped_axes(*opening)
-                    self.exclusive = False
-                    levels_are_set = True
+            resting = context.start(self._planner.pending)[context.idle]
+            while context.spent < due and np.array_equal(context.start(self._planner.pending)[context.idle], resting):
+                if may_hold and not context.separable:  # or else the axis search sets them
+                    yield from self._hold_stepped_axes()
+                    may_hold = False
                 yield
             yield from self._recheck()
 
-    def _is_affordable(self) -> bool:
-        dim = self._domain.dim
-        stepped = np.count_nonzero(self._domain.levels)
-        least = _LEAST_BUDGET
-        if stepped:
-            least = _LEAST_BUDGET_WITH_FEW_STEPPED if stepped <= _FEW_STEPPED * dim else _LEAST_BUDGET_WITH_MANY_STEPPED
-        return dim > 1 and not self._problem.noise and self._problem.budget - self._problem.x0 >= least * dim
+    def _can_pay(self, per_axis: int, axes: Mask, opening: float = 0.0) -> bool:
+        return self._problem.budget - self._problem.x0 >= per_axis * int(axes.sum()) + 2 * opening
 
-    def _open(self) -> Plan[Opening | None]:
+    def _test_discrete_axes(self, base: Array, corner: Array) -> Plan[bool]:
+        """Find whether they are idle. If not, say whether they add to the value or multiply it, alike at two places."""
+        context = self._context
+        domain = self._domain
+        discrete = context.discrete
+        if discrete.all() or not discrete.any():
+            return False
+        points = _moved(base, corner, [False, discrete, ~discrete])
+        at_base, moved, elsewhere = readings = yield from self._evaluate(points)
+        self._rounding = _ROUNDING * np.nan_to_num(abs(readings - at_base)).max(axis=0)
+        ties = _same(readings, at_base)
+        if np.isnan(readings).any() or ties[2]:
+            return False
+        if ties[1]:
+            # Two values may tie by chance, so the second move is another. It leaves the switches, to reach the rest.
+            corner = np.where(discrete, np.where(domain.switches, base, _far_side(domain, base, corner)), corner)
+            again = yield from self._evaluate(corner[None])
+            if _same(np.vstack([again, at_base]), elsewhere)[0] and self._leaves_constraints_alone(base, points[1]):
+                context.idle = discrete.copy()
+                return False
+        has_many_categories = (domain.levels[domain.categorical] > _MOST_HELD_CATEGORIES).any()
+        if domain.conditional or has_many_categories or 2 * discrete.sum() > domain.dim:
+            return False
+        if not self._can_pay(_BUDGET_TO_HOLD, context.free) or feasible_values(readings).max() == np.inf:
+            return False
+        moved, both = yield from self._evaluate(_moved(base, corner, [discrete, True]))
+        expected = (moved[0] - at_base[0]) * np.array([1, elsewhere[0] / (at_base[0] or np.inf)])
+        return bool((abs(both[0] - elsewhere[0] - expected) < _SAME_EFFECT * abs(expected)).any())
+
+    def _leaves_constraints_alone(self, base: Array, moved: Array) -> bool:
+        return bool((self._domain.margins(base) == self._domain.margins(moved)).all())
+
+    def _test_each_axis(self, base: Array, corner: Array) -> Plan[None]:
         context = self._context
         dim = self._domain.dim
-        base = context.origin = context.start(self._pending)
-        corner = self._corner(base)
-        if dim >= _MANY_AXES and self._problem.budget < _LEAST_BUDGET_WITH_MANY_STEPPED * dim:
+        context.origin = base
+        if dim >= _MANY_AXES and self._problem.budget < _AMPLE_BUDGET * dim:
             half = self._rng.permutation(dim) < dim // 2
             values = (yield from self._evaluate(_moved(base, corner, [False, half, ~half, True])))[:, 0]
             if not adds_up(values[0], values[1:3] - values[0], values[3], abs(values).max()):
-                return None
+                return
         readings = yield from self._evaluate(_moved(base, corner, [False, *np.eye(dim, dtype=bool), True]))
         idle = _same(readings[1:-1], readings[0]) & (corner != base)
         if self._domain.constrained:
@@ -93,15 +115,14 @@ class Screening(PlannedPart):
         if idle.any() and not idle.all():
             # Two values may tie by chance, or at the base alone, as in a product whose other factor is 0 there.
             far_side = _far_side(self._domain, base, corner)
-            context.idle = yield from self._still_idle(idle, corner, readings[-1], far_side)
+            context.idle = context.idle | (yield from self._still_idle(idle, corner, readings[-1], far_side))
             corner = yield from self._without_idle_moves(base, corner)
 
         values = readings[:, 0]
         changes = values[1:-1] - values[0]
         feasible = np.isfinite(feasible_values(readings)).all()
         if feasible and changes.any() and adds_up(values[0], changes, values[-1], abs(values).max()):
-            context.separable = Opening(base, corner, values)
-        return Opening(base, corner, values)
+            context.separable = Arms(base, corner, values)
 
     def _still_idle(self, idle: Mask, point: Array, reading: Array, elsewhere: Array) -> Plan[Mask]:
         """Those of the idle axes whose move from `point` changes nothing. They are tried together first."""
@@ -124,35 +145,26 @@ class Screening(PlannedPart):
 
     def _corner(self, base: Array) -> Array:
         """Another value on every axis, where a constraint allows a move along that axis alone."""
+        snap = self._domain.snap_each
         domain = self._domain
-        steps = inward_steps(base, FIRST_RADIUS, self._rng)
-        corner = domain.snap(base + steps)
+        steps = inward_steps(base, self._context.first_radius, self._rng)
+        corner = snap(base + steps)
         # With few levels, or on a log scale, a step may round back to the base.
         for end in (steps > 0, steps < 0):
-            corner = np.where(corner == base, domain.snap(end.astype(float)), corner)
+            corner = np.where(corner == base, snap(end.astype(float)), corner)
         if domain.constrained:
             each = list(np.eye(domain.dim, dtype=bool))
-            corner = np.where(domain.allowed(_moved(base, corner, each)), corner, domain.snap(base - steps))
+            corner = np.where(domain.allowed(_moved(base, corner, each)), corner, snap(base - steps))
             corner = domain.repair(_moved(base, corner, each), base).diagonal().copy()
         return corner
 
-    def _hold_stepped_axes(self, base: Array, corner: Array, values: Array) -> Plan[None]:
-        """Where a few stepped axes add to the value or multiply it, find their best levels once."""
-        domain = self._domain
-        stepped = (domain.levels > 0) & ~self._context.idle
-        if not 0 < 2 * stepped.sum() <= np.count_nonzero(~self._context.idle) or np.isnan(values).any():
-            return
-        if (domain.levels[stepped & domain.categorical] > _MOST_HELD_CATEGORIES).any():
-            return
-        moved = np.where(values[1:-1] == values[0], _far_side(domain, base, corner), corner)  # a tie shows nothing
-        moved = np.where(stepped, moved, corner)
-        readings = yield from self._evaluate(_moved(base, moved, [stepped, ~stepped, True]))
-        at_base, without, at_corner = readings[:, 0]
-        expected = (at_base - values[0]) * np.array([1, without / (values[0] or np.inf)])
-        if (abs(at_corner - without - expected) < _SAME_EFFECT * abs(expected)).any():
-            yield from self._improve_levels(np.flatnonzero(stepped), FIRST_RADIUS)
-            self._context.held = stepped
-            self._context.count_free_axes()
+    def _hold_stepped_axes(self) -> Plan[None]:
+        """Find their best levels once."""
+        stepped = self._context.discrete & self._context.free
+        self.exclusive = True
+        yield from self._improve_levels(np.flatnonzero(stepped), WIDE_RADIUS)
+        self.exclusive = False
+        self._context.held = stepped
 
     def _improve_levels(self, axes: Rows, first_step: float) -> Plan[bool]:
         """A pattern search from the best point, along each axis in turn. True if it moved."""
@@ -196,12 +208,11 @@ class Screening(PlannedPart):
         if context.idle.any():
             best = history.points[history.best].copy()
             known = np.append(history.values[history.best], history.margins[history.best])
-            elsewhere = self._domain.snap(self._rng.random(len(best)))
+            elsewhere = self._domain.snap_each(self._rng.random(len(best)))
             elsewhere = np.where(elsewhere == best, self._corner(best), elsewhere)
             context.idle = yield from self._still_idle(context.idle, best, known, elsewhere)
         if context.held.any() and (yield from self._improve_levels(np.flatnonzero(context.held), 0.0)):
             context.held = np.zeros_like(context.held)
-        context.count_free_axes()
 
 
 def _moved(base: Array, corner: Array, masks: list) -> Array:
@@ -211,7 +222,7 @@ def _moved(base: Array, corner: Array, masks: list) -> Array:
 
 def _far_side(domain: Domain, base: Array, corner: Array) -> Array:
     """On each axis, the end that the corner points away from."""
-    return domain.snap(np.where(corner > base, 0.0, 1.0))
+    return domain.snap_each(np.where(corner > base, 0.0, 1.0))
 
 
 def _same(readings: Array, reference: Array) -> Mask:

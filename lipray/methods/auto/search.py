@@ -7,34 +7,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipray.methods.auto.axes import AxisSearch
-from lipray.methods.auto.global_gp import GlobalGP
+from lipray.methods.auto.bayesian import BayesianOptimisation
 from lipray.methods.auto.noise_test import NoiseTest
-from lipray.methods.auto.part import Context, Part
+from lipray.methods.auto.part import Part, SearchContext
 from lipray.methods.auto.proof import Proof
-from lipray.methods.auto.quasi_newton import QuasiNewton
 from lipray.methods.auto.restarts import Restarts
 from lipray.methods.auto.retries import Retries
 from lipray.methods.auto.screening import Screening
 from lipray.methods.auto.smoothness import SmoothnessTest
 from lipray.methods.auto.subspace import SubspaceLearner, SubspaceSearch
-from lipray.methods.auto.trust_regions import TrustRegions
-from lipray.methods.protocol import Findings, Outcome, Proposal
+from lipray.methods.auto.untried import Untried
+from lipray.methods.protocol import BarredResult, Findings, Outcome, Proposal
 from lipray.space.parameters import Array
 from lipray.space.problem import Problem
 
-# In order of priority. The last one never waits.
+# In order of priority, for every problem. The last one never waits.
 PARTS: tuple[type[Part], ...] = (
     NoiseTest,
     Proof,
+    Untried,
     Screening,
     AxisSearch,
     SubspaceLearner,
     SubspaceSearch,
     SmoothnessTest,
-    QuasiNewton,
-    TrustRegions,
     Restarts,
-    GlobalGP,
+    BayesianOptimisation,
 )
 
 
@@ -47,8 +45,8 @@ class AutoSearch:
     """Each evaluation goes to the first part that wants it."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator, parts: Sequence[type[Part]] = PARTS) -> None:
-        self._context = Context(problem, rng, lambda inner, rng: AutoSearch(inner, rng, parts))
-        self._parts = self._context.parts = [part(self._context) for part in parts]
+        self._context = SearchContext(problem, rng, lambda inner, rng: AutoSearch(inner, rng, parts))
+        self._parts = self._context.parts = [part(self._context) for part in parts if part.suits(problem)]
         self._retries = Retries(problem)
         self._widest_at = 0
 
@@ -58,26 +56,30 @@ class AutoSearch:
             return retry
         *choosers, last = self._parts
         for part in choosers:
-            if proposal := part.ask(pending, remaining):
+            if proposal := part.ask(pending):
                 return _tagged(proposal, part)
             if part.exclusive:
                 break
-        proposal = last.ask(pending, remaining)
+        proposal = last.ask(pending)
         return proposal and _tagged(proposal, last)
 
     def _count(self, pending: Array, remaining: int) -> None:
         context = self._context
-        context.spent = context.problem.budget - remaining
+        context.remaining = remaining
         if len(pending) + 1 >= context.width or context.spent > self._widest_at + 2 * context.width:
             context.width = len(pending) + 1
             self._widest_at = context.spent
 
     def tell(self, outcome: Outcome) -> None:
+        context = self._context
+        context.steps_spent += outcome.evaluated * len(outcome.curve)
+        if outcome.value is None and outcome.tag is None and not context.problem.domain.allowed(outcome.point):
+            return  # no model needs to learn where the constraints on parameters lie
         if (settled := self._retries.settle(outcome)) is None:
             return
         outcome = settled
         asker, own = outcome.tag or (None, None)
-        row = self._context.history.add(outcome) if asker is None or asker.shares(own) else -1
+        row = context.history.add(outcome) if asker is None or asker.shares(own) else -1
         untagged = replace(outcome, tag=None)
         for part in self._parts:
             if part is asker:
@@ -85,8 +87,11 @@ class AutoSearch:
             else:
                 part.overhear(untagged)
 
+    def learn(self, result: BarredResult) -> None:
+        self._context.history.barred.append(result)
+
     def findings(self) -> Findings:
-        findings = Findings(recommended=self._context.recommended())
+        findings = Findings(self._context.recommended(), converged=sum(part.converged for part in self._parts))
         if subspace := self._context.subspace:
             return replace(findings, directions=subspace.directions, weights=subspace.weights)
         return findings

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from lipray.methods.auto.planned import Plan, PlannedPart
+from lipray.methods.auto.part import StructureTest
 from lipray.methods.shared.moves import inward_steps
+from lipray.methods.shared.plans import Plan
 from lipray.space.parameters import Array
 
 # Tuned on BBOB and on the rover.
@@ -25,7 +26,7 @@ _ROUGHEST = 0.35  # fourth differences over first ones: under 0.1 on smooth func
 _SURELY_ROUGH = 2.5
 
 
-class SmoothnessTest(PlannedPart):
+class SmoothnessTest(StructureTest):
     """Compares differences of evenly spaced values along a few lines, as ECnoise does (Moré and Wild, 2011)."""
 
     def sees_noise(self) -> bool:
@@ -33,21 +34,23 @@ class SmoothnessTest(PlannedPart):
 
     def _suits_a_model(self, axes: int) -> bool:
         if axes > _MOST_MODELLED_AXES:
-            return self._remaining < (_SHORT_BUDGET * axes if axes <= _MANY_AXES else _LEAST_BUDGET)
-        return axes < _FEWEST_AXES or self._context.width > axes or self._remaining < _LONG_BUDGET * axes
+            return self._context.remaining < (_SHORT_BUDGET * axes if axes <= _MANY_AXES else _LEAST_BUDGET)
+        return axes < _FEWEST_AXES or self._context.width > axes or self._context.remaining < _LONG_BUDGET * axes
 
     def plan(self) -> Plan[None]:
         context = self._context
-        moved = (self._domain.levels == 0) & context.free
-        if self._suits_a_model(int(moved.sum())):
+        while context.turns.global_is_due:
+            yield
+        start = context.start(self._planner.pending)
+        moved = (self._domain.levels == 0) & context.movable(start)
+        if self._suits_a_model(int(moved.sum())) or self._history.pruned:
             return
         if self._problem.noise:
             context.smooth = False
             return
         self.exclusive = True
-        start = context.start(self._pending)
         yield from self._evaluate(start[None])
-        count = min(moved.sum() // _AXES_PER_LINE, self._remaining // _BUDGET_PER_LINE)
+        count = min(moved.sum() // _AXES_PER_LINE, self._context.remaining // _BUDGET_PER_LINE)
         roughness = yield from self._roughness(start, moved, _OFFSETS[: max(count, 1)])
         if count <= 1 and _ROUGHEST <= roughness < _SURELY_ROUGH:  # one line may have crossed a valley's floor
             roughness = yield from self._roughness(start, moved, _OFFSETS[1:2])

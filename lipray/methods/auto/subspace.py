@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lipray.methods.auto.part import Context, Part
-from lipray.methods.auto.planned import Plan, PlannedPart
+from lipray.methods.auto.part import Part, SearchContext, StructureTest
 from lipray.methods.protocol import Outcome, Proposal, Search
+from lipray.methods.shared.plans import Plan
 from lipray.models.subspace import NoSubspace, lift
 from lipray.models.subspace_differences import differences_cost, learn_by_differences
 from lipray.space.domain import Domain
@@ -33,14 +33,16 @@ def _learning_budget(problem: Problem) -> int:
     return max((cost for cost in costs if cost <= _LEARNING_SHARE * problem.budget), default=0)
 
 
-class SubspaceLearner(PlannedPart):
+class SubspaceLearner(StructureTest):
     """Looks for a subspace of the continuous axes, by finite differences."""
 
     def plan(self) -> Plan[None]:
         budget = _learning_budget(self._problem)
         free = np.count_nonzero(self._context.free)
-        if not budget or free < _FEWEST_AXES or self._remaining <= self._problem.budget / 2:
+        if not budget or free < _FEWEST_AXES or self._context.remaining <= self._problem.budget / 2:
             return
+        if (self._context.discrete & self._context.free & (self._domain.levels == 0)).any():
+            return  # the directions would differ from branch to branch
         self.exclusive = True
         learner = learn_by_differences(self._domain, self._rng, budget)
         try:
@@ -56,20 +58,20 @@ class SubspaceLearner(PlannedPart):
 class SubspaceSearch(Part):
     """Runs a whole search of its own, on a box within the subspace and on the stepped axes."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: SearchContext) -> None:
         super().__init__(context)
         self._stepped = np.flatnonzero(self._domain.levels)
         self._inner: Search | None = None
         self._running: dict[int, Proposal] = {}
         self._left = 0
 
-    def ask(self, pending: Array, remaining: int) -> Proposal | None:
+    def ask(self, pending: Array) -> Proposal | None:
         if self._context.subspace is None:
             return None
         directions = self._context.subspace.directions
         dim = len(directions) + len(self._stepped)
         if self._inner is None:
-            self._left = min(int(_SEARCH_SHARE * remaining), _MOST_PER_DIRECTION * dim) + 1
+            self._left = min(int(_SEARCH_SHARE * self._context.remaining), _MOST_PER_DIRECTION * dim) + 1
             domain = self._inner_domain(len(directions))
             inner = Problem(domain, self._left, metric_constraints=self._problem.metric_constraints)
             self._inner = self._context.new_search(inner, self._rng)

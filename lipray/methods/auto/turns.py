@@ -1,67 +1,68 @@
 """How the local and the global search share the budget."""
 
+import math
 from typing import Literal
 
-import numpy as np
-from numpy.typing import NDArray
-
-from lipray.space.problem import Problem
+from lipray.methods.shared.context import Context
 
 Side = Literal["local", "global"]
 
-# All tuned on BBOB and on the tuning tasks of lipray_bench. Turns are evaluations.
-_POINTS_PER_AXIS = 4  # what a model needs before it is of use
-_MOST_OPENING_SHARE = 0.6
+# All tuned on lipray_bench's practice tasks. Turns are evaluations.
+_OPENING_PER_AXIS = 14
+_LONGEST_OPENING = 160
+_MOST_OPENING_SHARE = 0.7
+_TURNS_PER_MOVE = 1.0
 _TURNS_PER_RESTART = 4
-_TURNS_PER_MIXED_MOVE = 0.7
+_FRONT_BLINDNESS = 3.0  # a descent improves one point of a front, and the global search all of it
 _FIRST_WIN_RATE = 0.3
 _LEAST_WIN_RATE = 0.1
 _FORGETTING = 0.2
 
 
 class Turns:
-    """Local moves earn turns for the global GP: more where a local model sees less, or wins less often.
+    """The global search has as many turns as a local model is blind, and more or fewer as each side wins."""
 
-    Attributes:
-        mixed: there are stepped axes, whose levels a local model compares badly or not at all.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self._dim = problem.domain.dim
-        self.mixed = bool(problem.domain.levels.any())
-        whole = problem.budget + problem.known
-        opening = 0.0
-        if whole < _POINTS_PER_AXIS * self._dim:
-            opening = whole
-        elif self.mixed:
-            opening = min(_MOST_OPENING_SHARE * whole, _POINTS_PER_AXIS * (self._dim + 1))
-        self._owed = max(opening - problem.known - problem.x0, 0.0)
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._owed = 0.0
         self._win_rates: dict[Side, float] = {"local": _FIRST_WIN_RATE, "global": _FIRST_WIN_RATE}
 
-    def set_axes(self, levels: NDArray[np.int64]) -> None:
-        """Go on with only some of the axes, which have these numbers of levels."""
-        self._dim = len(levels)
-        if self.mixed and not levels.any():
-            self._owed = 0.0
-        self.mixed = bool(levels.any())
+    @property
+    def blindness(self) -> float:
+        """From 0 to 1, how much a local model misses: levels and conditions, and values that are only estimates.
+
+        A fit's descents try the levels themselves.
+        """
+        context = self._context
+        if context.problem.n_goals > 1:
+            return _FRONT_BLINDNESS
+        free = context.free
+        jumps = float(context.discrete[free].mean()) if free.any() else 0.0
+        estimates = len(context.history.pruned) / max(len(context.history), 1)
+        return 0.0 if context.problem.residuals else math.sqrt(max(jumps, estimates))
+
+    @property
+    def opening(self) -> float:
+        """How many results the global search wants before any descent, given a long run."""
+        axes = int(self._context.free.sum())
+        return self.blindness * min(_OPENING_PER_AXIS * (axes + 1), _LONGEST_OPENING)
 
     @property
     def global_is_due(self) -> bool:
-        return self._owed >= 1
+        context = self._context
+        return self._owed >= 1 or (context.progress < _MOST_OPENING_SHARE and context.done < self.opening)
 
     def global_moved(self) -> None:
         self._owed = max(self._owed - 1, 0.0)
 
-    def local_moved(self, *, lost_in_noise: bool) -> None:
-        turns = _TURNS_PER_MIXED_MOVE if self.mixed else 0.0
-        if lost_in_noise:
-            turns += 1 / self._dim
+    def local_moved(self, share: float = 1.0, *, noise_share: float = 0.0) -> None:
+        """A move counts for a `share` of one, and for `noise_share` more if it was lost in noise."""
         odds = (self._win_rates["global"] + _LEAST_WIN_RATE) / (self._win_rates["local"] + _LEAST_WIN_RATE)
-        self._owed += odds * turns
+        self._owed += odds * (share * _TURNS_PER_MOVE * self.blindness + noise_share)
 
     def local_ended(self) -> None:
-        self._owed += _TURNS_PER_RESTART + (_POINTS_PER_AXIS * self._dim if self.mixed else 0)
+        if not self._context.problem.residuals:
+            self._owed += _TURNS_PER_RESTART + self.opening / 3
 
     def record(self, side: Side, *, won: bool) -> None:
-        """Count one result, which `won` if it is the best so far."""
         self._win_rates[side] += _FORGETTING * (float(won) - self._win_rates[side])

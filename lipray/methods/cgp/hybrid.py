@@ -13,6 +13,7 @@ from lipray.methods.protocol import Findings, Outcome, Proposal
 from lipray.methods.shared.moves import jitter
 from lipray.methods.shared.penalties import without_penalties
 from lipray.models.gp import GaussianProcess
+from lipray.models.kernel import MixedKernel
 from lipray.space.parameters import Array
 
 # The paper's test for the switch: the active share of the space, and the local slope over the constant.
@@ -42,7 +43,7 @@ class HybridSearch:
         self._rng = rng
         self._domain = known.domain
         self._pruning = PruningSearch(known, rng)
-        self._model = GaussianProcess(self._domain.categorical)
+        self._model = GaussianProcess(MixedKernel(self._domain, main_effects=False))
         self._pruning_every = _PRUNING_EVERY if known.problem.tolerance is None else _PRUNING_EVERY_FOR_A_TOLERANCE
         self.switched = False
         self._turn = 0
@@ -120,10 +121,10 @@ class HybridSearch:
         points = samples.points[rows]
         values = without_penalties(samples.means[rows])
         values = (values - values.min()) / (np.ptp(values) or 1.0)
-        if len(known.history) > _RETUNE_GROWTH * self._tuned_at:
+        if is_stale := len(known.history) > _RETUNE_GROWTH * self._tuned_at:
             self._tuned_at = len(known.history)
-            model.tune(points, values, steps=15)
-        model.fit(points, values)
-        self._favourite = points[model.predict(points)[0].argmin() if known.noise else values.argmin()]
-        model.believe(np.concatenate([known.failed_points()[-_MOST_ROWS // 2 :], pending[-_MOST_ROWS:]]), at_least=0.0)
+        means = model.fit(points, values, steps=15 if is_stale else 0)
+        self._favourite = points[means.argmin() if known.noise else values.argmin()]
+        unvalued = np.concatenate([known.failed_points()[-_MOST_ROWS // 2 :], pending[-_MOST_ROWS:]])
+        self._model = model.believing(unvalued, at_least=0.0)
         return self._favourite

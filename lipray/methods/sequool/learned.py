@@ -150,7 +150,7 @@ def _from_samples(search: BatchSearch, rng: np.random.Generator, count: int, dim
 
 
 def _learn(search: BatchSearch, rng: np.random.Generator, learner: Learner, least_budget: int) -> Plan[Subspace]:
-    """Run the learner with a seed that a later epoch can read off the trials, so that it pays for nothing twice.
+    """Run the learner with a seed that a later phase can read off the trials, so that it pays for nothing twice.
 
     The seed is made from a random first point, the marker. The first point drawn with it shows which one that was.
     """

@@ -15,7 +15,7 @@ from lipray.space.parameters import Array
 from lipray.space.problem import Problem
 
 _CELL_RESOLUTION = 2.0**-60  # a tree cuts down to the last digit of a float
-_EARLIER_RESOLUTION = 2.0**-24  # an earlier epoch's points have been through the user's units, however coarse
+_EARLIER_RESOLUTION = 2.0**-24  # an earlier phase's points have been through the user's units, however coarse
 
 
 @dataclass(frozen=True)
@@ -148,6 +148,6 @@ def _key(point: Array) -> int:
 
 
 def seed_from(point: Array) -> int:
-    """A seed that every epoch reads off this point alike."""
+    """A seed that every phase reads off this point alike."""
     rounded = np.round(point / _EARLIER_RESOLUTION) + 0.0
     return int.from_bytes(blake2b(rounded.tobytes(), digest_size=16).digest())

@@ -115,7 +115,7 @@ def whole_space(search: BatchSearch, rule: Rule = in_turn) -> Plan[None]:
     """SequOOL on the plain axes, from the centre or from the best point that is known."""
     domain = search.problem.domain
     if rule is in_turn and search.earlier and not search.problem.x0:
-        # An earlier epoch's tree is grown further. Its root was the centre, or the best point of its time.
+        # An earlier phase's tree is grown further. Its root was the centre, or the best point of its time.
         for origin in [inner_point(domain), *search.records]:
             partition = Partition(domain, origin)
             first_cut = partition.points(_children(*_root(partition), axis=0)[0])

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from lipray.methods.protocol import Outcome
+from lipray.methods.protocol import BarredResult, Outcome
 from lipray.methods.shared.points import RESOLUTION, is_among, point_key
+from lipray.models.pareto import non_dominated
 from lipray.space.parameters import Array
 from lipray.space.problem import Problem
 
@@ -15,6 +16,9 @@ Rows = NDArray[np.intp]
 Merit = tuple[float, float]
 WORST: Merit = (math.inf, math.inf)
 
+RECENT = 4000  # no step looks through more rows than these, which bounds its cost
+
+_SAME_PLACE = 1e-12
 _LARGEST = 1e290  # slopes must not overflow
 _ROUNDING = 1e-12  # two values at one point that differ by a smaller share are no sign of noise
 
@@ -26,6 +30,8 @@ class History:
         best: the row of the lowest feasible value, or else of the nearest miss; None while there are only failures.
         noisy: the user said so, or one point has given two values.
         pruned: the rows whose values are only estimates, because their trials were stopped early.
+        repeats: for each value at a point that had one before, that point's first row and its own.
+        barred: the results at points that the constraints on parameters bar. They have no rows.
     """
 
     def __init__(self, problem: Problem, resolution: float = RESOLUTION) -> None:
@@ -33,12 +39,18 @@ class History:
         self.best: int | None = None
         self.noisy = isinstance(problem.noise, float | int) and problem.noise > 0
         self.pruned: set[int] = set()
+        self.repeats: list[tuple[int, int]] = []
+        self.barred: list[BarredResult] = []
+        self._needs_residuals = problem.residuals
+        self._residuals: dict[int, Array] = {}
+        self._weights: Array | None = None
+        self._goal_scales = np.ones(problem.n_goals)
+        self._usual_gain = 0.0
         self._may_be_noisy = problem.noise != 0
         self._resolution = resolution
         self._goals_at = self.domain.dim + 4 + problem.metric_constraints
         self._table = np.empty((64, self._goals_at + problem.n_goals))
         self._size = 0
-        self._repeats = 0
         self._squares = 0.0
         self._rows: dict[int, int] = {}
         self._margin_scales = np.zeros(problem.metric_constraints)
@@ -75,13 +87,59 @@ class History:
 
     @property
     def goals(self) -> Array:
-        """A column for each goal. With several, `values` holds their sums."""
+        """A column for each goal. With several, `values` holds a weighted sum."""
         return self._table[: self._size, self._goals_at :]
 
     @property
     def measured_noise(self) -> float:
         """The pooled standard deviation of repeated points; 0 if there are none."""
-        return math.sqrt(max(self._squares, 0.0) / max(self._repeats, 1))
+        return math.sqrt(max(self._squares, 0.0) / max(len(self.repeats), 1))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether single values can be compared, as far as is known."""
+        return not (self.noisy or self.pruned)
+
+    def is_usable(self, row: int) -> bool:
+        """Whether a local model can learn from the row: it has a value, and in a fit its residuals."""
+        return row in self._residuals if self._needs_residuals else not math.isnan(self.values[row])
+
+    def residuals(self, rows: Rows) -> Array:
+        return np.array([self._residuals[row] for row in rows.tolist()])
+
+    def comparable(self, points: Array, origin: Array, axes: Rows) -> NDArray[np.bool_]:
+        """Whether each point has the same active parameters as `origin`, and differs along `axes` only."""
+        differs = abs(points - origin) > _SAME_PLACE
+        differs[:, axes] = False
+        if self.domain.conditional and len(points):
+            active = self.domain.active(np.vstack([points, origin]))
+            differs |= active[:-1] != active[-1]
+        return np.asarray(~differs.any(axis=1))
+
+    def around(self, origin: Array, axes: Rows) -> tuple[Rows, Rows]:
+        """Of the recent comparable rows, the usable ones and those that failed."""
+        rows = np.arange(max(len(self) - RECENT, 0), len(self))
+        rows = rows[self.comparable(self.points[rows], origin, axes)]
+        usable = np.array([self.is_usable(row) for row in rows.tolist()], bool)
+        return rows[usable], rows[np.isnan(self.values[rows])]
+
+    def weigh_goals(self, weights: Array) -> None:
+        """From now on a value is this weighted sum of several goals, each over its range on the front."""
+        goals = self.goals[-RECENT:][self.violations[-RECENT:] == 0]
+        if len(goals) and (ranges := np.ptp(goals[non_dominated(goals)], axis=0)).all():
+            self._goal_scales = ranges
+        self._weights = weights / self._goal_scales
+        self.means[:] = self.values[:] = np.clip(self.goals @ self._weights, -_LARGEST, _LARGEST)
+        self.best = None if self.best is None else int(self.ranked(np.arange(len(self)))[0])
+
+    def is_a_gain(self, row: int) -> bool:
+        """Whether a new row is the best; or with several goals, whether it moves the front more than rows lately do."""
+        if self.goals.shape[1] == 1 or self.violations[row]:
+            return row == self.best
+        earlier = self.goals[:row][-RECENT:][self.violations[:row][-RECENT:] == 0]
+        gain = max(((earlier - self.goals[row]) / self._goal_scales).max(1).min(initial=1.0), 0.0)
+        self._usual_gain += 0.2 * (gain - self._usual_gain)
+        return bool(gain > self._usual_gain)
 
     def row(self, point: Array) -> int | None:
         """The first row at this point that has a value, or else the first."""
@@ -107,9 +165,11 @@ class History:
         row = self._append_failure(outcome.point)
         if outcome.value is None:
             return row
-        value = min(max(outcome.value, -_LARGEST), _LARGEST)
-        self.values[row] = value
-        self.goals[row] = value if outcome.values is None else np.clip(outcome.values, -_LARGEST, _LARGEST)
+        self.goals[row] = np.clip(outcome.value if outcome.values is None else outcome.values, -_LARGEST, _LARGEST)
+        value = outcome.value if self._weights is None else float(self.goals[row] @ self._weights)
+        value = self.values[row] = min(max(value, -_LARGEST), _LARGEST)
+        if outcome.residuals is not None:
+            self._residuals[row] = outcome.residuals
         self.violations[row] = 0.0
         if np.isnan(self.values[first]):
             first = self._rows[key] = row
@@ -131,7 +191,7 @@ class History:
         self.counts[row] += 1
         self.means[row] += change / self.counts[row]
         if self.counts[row] > 1:
-            self._repeats += 1
+            self.repeats.append((row, self._size - 1))
             self._squares += change * (value - float(self.means[row]))
 
     def _append_failure(self, point: Array) -> int:

@@ -1,0 +1,110 @@
+"""The one maximiser of acquisitions: over all points of a small domain, and otherwise by rounds of mutation."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lipray.space.branches import Branches, Labels, places_in_branch
+from lipray.space.parameters import Array
+
+# The log of what each point promises, given the points and their branches.
+Acquisition = Callable[[Array, Labels], Array]
+
+# These bound the cost of a proposal.
+_LARGEST_GRID = 10_000  # points, all of which are scored
+_MOST_GRID_WORK = 250_000  # such points times the model's rows
+_RANDOM_CANDIDATES = 32
+_MUTANTS = 48  # in each round, and twice as many in the first
+_BLENDS = 48
+_CARRIED = 32  # candidates that the next proposal starts from
+
+# Tuned on lipray_bench's practice tasks.
+_PARENTS = 6
+_REACHES = (0.7, 0.2, 0.04)  # of the later rounds, in length scales
+_LOG_STEP_SIZES = (-1.3, 0.0)  # in reaches, to the base 10
+_LEAST_LEVEL_STEP = 0.7  # in levels
+_CATEGORY_RATE = 0.25  # how often a category changes, for each move of an ordered axis
+_MOST_MOVED_AXES = 20  # as in DYCORS (Regis and Shoemaker, 2013)
+_BLEND_SHARES = (-0.3, 0.7)
+_TIE_BREAK = 1e-6  # far above rounding errors, and below any real difference
+
+
+class Maximiser:
+    """It keeps the best candidates of every branch from one proposal to the next."""
+
+    def __init__(self, branches: Branches, rng: np.random.Generator) -> None:
+        self._branches = branches
+        self._domain = branches.domain
+        self._rng = rng
+        self._carried = np.empty((0, self._domain.dim))
+
+    def ranked(self, acquisition: Acquisition, leaders: Array, lengths: Array, *, rows: int, far: bool = True) -> Array:
+        """Snapped, allowed points, the most promising first.
+
+        Args:
+            leaders: good points to start from, the best first.
+            lengths: how far a step may reach on each axis. One whose length is 0 stays as in the first leader.
+            rows: how many results the models hold, which sets the cost of a score.
+            far: whether to try random points too.
+        """
+        branches = self._branches
+        if self._domain.size <= min(_LARGEST_GRID, _MOST_GRID_WORK / rows):
+            # Untried categories all tie, and their order in the space must not decide.
+            scores = acquisition(self._grid, branches.of(self._grid)) + _TIE_BREAK * self._rng.random(len(self._grid))
+            return self._grid[np.argsort(-scores)]
+        starts = [self._carried, self._mutants(leaders, 2 * _MUTANTS, lengths), self._blends(leaders)]
+        if far:
+            starts.append(branches.draw(self._rng.integers(len(branches), size=_RANDOM_CANDIDATES)))
+        new = np.vstack(starts)
+        points, labels, scores = new[:0], np.empty(0, np.intp), np.empty(0)
+        for reach in (*_REACHES, 0):
+            if not lengths.all():
+                new = self._domain.repair(np.where(lengths == 0, leaders[0], new), leaders[0])
+            new_labels = branches.of(new)
+            scores = np.append(scores, acquisition(new, new_labels))
+            order = np.argsort(-scores)
+            points, labels, scores = (
+                np.vstack([points, new])[order],
+                np.append(labels, new_labels)[order],
+                scores[order],
+            )
+            if reach:
+                new = self._mutants(points[best_of_all_and_each(labels)], _MUTANTS, reach * lengths)
+        # The very best are near copies of one point, so take from all through the better half of each branch.
+        by_place = np.argsort(places_in_branch(labels), kind="stable")
+        self._carried = points[by_place[np.geomspace(1, len(points) // 2, _CARRIED).astype(int) + np.arange(_CARRIED)]]
+        return points
+
+    @cached_property
+    def _grid(self) -> Array:
+        return self._domain.grid()
+
+    def _mutants(self, ranked: Array, count: int, lengths: Array) -> Array:
+        """Some active axes move, by steps of many sizes. One that a switch wakes gets any value."""
+        domain = self._domain
+        rng = self._rng
+        parents = ranked[(len(ranked) * rng.random(count) ** 2).astype(int)]
+        active = domain.active(parents)
+        sizes = np.maximum((active & (lengths > 0)).sum(1, keepdims=True), 1)
+        rates = np.maximum(np.minimum(_MOST_MOVED_AXES / sizes, 1) * rng.random((count, 1)), 1 / sizes)
+        chances = rng.random(parents.shape) / rates
+        steps = lengths * 10 ** rng.uniform(*_LOG_STEP_SIZES, (count, 1))
+        steps = np.maximum(steps, _LEAST_LEVEL_STEP / np.where(domain.levels > 0, domain.levels, np.inf))
+        steps = np.where((chances < 1) & ~domain.categorical, steps * rng.standard_normal(parents.shape), 0.0)
+        redrawn = ~active | (domain.categorical & (chances < _CATEGORY_RATE))
+        return domain.repair(np.where(redrawn, rng.random(parents.shape), parents + steps), parents)
+
+    def _blends(self, leaders: Array) -> Array:
+        """Points between two leaders, or a little beyond, since good points tend to lie along curves."""
+        domain = self._domain
+        first, second = self._rng.choice(leaders, (2, min(_BLENDS, len(leaders) ** 2 // 2 + 1)))
+        shares = self._rng.uniform(*_BLEND_SHARES, (len(first), 1))
+        is_shared = domain.active(second) & ~domain.categorical & ~domain.switches
+        return domain.repair(np.where(is_shared, first + shares * (second - first), first), first)
+
+
+def best_of_all_and_each(labels: Labels) -> NDArray[np.intp]:
+    """Of ranked points with these labels, the first few and the first of each branch."""
+    return np.union1d(np.arange(min(_PARENTS, len(labels))), np.unique(labels, return_index=True)[1])

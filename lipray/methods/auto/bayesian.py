@@ -1,0 +1,113 @@
+"""The global part: Bayesian optimisation on a bounded selection of the history."""
+
+from functools import cached_property
+
+import numpy as np
+
+from lipray.acquisition.maximiser import Acquisition, Maximiser
+from lipray.methods.auto.design import Design
+from lipray.methods.auto.front import ExpectedHypervolume
+from lipray.methods.auto.one_goal import ExpectedImprovement
+from lipray.methods.auto.part import Part, SearchContext
+from lipray.methods.protocol import Outcome, Proposal
+from lipray.methods.shared.context import Context
+from lipray.space.branches import Labels
+from lipray.space.parameters import Array
+
+# Tuned on lipray_bench's practice tasks.
+_EXPLORING_SHARE = 0.8  # of a round; the rest is the leader's
+_FIRST_ROUND = 100  # trials, or
+_TRIALS_PER_AXIS = 3  # so many for each axis, if that is more
+_NOISY_NUGGET = 1e-3
+# After DYCORS (Regis and Shoemaker, 2013): in many dimensions the reach of a mutation follows success.
+_MANY_AXES = 15
+_WIDEN = 1.5
+_NARROW = 0.85
+_LEAST_REACH = 0.03
+
+
+def exploration(context: Context) -> float:
+    """It falls from 1 to 0: in a long run several times, in rounds that double, so that it may be cut short."""
+    start = 0
+    end = max(_FIRST_ROUND, _TRIALS_PER_AXIS * context.problem.domain.dim)
+    while 2 * end <= context.trials and end <= context.done:
+        start = end
+        end *= 2
+    if 2 * end > context.trials:
+        end = context.trials
+    return max(1 - max((context.done - start) / (end - start), context.share_of_steps) / _EXPLORING_SHARE, 0.0)
+
+
+class BayesianOptimisation(Part):
+    """After a first design, each point is the one that promises most. It never waits."""
+
+    def __init__(self, context: SearchContext) -> None:
+        super().__init__(context)
+        self._reach = 1.0
+        self._has_models = False
+
+    # Many runs never get here, so these are made when they are needed.
+    @cached_property
+    def _design(self) -> Design:
+        return Design(self._context)
+
+    @cached_property
+    def _improvement(self) -> ExpectedImprovement | ExpectedHypervolume:
+        return (ExpectedImprovement if self._problem.n_goals == 1 else ExpectedHypervolume)(self._context)
+
+    @cached_property
+    def _maximiser(self) -> Maximiser:
+        return Maximiser(self._context.branches, self._rng)
+
+    def ask(self, pending: Array) -> Proposal:
+        history = self._history
+        self._context.turns.global_moved()
+        for point in self._candidates(pending) if self._design.is_done(pending) else ():
+            if history.is_new(point, pending):
+                return Proposal(point, "model")
+            if history.noisy and self._domain.levels[self._domain.active(point)].all():
+                return Proposal(point, "model", replicate=True)
+        return Proposal(self._design.point(pending))
+
+    def tell(self, outcome: Outcome, row: int) -> None:
+        has_won = outcome.evaluated and self._history.is_a_gain(row)
+        self._context.turns.record("global", won=has_won)
+        if outcome.tag and np.count_nonzero(self._domain.active(outcome.point) & self._context.free) > _MANY_AXES:
+            self._reach *= _WIDEN if has_won else _NARROW
+            if not _LEAST_REACH < self._reach < 1:
+                self._reach = 1.0
+
+    def sees_noise(self) -> bool:
+        return self._has_models and any(
+            goal.kernel.nugget > _NOISY_NUGGET for goal in self._improvement.surrogate.goals
+        )
+
+    def recommended(self) -> int | None:
+        # Making the models would draw from the generator, and so change what is asked next.
+        return self._improvement.recommended() if self._has_models else None
+
+    def _weights(self) -> list[Acquisition]:
+        """The logs of the factors by which the expected improvement is multiplied."""
+        feasibility = self._improvement.surrogate.feasibility
+        return [lambda points, labels: self._improvement.feasibility_power * feasibility.log_chance(points)]
+
+    def _candidates(self, pending: Array) -> Array:
+        """Snapped, allowed points, the most promising first."""
+        context = self._context
+        improvement = self._improvement
+        self._has_models = True
+        exploring = exploration(context)
+        terms = [improvement.refit(pending, self._design.count(pending), exploring), *self._weights()]
+        if (probe := improvement.probe(pending, exploring)) is not None and self._history.is_new(probe, pending):
+            return probe[None]
+
+        def acquisition(points: Array, labels: Labels) -> Array:
+            unfolded = self._domain.unfolded(points)
+            return np.sum([term(unfolded, labels) for term in terms], axis=0)
+
+        lengths = self._reach * np.minimum(improvement.surrogate.lengths, 1.0)
+        # An idle axis stays put, unless it might come to life under another category.
+        if not (self._domain.categorical & ~context.idle).any():
+            lengths[context.idle] = 0.0
+        rows = max(len(improvement.rows), 1)
+        return self._maximiser.ranked(acquisition, improvement.leaders, lengths, rows=rows, far=self._reach > 0.5)

@@ -1,0 +1,73 @@
+"""The points that come before any global model."""
+
+import numpy as np
+
+from lipray.methods.shared.context import Context
+from lipray.methods.shared.moves import jitter
+from lipray.models.kernel import squared_distances
+from lipray.space.parameters import Array
+
+_LATEST = 32  # points that it keeps away from, which bounds its cost
+
+# Tuned on lipray_bench's practice tasks.
+_SIZES = (4, 8)  # between these, one point for each axis and one more
+_POINTS_PER_BRANCH = 1.5
+_MOST_SHARE = 0.4  # of the run
+_CANDIDATES = 3
+_CATEGORY_DRAWS = 12
+
+
+class Design:
+    """It starts at the centre, or beside the user's own start. Then it spreads over the branches and the categories."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._history = context.history
+        self._branches = branches = context.branches
+        self._size = max(float(np.clip(branches.sizes.max() + 1, *_SIZES)), _POINTS_PER_BRANCH * len(branches))
+        self._tried = np.zeros(len(branches))
+        self._counted = 0
+
+    def is_done(self, pending: Array) -> bool:
+        history = self._history
+        results = len(history) + len(history.barred)
+        has_values = history.best is not None or (bool(history.barred) and self._context.problem.n_goals == 1)
+        is_complete = results + len(pending) >= self._size and 2 * results >= self._size
+        return has_values and (is_complete or (results > 1 and self._context.progress > _MOST_SHARE))
+
+    def count(self, pending: Array) -> Array:
+        """How many trials each branch has had, or is having."""
+        new = self._history.points[self._counted :]
+        self._counted += len(new)
+        labels = self._branches.of(np.vstack([new, pending]))
+        np.add.at(self._tried, labels[: len(new)], 1)
+        return self._tried + np.bincount(labels[len(new) :], minlength=len(self._branches))
+
+    def point(self, pending: Array) -> Array:
+        """A new point, away from the latest ones, in the branch that is furthest behind its share and has one."""
+        context = self._context
+        history = self._history
+        domain = history.domain
+        latest = np.vstack([history.points[-_LATEST:], pending[-_LATEST:]])
+        if not len(latest):
+            return domain.repair(np.where(domain.categorical, context.rng.random(domain.dim), domain.centre))
+        if context.problem.x0 and context.spent <= context.problem.x0 + 1:
+            point = jitter(domain, context.start(pending), np.full((1, 1), 2 * context.first_radius), context.rng)[0]
+            if history.is_new(point, pending):
+                return point
+        for label in np.argsort((self.count(pending) + 0.3) / self._branches.shares):
+            points = self._with_rare_categories(self._branches.draw(np.full(_CANDIDATES, label)), latest)
+            for point in points[np.argsort(-squared_distances(points, latest).min(1))]:
+                if history.is_new(point, pending):
+                    return point
+        return points[0]
+
+    def _with_rare_categories(self, points: Array, latest: Array) -> Array:
+        domain = self._history.domain
+        is_free = domain.categorical & ~domain.switches
+        if not is_free.any():
+            return points
+        draws = self._context.rng.random((len(points), _CATEGORY_DRAWS, domain.dim))
+        draws = domain.snap(np.where(is_free, draws, points[:, None]).reshape(-1, domain.dim)).reshape(draws.shape)
+        uses = (draws[:, :, None] == latest).sum(2)
+        return domain.repair(np.take_along_axis(draws, uses.argmin(1)[:, None], axis=1)[:, 0], points)

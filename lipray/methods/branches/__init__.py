@@ -1,1 +1,0 @@
-"""The default search for tuning models. docs/tuning.md describes it."""

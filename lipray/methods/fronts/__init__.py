@@ -1,1 +1,0 @@
-"""The default search for several goals. docs/fronts.md describes it."""

@@ -1,1 +1,0 @@
-"""The search that "auto" uses for a fit. docs/fits.md describes it."""

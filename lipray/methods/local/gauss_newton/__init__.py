@@ -1,0 +1,1 @@
+"""Steps for a fit: Gauss-Newton on a model of the residuals."""
