@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lipray.results.front import Front
+from lipray.results.summary import Summary
 from lipray.results.trial import Trial
 from lipray.results.wording import cause_of as cause_of
-from lipray.results.wording import forecast_sentence, gap_text
+from lipray.results.wording import forecast_sentence, gap_text, message_of
 
 if TYPE_CHECKING:
     import pandas
 
-    from lipray.results.result import Result
     from lipray.study.settings import Settings
 
 _SHOWN_PARAMETERS = 30
@@ -75,10 +75,8 @@ def _encodable(cell: Any) -> Any:
     return cell.encode(errors="backslashreplace").decode() if isinstance(cell, str) else cell
 
 
-def notebook_html(result: "Result", settings: "Settings") -> str:
-    from lipray.results.result import summary_of  # which imports this module
-
-    summary = summary_of(result)
+def notebook_html(summary: Summary) -> str:
+    settings = summary.settings
     counts = Counter(trial.status for trial in summary.trials)
     rows: list[tuple[str, Any]] = [("trials", ", ".join(f"{count} {status}" for status, count in counts.items()))]
     listed = ""
@@ -91,7 +89,7 @@ def notebook_html(result: "Result", settings: "Settings") -> str:
         more = [("…", f"{len(named) - _SHOWN_PARAMETERS} more in .x")] if len(named) > _SHOWN_PARAMETERS else []
         rows = [(f"best {settings.value_name}", answer.value), ("gap", gap), *rows, *named[:_SHOWN_PARAMETERS], *more]
     cells = "".join(f"<tr>{_cell(name, 'th')}{_cell(cell)}</tr>" for name, cell in rows)
-    words = " ".join(filter(None, [forecast_sentence(summary), summary.message]))
+    words = " ".join(filter(None, [forecast_sentence(summary), message_of(summary)]))
     return f'<table>{cells}</table>{listed}<p style="white-space: pre-wrap">{escape(_encodable(words))}</p>'
 
 

@@ -17,6 +17,7 @@ from lipray.results.status import Status
 from lipray.results.stops import Ending
 from lipray.results.summary import Summary
 from lipray.results.trial import Trial, detached, plain_point
+from lipray.results.wording import message_of
 
 if TYPE_CHECKING:
     import pandas
@@ -95,7 +96,7 @@ class Result:
     @cached_property
     def message(self) -> str:
         """Why the study stopped, what is known of the gap, and what to try next."""
-        return self._summary.message
+        return message_of(self._summary)
 
     def forecast(self, n: int) -> Forecast | None:
         """What `n` more evaluations would gain: `likely` is the median, and `at_most` holds nine times in ten.
@@ -163,7 +164,7 @@ class Result:
         return f"Result(x={x}, fun={self.fun}, nfev={self.nfev}, stop_reason={self.stop_reason!r}, gap={self.gap})"
 
     def _repr_html_(self) -> str:
-        return display.notebook_html(self, self._summary.settings)
+        return display.notebook_html(self._summary)
 
     def __reduce__(self) -> tuple[Any, ...]:
         summary = self._summary

@@ -1,17 +1,18 @@
 """All that a study's trials add up to. `Result` shows users a part of it; the shell and the report use the rest."""
 
+import statistics
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lipray.bounds.gap import Gap, Volume
 from lipray.models.numerics import own_arithmetic
-from lipray.results import wording
 from lipray.results.answer import Leaderboard
 from lipray.results.known_points import is_known_only
 from lipray.results.status import Status
 from lipray.results.stops import Ending, StopReason, decide_stop, stop_met
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
+from lipray.words import counted
 
 if TYPE_CHECKING:
     from lipray.study.settings import Settings
@@ -131,23 +132,15 @@ class Summary:
                 luckier += 1
         measured = self.evidence.samples.measured_noise
         is_given = self.settings.noise not in (None, 0, "auto")
-        return wording.noise_sentence(own, luckier) if luckier or measured or is_given else None
+        return _noise_sentence(own, luckier) if luckier or measured or is_given else None
 
-    @cached_property
-    def message(self) -> str:
-        sentences: list[str | None] = [
-            wording.stop_sentence(self),
-            wording.outdated_sentence(self.trials),
-            wording.known_points_sentence(self),
-            None if self.stop_reason is StopReason.FAILURES else wording.failures_sentence(self.trials),
-            self.noise_note,
-        ]
-        if self.front:
-            sentences.append(wording.front_sentence(self.front))
-        elif self.answer is None:
-            sentences.append(wording.no_answer_sentence(self.trials, self.settings))
-        elif self.gap is None:
-            sentences.append(wording.no_gap_sentence(self))
-        else:
-            sentences.append(wording.gap_sentence(self.gap, self.settings))
-        return " ".join(filter(None, [*sentences, self.contradiction, self.detail]))
+
+def _noise_sentence(values: list[float], luckier: int) -> str:
+    """Why this point is the answer, given its own `values` and the number of other trials that scored better."""
+    why = "The values are noisy, so the answer is the point that the evidence favours"
+    if luckier:
+        why += f", though {counted(luckier, 'other trial')} scored better"
+    if len(values) == 1:
+        return f"{why}. It was evaluated once."
+    spread = statistics.stdev(values)
+    return f"{why}. Its value is the mean of {len(values)} trials, with a standard deviation of {spread:.3g}."

@@ -1,7 +1,6 @@
 """A result's figures and verdicts in words. Every output takes them from here, so that all agree."""
 
 import re
-import statistics
 from collections import defaultdict
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING
@@ -13,12 +12,12 @@ from lipray.results.forecast import outlook
 from lipray.results.known_points import is_known_only
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
+from lipray.results.summary import Summary
 from lipray.results.trial import Trial, has_result, quantities
 from lipray.words import counted
 
 if TYPE_CHECKING:
     from lipray.results.front import Front
-    from lipray.results.summary import Summary
     from lipray.study.settings import Settings
 
 _GAP_DIGITS = 3
@@ -46,7 +45,26 @@ def _rounded(number: float, digits: int, way: str) -> float:
     return float(Context(prec=digits, rounding=way).create_decimal(repr(number)))
 
 
-def stop_sentence(summary: "Summary") -> str:
+def message_of(summary: Summary) -> str:
+    sentences: list[str | None] = [
+        stop_sentence(summary),
+        outdated_sentence(summary.trials),
+        known_points_sentence(summary),
+        None if summary.stop_reason is StopReason.FAILURES else failures_sentence(summary.trials),
+        summary.noise_note,
+    ]
+    if summary.front:
+        sentences.append(front_sentence(summary.front))
+    elif summary.answer is None:
+        sentences.append(no_answer_sentence(summary.trials, summary.settings))
+    elif summary.gap is None:
+        sentences.append(no_gap_sentence(summary))
+    else:
+        sentences.append(gap_sentence(summary.gap, summary.settings))
+    return " ".join(filter(None, [*sentences, summary.contradiction, summary.detail]))
+
+
+def stop_sentence(summary: Summary) -> str:
     settings = summary.settings
     reason = summary.stop_reason
     nfev = summary.nfev
@@ -74,7 +92,7 @@ def gap_sentence(gap: Gap, settings: "Settings") -> str:
     return f"The optimum is better by at most {gap_figure(gap)} (certified from the given constants{level})."
 
 
-def no_gap_sentence(summary: "Summary") -> str:
+def no_gap_sentence(summary: Summary) -> str:
     return f"No gap is given: {summary.evidence.no_gap_reason}."
 
 
@@ -91,7 +109,7 @@ def forecast_text(forecast: Forecast) -> str:
     return f"{forecast.n} more: likely {likely}, at most {gain_figure(forecast.at_most)}"
 
 
-def forecast_sentence(summary: "Summary") -> str | None:
+def forecast_sentence(summary: Summary) -> str | None:
     """What going on would gain, or why that is not known. None where there is no value that could be improved."""
     is_best_possible = summary.stop_reason is StopReason.TARGET and summary.settings.target is None
     if summary.answer is None or is_best_possible or summary.stop_reason is StopReason.EXHAUSTED:
@@ -107,17 +125,6 @@ def forecast_sentence(summary: "Summary") -> str | None:
         f"{trials} would probably {likely}. Nine times in ten the gain is at most {gain_figure(forecast.at_most)} "
         "(estimated)."
     )
-
-
-def noise_sentence(values: list[float], luckier: int) -> str:
-    """Why this point is the answer, given its own `values` and the number of other trials that scored better."""
-    why = "The values are noisy, so the answer is the point that the evidence favours"
-    if luckier:
-        why += f", though {counted(luckier, 'other trial')} scored better"
-    if len(values) == 1:
-        return f"{why}. It was evaluated once."
-    spread = statistics.stdev(values)
-    return f"{why}. Its value is the mean of {len(values)} trials, with a standard deviation of {spread:.3g}."
 
 
 def front_sentence(front: "Front") -> str:
@@ -160,7 +167,7 @@ def outdated_sentence(trials: list[Trial]) -> str | None:
     return f"{counted(len(outdated), 'trial')} {verb} outdated, and cannot be the answer. {outdated[-1].error}"
 
 
-def known_points_sentence(summary: "Summary") -> str | None:
+def known_points_sentence(summary: Summary) -> str | None:
     """Where the answer rests on results that the study was handed, or would have."""
     if summary.contradicted_prior:
         return (

@@ -15,8 +15,8 @@ _TICK_SECONDS = 0.05
 
 
 def judge_edit(gate: Gate, pool: Pool, interrupts: Interrupts) -> None:
-    """Run the checks that `gate.edit` wants, one at a time, until it has a verdict."""
-    edit = gate.edit
+    """Run the checks that `gate.inputs.edit` wants, one at a time, until it has a verdict."""
+    edit = gate.inputs.edit
     settings = gate.settings
     while edit and not edit.verdict:
         trial, seed = edit.next_check()
@@ -27,7 +27,7 @@ def judge_edit(gate: Gate, pool: Pool, interrupts: Interrupts) -> None:
         )
         result = _run(job, pool, interrupts)
         death = Measurement(Status.FAILED, error=f"Its worker died: {result.death}.")
-        gate.record_check(Check(trial, seed, result.measurement or death))
+        gate.inputs.record_check(Check(trial, seed, result.measurement or death))
 
 
 def _run(job: Job, pool: Pool, interrupts: Interrupts) -> JobResult:

@@ -42,7 +42,7 @@ class Driver:
         self._interrupts = interrupts
         self._saves_asks_first = saves_asks_first
         self._deadline = time.monotonic() + (options.time_limit or math.inf)
-        self._queue = deque(() if gate.edit else self._take_over())  # pending trials that wait for another attempt
+        self._queue = deque(() if gate.inputs.edit else self._take_over())  # trials that wait for another attempt
         self._deaths: Counter[int] = Counter()
         self._watch = FailureWatch(gate.ledger.trials, gate.settings.budget)
         self._rechecks = Rechecks()
@@ -74,7 +74,7 @@ class Driver:
 
     def has_work(self) -> bool:
         """Whether any evaluation is needed. A finished study starts no worker."""
-        return bool(self._gate.edit) or not self._resume() or bool(self._queue)
+        return bool(self._gate.inputs.edit) or not self._resume() or bool(self._queue)
 
     def _resume(self) -> bool:
         """Replay the method, and say whether the study is over. No job runs yet, so Ctrl-C may end this at once."""
@@ -83,16 +83,17 @@ class Driver:
 
     def _settle_edit(self, pool: Pool) -> None:
         gate = self._gate
-        assert gate.edit
+        edit = gate.inputs.edit
+        assert edit
         judge_edit(gate, pool, self._interrupts)
-        if gate.edit.verdict is Verdict.BROKEN:
+        if edit.verdict is Verdict.BROKEN:
             self._halt(
                 StopReason.FAILURES,
-                f"{gate.edit.change}, and the objective now fails where it worked, so the stored answer may not hold. "
-                f"Mend it, and run again. It said:\n{gate.edit.checks[-1].measurement.error}",
+                f"{edit.change}, and the objective now fails where it worked, so the stored answer may not hold. "
+                f"Mend it, and run again. It said:\n{edit.checks[-1].measurement.error}",
             )
             return
-        gate.settle_edit()
+        gate.inputs.settle_edit()
         self._queue.extend(self._take_over())
         self._watch = FailureWatch(gate.ledger.trials, gate.settings.budget)
         self._metrics_seen = any(trial.status.worked and trial.metrics for trial in gate.ledger.trials)
@@ -101,7 +102,7 @@ class Driver:
     def run(self, pool: Pool) -> None:
         with self._display:
             try:
-                if self._gate.edit:
+                if self._gate.inputs.edit:
                     self._settle_edit(pool)
                 self._loop(pool)
             except WorkersLost as error:

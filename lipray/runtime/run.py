@@ -57,7 +57,7 @@ def run_study(
             raise
         finally:
             if path and sys.exc_info()[0] is not StoreError:
-                gate.note_own_changes(inputs, inputs_of(objective, run.args, path))
+                gate.inputs.note_own_changes(inputs, inputs_of(objective, run.args, path))
         result = gate.result()
         # The shell prints the message, and so does a run that failures stopped.
         if _failures(gate) - failed_before and not launch and result.stop_reason != StopReason.FAILURES:

@@ -1,13 +1,12 @@
 """Finding allowed points where the constraints on parameters leave very little room."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lipray.space.parameters import Array
-
-if TYPE_CHECKING:
-    from lipray.space.domain import Domain
+from lipray.space.polytope import Polytope
 
 _POPULATION = 256
 _LEADERS = 32
@@ -20,12 +19,27 @@ _STEP_LENGTHS = 12
 _MOST_AXES_PER_SWEEP = 25
 
 
-def by_drawing(domain: "Domain", rng: np.random.Generator) -> Array:
+class Constrained(Protocol):
+    """What the searches need of a `Domain`."""
+
+    dim: int
+    widths: Array
+    levels: NDArray[np.int64]
+    constrained_axes: NDArray[np.intp]
+    polytopes: list[Polytope]
+
+    def snap(self, points: Array) -> Array: ...
+    def drawn(self, count: int, rng: np.random.Generator) -> Array: ...
+    def margins(self, points: Array) -> Array: ...
+    def allowed(self, points: Array) -> NDArray[np.bool_]: ...
+
+
+def by_drawing(domain: Constrained, rng: np.random.Generator) -> Array:
     """Points that obey the equalities, and perhaps the rest."""
     return domain.snap(domain.drawn(_POPULATION, rng))
 
 
-def by_integer_programs(domain: "Domain", rng: np.random.Generator) -> Array:
+def by_integer_programs(domain: Constrained, rng: np.random.Generator) -> Array:
     """The same, for equalities that draws do not meet. Those that no point meets are refused."""
     point = rng.random(domain.dim)
     for polytope in domain.polytopes:
@@ -34,7 +48,7 @@ def by_integer_programs(domain: "Domain", rng: np.random.Generator) -> Array:
     return domain.snap(point[None])
 
 
-def by_evolution(domain: "Domain", rng: np.random.Generator) -> Array:
+def by_evolution(domain: Constrained, rng: np.random.Generator) -> Array:
     """Allowed points by differential evolution on the total violation; none if it stalls above zero."""
     points = domain.snap(rng.random((_POPULATION, domain.dim)))
     # Ranges that start at zero under a cap on their sum are the common hard case, so try the diagonal too.
@@ -60,7 +74,7 @@ def by_evolution(domain: "Domain", rng: np.random.Generator) -> Array:
     return points[scores == 0]
 
 
-def by_linear_steps(domain: "Domain", rng: np.random.Generator) -> Array:
+def by_linear_steps(domain: Constrained, rng: np.random.Generator) -> Array:
     """An allowed point, or none, by stepping to the deepest point inside the linearised constraints.
 
     Evolution ends on the boundary, which a strict inequality such as `a < b < c` leaves out.
@@ -79,7 +93,7 @@ def by_linear_steps(domain: "Domain", rng: np.random.Generator) -> Array:
     return np.empty((0, domain.dim))
 
 
-def _deepest_move(domain: "Domain", point: Array, reach: float) -> Array | None:
+def _deepest_move(domain: Constrained, point: Array, reach: float) -> Array | None:
     from scipy.optimize import linprog
 
     axes = domain.constrained_axes
@@ -106,7 +120,7 @@ def _deepest_move(domain: "Domain", point: Array, reach: float) -> Array | None:
     return solved.x[:-1] if solved.success else None
 
 
-def walk(domain: "Domain", starts: Array, rng: np.random.Generator, sweeps: int) -> Array:
+def walk(domain: Constrained, starts: Array, rng: np.random.Generator, sweeps: int) -> Array:
     """Slice sampling along the constrained axes, alone and in pairs, which follows a thin slab too."""
     axes = domain.constrained_axes
     points = rng.random(starts.shape)

@@ -9,7 +9,7 @@ from lipray.study.store import Store
 
 
 class Journal:
-    """Only the gate holds one. Without a store, a commit does nothing."""
+    """The gate holds one, and shares it with its parts. Without a store, a commit does nothing."""
 
     def __init__(self, store: Store | None) -> None:
         self.store = store

@@ -91,6 +91,17 @@ class Ledger:
             other.trials[trial.id] = replace(trial, curve=trial.curve[:])
         return other
 
+    def checked(self, measurement: Measurement) -> Measurement:
+        """A fit's residuals are compared one by one, so their number cannot change."""
+        expected = self.residual_count
+        if measurement.residuals is None or expected in (None, len(measurement.residuals)):
+            return measurement
+        cause = (
+            f"It gave {len(measurement.residuals):,} residuals, and earlier trials gave {expected:,}. "
+            "Return one for each data point, in the same order, every time."
+        )
+        return Measurement(Status.FAILED, metrics=measurement.metrics, error=cause)
+
     def result(self) -> Result:
         return Result(self.settings, self.trials, self.findings, self.ending.to_json() if self.ending else None)
 

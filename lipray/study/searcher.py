@@ -1,25 +1,29 @@
 """Keeps a method in step with the log: by replaying its last phase, or else by starting a new one."""
 
+import time
 import traceback
+import zlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from lipray.errors import warn
 from lipray.methods.protocol import Method
 from lipray.methods.registry import resolve_method, restore_method
 from lipray.models.numerics import own_arithmetic
 from lipray.results.findings import stored_findings
+from lipray.results.known_points import is_known_only
+from lipray.results.trial import Trial
 from lipray.study import events
+from lipray.study.journal import Journal
 from lipray.study.ledger import Script
 from lipray.study.phase import Phase
 from lipray.study.proposer import NoPick, Pick
 from lipray.version import __version__
-
-if TYPE_CHECKING:
-    from lipray.study.gate import Gate
+from lipray.words import counted
 
 LONGEST_REPLAY = 3000  # trials; a count, so that a machine's load does not decide what is proposed
 _CRASHES_BEFORE_STAND_IN = 3
+_SEED_STRIDE = 2654435761  # Knuth's multiplier; it is odd, so every trial of a study gets another seed
 
 T = TypeVar("T")
 
@@ -31,8 +35,8 @@ class _NoReplay(Exception):
 class Searcher:
     """No phase runs until a point is wanted, so that telling or reading a stored study runs no method."""
 
-    def __init__(self, gate: "Gate", method: Method | None, lag: int | None) -> None:
-        self._gate = gate
+    def __init__(self, journal: Journal, method: Method | None, lag: int | None) -> None:
+        self._journal = journal
         self._method = method
         self._lag = lag
         self._phase: Phase | None = None
@@ -47,7 +51,7 @@ class Searcher:
     @property
     def live_phase(self) -> Phase | None:
         """The running phase, unless the log has since broken with it."""
-        return self._phase if self._script is self._gate.ledger.script else None
+        return self._phase if self._script is self._journal.ledger.script else None
 
     def start(self) -> None:
         """Start a new phase if one is needed, so that a method's refusal comes before anything is stored or spent."""
@@ -68,12 +72,8 @@ class Searcher:
         finally:
             self._on_replay = None
 
-    def note(self, words: str) -> None:
-        """Warn once the method's present work is done."""
-        self._notes.append(words)
-
     def next_trial(self) -> int | NoPick:
-        """Pick a point, have the gate log it, and give its id."""
+        """Pick a point, log it, and give its id."""
 
         def pick_and_log(phase: Phase) -> int | NoPick:
             if phase.is_outgrown:
@@ -84,23 +84,23 @@ class Searcher:
             changes = phase.changes
             pick = phase.pick()
             if isinstance(pick, Pick):
-                trial_id = self._gate.log_ask(pick)
+                trial_id = self._log_ask(pick)
                 phase.asked(trial_id, pick)
                 self._steps_done += 1
                 return trial_id
             if pick is NoPick.WAIT and phase.changes != changes and not self._lag:
-                self._gate.log_wait()
+                self._journal.log(events.Waited())
                 self._steps_done += 1
             return pick
 
         return self._guarded(pick_and_log)
 
     def replicate(self, original: int) -> int:
-        """Have the gate log another trial at the point of `original`, and give its id."""
+        """Log another trial at the point of `original`, and give its id."""
 
         def pick_and_log(phase: Phase) -> int:
             pick = phase.replicate(original)
-            trial_id = self._gate.log_ask(pick, replicates=original)
+            trial_id = self._log_ask(pick, replicates=original)
             phase.asked(trial_id, pick)
             self._steps_done += 1
             return trial_id
@@ -120,10 +120,26 @@ class Searcher:
 
         return self._guarded(conclude)
 
+    def _log_ask(self, pick: Pick, replicates: int | None = None) -> int:
+        ledger = self._journal.ledger
+        trial_id = len(ledger.trials)
+        seed = (zlib.crc32(b"%d" % ledger.settings.seed) + trial_id * _SEED_STRIDE) % 2**31
+        row = ledger.settings.space.to_list(pick.x)
+        self._journal.log(events.Asked(trial_id, row, seed, time.time(), pick.plan.rule, replicates))
+        return trial_id
+
+    def _set_priors_aside(self, refuted: Trial) -> None:
+        """The study's own result at the best known point has contradicted it."""
+        trials = self._journal.ledger.trials
+        known = [trial.id for trial in trials if is_known_only(trial) and trial.status.means.finished]
+        cause = f"The best known point, trial {refuted.id}, gave a much worse result when this study evaluated it."
+        self._journal.log(events.SetAside(known, cause))
+        self._notes.append(f"{cause} So the study keeps {counted(len(known), 'known point')} as outdated.")
+
     def _guarded(self, work: Callable[[Phase], T]) -> T:
         """Do `work` on a phase that is up to date. A method that raises is replaced by a fresh one."""
         if self._method is None:
-            self._method = restore_method(self._gate.ledger.settings.method)
+            self._method = restore_method(self._journal.ledger.settings.method)
         while True:
             try:
                 with own_arithmetic():
@@ -137,7 +153,7 @@ class Searcher:
                 self._crashes += 1
                 if self._crashes > 2 * _CRASHES_BEFORE_STAND_IN:
                     raise
-                self._phase = self._gate.ledger.script = None
+                self._phase = self._journal.ledger.script = None
                 self._say_crash(error)
             except BaseException:
                 self._phase = None  # interrupted half way, so its state is unknown
@@ -149,13 +165,13 @@ class Searcher:
         assert self._phase and self._script
         self._follow(self._phase, self._script)
         # In ordered mode, a new phase must not hear results in the order of their arrival.
-        if not (self._lag and self._gate.ledger.pending) and (refuted := self._phase.refuted_prior):
-            self._gate.set_priors_aside(refuted)
+        if not (self._lag and self._journal.ledger.pending) and (refuted := self._phase.refuted_prior):
+            self._set_priors_aside(refuted)
             return self._current()
         return self._phase
 
     def _can_replay(self) -> bool:
-        script = self._gate.ledger.script
+        script = self._journal.ledger.script
         # A stand-in's phase is not taken up again, since the user may have mended the method.
         if script is None or script.start.stand_in != self._stand_in():
             return False
@@ -166,24 +182,24 @@ class Searcher:
     def _stand_in(self) -> str | None:
         if self._crashes < _CRASHES_BEFORE_STAND_IN:
             return None
-        auto_failed = self._gate.ledger.settings.method["name"] == "auto"
+        auto_failed = self._journal.ledger.settings.method["name"] == "auto"
         return "random" if auto_failed or self._crashes >= 2 * _CRASHES_BEFORE_STAND_IN else "auto"
 
     def _build(self, script: Script) -> Phase:
         method = resolve_method(script.start.stand_in or self._method)
-        return Phase(self._gate.ledger, script, method)
+        return Phase(self._journal.ledger, script, method)
 
     def _start(self, stand_in: str | None) -> None:
-        ledger = self._gate.ledger
+        ledger = self._journal.ledger
         start = events.PhaseStarted(ledger.phases, __version__, self._lag, stand_in)
         phase = self._build(Script(start, len(ledger.trials)))
-        self._gate.log_phase(start)
+        self._journal.log(start)
         self._phase = phase
         self._script = ledger.script
         self._steps_done = 0
 
     def _replay(self) -> bool:
-        script = self._gate.ledger.script
+        script = self._journal.ledger.script
         assert script
         phase = self._build(script)
         self._steps_done = 0
@@ -198,7 +214,7 @@ class Searcher:
     def _follow(self, phase: Phase, script: Script) -> None:
         """Take the steps that the phase has not taken: only tells, unless this is a replay."""
         phase.begin()
-        space = self._gate.settings.space
+        space = self._journal.ledger.settings.space
         while self._steps_done < len(script.steps):
             step = script.steps[self._steps_done]
             self._steps_done += 1
@@ -219,18 +235,18 @@ class Searcher:
                 raise _NoReplay
 
     def _record_findings_if_due(self, phase: Phase) -> None:
-        if (count := len(self._gate.ledger.trials)) >= self._findings_due:
+        if (count := len(self._journal.ledger.trials)) >= self._findings_due:
             self._findings_due = count + max(4, count // 8)
             self._record_findings(phase)
 
     def _record_findings(self, phase: Phase) -> None:
-        ledger = self._gate.ledger
+        ledger = self._journal.ledger
         findings = phase.findings()
         stored = stored_findings(findings, ledger.settings)
         if findings.recommended is not None and (answer := phase.leaderboard.answer(findings.recommended)):
             stored |= {"recommended": answer.trial.id, "lowest": phase.leaderboard.lowest}
-        if phase.has_method:
-            self._gate.log_findings(stored)
+        if phase.has_method and stored != ledger.findings:
+            self._journal.log(events.FindingsNoted(**stored))
         self._notes += [*findings.notes, *phase.notes]
 
     def _say_notes(self) -> None:
@@ -242,7 +258,7 @@ class Searcher:
                 warn(note)
 
     def _say_crash(self, error: Exception) -> None:
-        name = self._gate.ledger.settings.method["name"]
+        name = self._journal.ledger.settings.method["name"]
         stand_in = self._stand_in()
         cause = "".join(traceback.format_exception(error, limit=-3))
         going_on = f"with the method {stand_in!r}" if stand_in else "in a new phase"

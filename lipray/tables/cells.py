@@ -1,5 +1,12 @@
 """A cell: the text that it shows, with what its file says beyond that."""
 
+import json
+import re
+from typing import Any
+
+# A spreadsheet would run such a cell as a formula; an apostrophe before it keeps it text.
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+
 
 class Cell(str):
     """Tables hold text, so that one set of rules reads every kind of file.
@@ -32,3 +39,15 @@ def faulty(text: str, fault: str) -> Cell:
 
 def as_cell(text: str) -> Cell:
     return text if isinstance(text, Cell) else Cell(text)
+
+
+def as_text(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
+
+
+def escaped(text: str) -> str:
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unescaped(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

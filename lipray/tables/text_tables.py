@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 
+from lipray.tables.cells import unescaped
 from lipray.tables.names import count_known
 from lipray.tables.structure import Header, drop_units_and_totals, fill, header_among, is_data
 from lipray.tables.table import Row, Table
 from lipray.tables.text import clean
-from lipray.tables.writer import unescaped
 
 SEPARATORS = ",;\t|"
 _SPACE_BEFORE_UNIT = re.compile(r"(?<=[^\W\d]) (?=\([^ ()]+\)|\[[^ ]+\])")

@@ -15,8 +15,7 @@ from openpyxl.workbook.child import INVALID_TITLE_REGEX
 from openpyxl.workbook.properties import CalcProperties
 from openpyxl.xml.constants import SHEET_MAIN_NS
 
-from lipray.tables.workbooks import asks_to_be_calculated, holds_a_workbook, load_workbook, lock_file
-from lipray.tables.writer import replace_file
+from lipray.tables.workbooks import asks_to_be_calculated, holds_a_workbook, load_workbook, lock_file, replace_file
 
 # The parts of a workbook that openpyxl writes back, or that hold nothing of a person's.
 _SAFE_PART = re.compile(

@@ -20,11 +20,10 @@ from openpyxl.formula.tokenizer import Token, Tokenizer, TokenizerError
 from openpyxl.utils.cell import get_column_letter, range_boundaries
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, CellError, SheetVisibleEnum
 
-from lipray.tables.cells import Cell, as_cell, faulty
+from lipray.tables.cells import Cell, as_cell, faulty, unescaped
 from lipray.tables.table import Row
 from lipray.tables.text import clean
 from lipray.tables.workbooks import asks_to_be_calculated, load_workbook, why_unreadable
-from lipray.tables.writer import unescaped
 
 Place = tuple[int, int]  # row and column, from 1
 

@@ -12,9 +12,9 @@ from openpyxl.utils.cell import get_column_letter
 from openpyxl.worksheet.datavalidation import DataValidation
 
 from lipray.errors import warn
+from lipray.tables.cells import as_text, escaped
 from lipray.tables.layout import Layout
 from lipray.tables.workbook_file import WorkbookFile, set_number
-from lipray.tables.writer import as_text, escaped
 
 # Excel's limits.
 _LONGEST_TEXT = 32_767

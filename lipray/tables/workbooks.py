@@ -7,6 +7,8 @@ import zipfile
 from pathlib import Path, PurePath
 from typing import Any
 
+from lipray.files import write_atomically
+
 ZIP_START = b"PK\x03\x04"
 _WITH_SHEET = re.compile(r"(.+?\.xls[xm])#(.+)", re.IGNORECASE | re.DOTALL)
 
@@ -65,3 +67,12 @@ def asks_to_be_calculated(data: bytes) -> bool:
     """Whether its writer left the formulas to the spreadsheet. openpyxl says yes where the file says nothing."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         return "xl/workbook.xml" in archive.namelist() and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    try:
+        if path.is_file():
+            path.open("r+b").close()  # one that is protected stays as it is
+        write_atomically(path, content)
+    except PermissionError as error:
+        raise OSError(error.errno, f"{error.strerror}. If it is open in a spreadsheet, close it", str(path)) from None

@@ -1,6 +1,5 @@
 """Writes tables that a spreadsheet opens safely and that the reader gives back unchanged."""
 
-import json
 import numbers
 import re
 from collections.abc import Iterable, Sequence
@@ -9,22 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from lipray.errors import warn
-from lipray.files import write_atomically
+from lipray.tables.cells import as_text, escaped
 from lipray.tables.layout import Layout
 from lipray.tables.numbers import positional
-from lipray.tables.workbooks import file_and_sheet, holds_a_workbook, names_a_workbook
+from lipray.tables.workbooks import file_and_sheet, holds_a_workbook, names_a_workbook, replace_file
 
-# A spreadsheet would run such a cell as a formula; an apostrophe before it keeps it text.
-_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _OTHER_WORKBOOKS = (".xls", ".xlsm", ".xlsb", ".ods")
-
-
-def escaped(text: str) -> str:
-    return f"'{text}" if _FORMULA.match(text) else text
-
-
-def unescaped(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 def format_table(columns: Sequence[str], rows: Iterable[Iterable[Any]], *, decimal_comma: bool = False) -> str:
@@ -57,19 +46,6 @@ def write_table(
     # Excel reads a file without a byte-order mark in the local code page.
     replace_file(Path(path), text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace"))
     return str(path)
-
-
-def replace_file(path: Path, content: bytes) -> None:
-    try:
-        if path.is_file():
-            path.open("r+b").close()  # one that is protected stays as it is
-        write_atomically(path, content)
-    except PermissionError as error:
-        raise OSError(error.errno, f"{error.strerror}. If it is open in a spreadsheet, close it", str(path)) from None
-
-
-def as_text(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
 
 
 def _cell(value: Any, decimal_comma: bool) -> str:

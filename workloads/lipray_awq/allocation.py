@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from lipray_awq.formats import Choice, Format, Part
+from lipray_awq.formats import Choice, Format
 from lipray_awq.grids import Grid
+from lipray_awq.preflight import Part
 from lipray_awq.settings import UNQUANTISED_BITS, Settings
 from lipray_awq.sizes import size_text
 

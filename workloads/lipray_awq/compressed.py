@@ -4,10 +4,10 @@ import math
 from pathlib import Path
 
 from lipray_awq.checkpoint_folder import CheckpointFolder
-from lipray_awq.formats import Choice, Part
+from lipray_awq.formats import Choice
 from lipray_awq.grids import Grid
 from lipray_awq.own_files import OwnFiles
-from lipray_awq.preflight import Subject
+from lipray_awq.preflight import Part, Subject
 from lipray_awq.rounding import Quantizer, SymmetricQuantizer
 from lipray_awq.serving import engines
 from lipray_awq.settings import BITS, Settings

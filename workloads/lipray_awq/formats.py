@@ -4,38 +4,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from torch import Tensor
 
 from lipray_awq.grids import Grid, Matrix
+from lipray_awq.preflight import Part, Subject
 from lipray_awq.settings import Settings
 
 if TYPE_CHECKING:
     from lipray_awq.own_files import OwnFiles
-    from lipray_awq.preflight import Subject
 
 # Changed parameters by name, such as "mlp.up_proj.weight" in a block. Matrices have a row for each output.
 Tensors = dict[str, Matrix | Tensor]
 
 # Each has `open_format(subject, settings) -> Format`, which raises ValueError for a model that it cannot hold.
 _MODULES = {"compressed-tensors": "lipray_awq.compressed", "gguf": "lipray_awq.gguf"}
-
-
-@dataclass(frozen=True)
-class Part:
-    """Matrices that are rounded onto one grid.
-
-    Attributes:
-        name: such as "3.qkv", or "3.self_attn.v_proj" in a format that does not fuse; or "embedding" or "head".
-        kind: a head that is tied to the embedding is no part of its own.
-        shapes: the outputs and inputs of each matrix, by its module's path in the model.
-    """
-
-    name: str
-    kind: Literal["layers", "embedding", "head"]
-    shapes: dict[str, tuple[int, int]]
 
 
 @dataclass(frozen=True)
@@ -111,6 +96,6 @@ class Output(Protocol):
         """Load the saved model, without the memory that an unquantised one takes. Raises if it cannot."""
 
 
-def open_format(subject: "Subject", settings: Settings) -> Format:
+def open_format(subject: Subject, settings: Settings) -> Format:
     opener: Callable[[Any, Settings], Format] = import_module(_MODULES[settings.format]).open_format
     return opener(subject, settings)

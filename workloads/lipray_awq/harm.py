@@ -15,10 +15,10 @@ from torch import Tensor, nn
 from lipray_awq.allocation import Harm
 from lipray_awq.embedding import round_table, table_hessian
 from lipray_awq.families import group_name
-from lipray_awq.formats import Part
 from lipray_awq.gptq import Compensation, damped
 from lipray_awq.grids import Grid
 from lipray_awq.network import Checkpoint, Network, draw_words
+from lipray_awq.preflight import Part
 from lipray_awq.scaling import Profile
 from lipray_awq.settings import Settings
 

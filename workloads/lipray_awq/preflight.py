@@ -5,7 +5,7 @@ import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from transformers import AutoConfig, AutoTokenizer
@@ -13,7 +13,6 @@ from transformers.utils import find_adapter_config_file
 
 from lipray_awq.companions import source_companions, weight_facts
 from lipray_awq.families import Family, family_of, group_name
-from lipray_awq.formats import Part
 from lipray_awq.network import MERGE_ADVICE, Checkpoint, matrix
 from lipray_awq.serving import serving_warnings
 from lipray_awq.settings import Settings
@@ -27,6 +26,21 @@ _COMPUTING_KEYS = (
     "hidden_act activation_function rms_norm_eps layer_norm_epsilon do_layer_norm_before scale_attn_weights "
     "scale_attn_by_inverse_layer_idx"
 )
+
+
+@dataclass(frozen=True)
+class Part:
+    """Matrices that are rounded onto one grid.
+
+    Attributes:
+        name: such as "3.qkv", or "3.self_attn.v_proj" in a format that does not fuse; or "embedding" or "head".
+        kind: a head that is tied to the embedding is no part of its own.
+        shapes: the outputs and inputs of each matrix, by its module's path in the model.
+    """
+
+    name: str
+    kind: Literal["layers", "embedding", "head"]
+    shapes: dict[str, tuple[int, int]]
 
 
 @dataclass(frozen=True)

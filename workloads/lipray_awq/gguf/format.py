@@ -3,26 +3,23 @@
 import json
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import torch
 from gguf import GGMLQuantizationType
 
 from lipray_awq.companions import GENERATION
-from lipray_awq.formats import Choice, Part
+from lipray_awq.formats import Choice
 from lipray_awq.gguf.blocks import NARROW_TYPES, types_for
 from lipray_awq.gguf.fitting import BlockGrid
 from lipray_awq.gguf.output import FILE_NAME, GgufOutput
 from lipray_awq.gguf.writing import ModelFile, tensor_bytes
 from lipray_awq.grids import Grid
 from lipray_awq.own_files import OwnFiles
+from lipray_awq.preflight import Part, Subject
 from lipray_awq.settings import Settings
 
-if TYPE_CHECKING:
-    from lipray_awq.preflight import Subject
 
-
-def open_format(subject: "Subject", settings: Settings) -> "Gguf":
+def open_format(subject: Subject, settings: Settings) -> "Gguf":
     return Gguf(subject)
 
 
@@ -30,7 +27,7 @@ class Gguf:
     fuses = False
     dtype = torch.float32
 
-    def __init__(self, subject: "Subject") -> None:
+    def __init__(self, subject: Subject) -> None:
         self._subject = subject
         model = subject.checkpoint.load()
         generation = json.loads(subject.companions.get(GENERATION, b"{}"))
