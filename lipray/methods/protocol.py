@@ -61,6 +61,8 @@ class Outcome:
         pruned: the trial was stopped early, and `value` is the study's estimate of where it would have ended.
         values: with several goals, each of them as minimised. `value` is then their sum, and means nothing more
             than that there are values.
+        pieces: each margin cut at its kinks: a table whose rows must all hold, and in which a row holds if any of
+            its entries is at most 0. `abs(m) <= 1` has two rows, an array one for each entry, and an `or` two columns.
     """
 
     point: Array
@@ -73,6 +75,7 @@ class Outcome:
     curve: tuple[tuple[float, float], ...] = ()
     pruned: bool = False
     values: Array | None = None
+    pieces: tuple[Array, ...] = ()
 
     @property
     def feasible(self) -> bool:

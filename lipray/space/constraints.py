@@ -9,6 +9,7 @@ from lipray.space.expressions import Comparison, Formula, Junction, names_in, pa
 from lipray.space.formulas import Measure, check_formula
 from lipray.space.linear import Linear, linear_form
 from lipray.space.parameters import Parameter
+from lipray.space.pieces import clauses_of
 
 
 class Constraint(Measure):
@@ -28,6 +29,14 @@ class Constraint(Measure):
     def ceiling(self) -> Linear | None:
         """The same, if it says that a sum of parameters stays below a total."""
         return self._linear("<=", "<")
+
+    @cached_property
+    def clauses(self) -> list[list[Measure]]:
+        """Its smooth pieces. It holds where each clause has one that does."""
+        return [
+            [Measure(piece, self._parameters, holds_if_inactive=True) for piece in clause]
+            for clause in clauses_of(self.formula)
+        ] or [[self]]
 
     def _linear(self, *relations: str) -> Linear | None:
         is_such = isinstance(self.formula, Comparison) and self.formula.relation in relations

@@ -136,6 +136,8 @@ class _ByNumbers:
         relation = self._comparison.relation
         right = self._comparison.right
         difference = np.subtract(FLOATS.evaluate(left, values), FLOATS.evaluate(right, values), dtype=float)
+        if not self._names:
+            return _margins(difference, relation)
         if self._all_stepped and self._has_arithmetic:
             for row in np.flatnonzero(~self._is_clear(values)):
                 difference[row] = self._exactly(tuple(float(values[name][row]) for name in self._names))

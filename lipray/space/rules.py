@@ -13,6 +13,8 @@ from lipray.space.formulas import Column, column_of, compares_labels
 from lipray.space.parameters import Array
 from lipray.space.space import Space
 
+_MOST_LIMITS = 256  # for one constraint; the neighbouring entries of a longer array share one
+
 
 class Rules:
     """A name that is no parameter is taken for a metric; `value` is the objective's value."""
@@ -66,10 +68,7 @@ class Rules:
 
         A constraint must hold for each entry of an array, and the worst entry gives the margin.
         """
-        measured = {name: metrics.get(name) for name in self.metrics}
-        if "value" not in self._space.parameters:
-            measured["value"] = value
-        named = measured | self._space.named(x)
+        named = self._named(x, value, metrics)
         margins = np.full(len(self.on_metrics), np.nan)
         for k, constraint in enumerate(self.on_metrics):
             columns = _entry_by_entry(constraint.names, named)
@@ -78,6 +77,17 @@ class Rules:
                 margins[k] = each.max()
         return margins
 
+    def pieces(self, x: Any, value: float | None, metrics: dict[str, Any], margins: Array) -> tuple[Array, ...]:
+        """The smooth pieces of these `margins`, as `Outcome.pieces` has them."""
+        named = self._named(x, value, metrics)
+        return tuple(_pieces(c, named, margin) for c, margin in zip(self.on_metrics, margins.tolist(), strict=True))
+
+    def _named(self, x: Any, value: float | None, metrics: dict[str, Any]) -> dict[str, Any]:
+        measured = {name: metrics.get(name) for name in self.metrics}
+        if "value" not in self._space.parameters:
+            measured["value"] = value
+        return measured | self._space.named(x)
+
     def breaches(self, x: Any, value: float | None, metrics: dict[str, Any]) -> list[str]:
         """The constraints on metrics that a result breaks, in words."""
         return [
@@ -85,6 +95,27 @@ class Rules:
             for c, margin in zip(self.on_metrics, self.margins(x, value, metrics), strict=True)
             if not margin <= 0
         ]
+
+
+def _pieces(constraint: Constraint, named: dict[str, Any], margin: float) -> Array:
+    clauses = constraint.clauses
+    if len(clauses) == len(clauses[0]) == 1 and not any(isinstance(named.get(n), list) for n in constraint.names):
+        return np.array([[margin]])
+    columns = _entry_by_entry(constraint.names, named)
+    entries = len(next(iter(columns.values())).numbers)
+    pieces = np.empty((len(clauses), entries, max(map(len, clauses))))
+    for block, clause in zip(pieces, clauses, strict=True):
+        block[:] = np.inf
+        for column, piece in zip(block.T, clause, strict=False):
+            column[:] = piece.margins(columns)
+    pieces = pieces.reshape(-1, pieces.shape[-1])
+    if len(pieces) > _MOST_LIMITS:
+        pieces = np.maximum.reduceat(pieces.min(axis=1), np.arange(_MOST_LIMITS) * len(pieces) // _MOST_LIMITS)[:, None]
+    # The whole formula has the last word, as where a parameter is inactive or rounding decides.
+    limits = pieces.min(axis=1)
+    if (limits.max() > 0) != (margin > 0):
+        pieces[limits > 0 if margin <= 0 else limits.argmax()] = margin
+    return pieces
 
 
 def _entries(metric: Any) -> list[Any]:

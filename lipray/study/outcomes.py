@@ -40,11 +40,12 @@ class Outcomes:
         margins = rules.margins(trial.x, *quantities(trial)) if rules.on_metrics else None
         if margins is not None and np.isnan(margins).any():
             return nothing
+        pieces = () if margins is None else rules.pieces(trial.x, *quantities(trial), margins)
         if trial.value is None:
             values = self._minimised(trial)
-            return Outcome(nothing.point, float(values.sum()), margins, tag, values=values)
+            return Outcome(nothing.point, float(values.sum()), margins, tag, values=values, pieces=pieces)
         value = self._settings.sign * trial.value
-        outcome = Outcome(nothing.point, value, margins, tag, residuals=trial.residuals, curve=curve)
+        outcome = Outcome(nothing.point, value, margins, tag, residuals=trial.residuals, curve=curve, pieces=pieces)
         if margins is not None:
             self._with_margins[trial.id] = replace(outcome, point=point, tag=None, curve=())
         return outcome
@@ -71,4 +72,5 @@ class Outcomes:
         if value is None or not neighbours:
             return outcome
         distances = np.linalg.norm(np.array([other.point for other in neighbours]) - outcome.point, axis=1)
-        return replace(outcome, value=value, margins=neighbours[int(distances.argmin())].margins)
+        nearest = neighbours[int(distances.argmin())]
+        return replace(outcome, value=value, margins=nearest.margins, pieces=nearest.pieces)

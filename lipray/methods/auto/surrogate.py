@@ -61,4 +61,5 @@ class Surrogate:
 
     def fit_feasibility(self, rows: Rows, failed: Rows, steps: int) -> None:
         points, failures = (self._domain.unfolded(self._history.points[each]) for each in (rows, failed))
-        self.feasibility.fit(points, self._history.margins[rows], failures, steps)
+        limits = self._history.limits
+        self.feasibility.fit(points, limits.pieces(rows), limits.owners, failures, steps)

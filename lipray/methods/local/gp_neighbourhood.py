@@ -58,7 +58,7 @@ class Neighbourhood:
         self._failed = failed
         self.model = LocalProcess(places, history.values[rows], settings.get(None, KernelSettings()))
         self._margin_models: dict[int, LocalProcess] = {}
-        if (margins := history.margins[rows]).size:
+        if (margins := history.limits.near(rows[0], rows)).size:
             # Only a margin that the region could break gets a model.
             spreads = np.ptp(margins[: 2 * len(axes) + 2], axis=0)
             nearness = margins[0] / np.maximum(spreads, 1e-300)

@@ -40,7 +40,7 @@ class Context:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem = problem
         self.rng = rng
-        self.history = History(problem)
+        self.history = History(problem, in_pieces=True)
         self.origin: Array | None = None
         self.remaining = problem.budget
         self.steps_spent = 0

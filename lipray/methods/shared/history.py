@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lipray.methods.protocol import BarredResult, Outcome
+from lipray.methods.shared.limits import Limits
 from lipray.methods.shared.points import RESOLUTION, is_among, point_key
 from lipray.models.pareto import non_dominated
 from lipray.space.parameters import Array
@@ -32,9 +33,10 @@ class History:
         pruned: the rows whose values are only estimates, because their trials were stopped early.
         repeats: for each value at a point that had one before, that point's first row and its own.
         barred: the results at points that the constraints on parameters bar. They have no rows.
+        limits: the constraints on metrics; `in_pieces`, they are cut at their kinks.
     """
 
-    def __init__(self, problem: Problem, resolution: float = RESOLUTION) -> None:
+    def __init__(self, problem: Problem, resolution: float = RESOLUTION, *, in_pieces: bool = False) -> None:
         self.domain = problem.domain
         self.best: int | None = None
         self.noisy = isinstance(problem.noise, float | int) and problem.noise > 0
@@ -53,7 +55,8 @@ class History:
         self._size = 0
         self._squares = 0.0
         self._rows: dict[int, int] = {}
-        self._margin_scales = np.zeros(problem.metric_constraints)
+        self.limits = Limits()
+        self._in_pieces = in_pieces
 
     def __len__(self) -> int:
         return self._size
@@ -68,7 +71,7 @@ class History:
 
     @property
     def violations(self) -> Array:
-        """0 for a feasible row, infinite for a failed one, and otherwise the sum of its broken margins, rescaled."""
+        """0 for a feasible row, infinite for a failed one, and otherwise the sum of its broken limits, rescaled."""
         return self._table[: self._size, self.domain.dim + 1]
 
     @property
@@ -174,8 +177,10 @@ class History:
         if np.isnan(self.values[first]):
             first = self._rows[key] = row
         self._add_to_mean(first, value)
-        if outcome.margins is not None:
-            self._add_margins(row, np.clip(np.nan_to_num(outcome.margins, nan=_LARGEST), -_LARGEST, _LARGEST))
+        if outcome.margins is not None and len(outcome.margins):
+            self.margins[row] = np.clip(np.nan_to_num(outcome.margins, nan=_LARGEST), -_LARGEST, _LARGEST)
+            pieces = outcome.pieces if self._in_pieces else ()
+            self.violations[row] = self.limits.add(row, pieces or tuple(self.margins[row][:, None, None]))
         if outcome.pruned:
             self.pruned.add(row)
         elif (
@@ -205,11 +210,3 @@ class History:
         self.counts[row] = 0
         self.means[row] = 0.0
         return row
-
-    def _add_margins(self, row: int, margins: Array) -> None:
-        # A margin's unit is its first breach. It never changes, so rows keep their order.
-        broken = margins > 0
-        self._margin_scales = np.where(broken & (self._margin_scales == 0), margins, self._margin_scales)
-        self.margins[row] = margins
-        scales = np.maximum(self._margin_scales[broken], 1 / _LARGEST)
-        self.violations[row] = np.arcsinh(margins[broken] / scales).sum()

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipray_bench import spec
-from lipray_bench.problems import fits, trade_offs, untidy, wrappers, yahpo
+from lipray_bench.problems import fits, published_designs, trade_offs, untidy, wrappers, yahpo
 from lipray_bench.problems.bbob import PAIRS, bbob, mixed_integer_bbob, paired_bbob
 from lipray_bench.problems.data import Folder
-from lipray_bench.problems.design import DESIGNS
+from lipray_bench.problems.design import DESIGNS, sizing
 from lipray_bench.problems.functions import FUNCTIONS
 from lipray_bench.problems.goals import with_goal_scale
 from lipray_bench.problems.learners import LEARNER_TASKS, slow_starter
@@ -32,6 +32,9 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
     "slow-starter": slow_starter,
     **yahpo.SCENARIOS,
     **DESIGNS,
+    "sizing": sizing,
+    "g-problem": published_designs.g_problem,
+    "cec-design": published_designs.cec_design,
     **REACTIONS,
     "nist-fit": fits.nist,
     "more-wild-fit": fits.more_wild,
@@ -85,6 +88,12 @@ SUITES = {
     "nist": [f"nist-fit,name={name}" for name in fits.NIST_MODELS],
     "more-wild": [f"more-wild-fit,name={name}" for name in fits.MORE_WILD_NAMES],
     "design": list(DESIGNS),
+    "design-practice": [
+        *DESIGNS,
+        *(f"g-problem,number={number}" for number in published_designs.G_NUMBERS),
+        *("sizing,d=5,limits=8", "sizing,d=12,limits=36", "sizing,d=8,limits=12,integers=3"),
+    ],
+    "design-cec": [f"cec-design,number={number}" for number in published_designs.CEC_NUMBERS],
     **trade_offs.SUITES,
     "bbob-biobj": list(PAIRED_BBOB),
     "bbob-fronts": [f"{name},d={d}" for name in list(PAIRED_BBOB)[::5] for d in (2, 10)],

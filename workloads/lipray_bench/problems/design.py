@@ -1,8 +1,10 @@
-"""Five textbook problems of engineering design. Their constraints are outputs, and `optimum` is the best known."""
+"""Five textbook designs, and a random one. Their constraints are outputs, and `optimum` is the best known."""
 
 import math
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 import lipray
 from lipray_bench.problems.problem import Problem
@@ -109,6 +111,33 @@ def speed_reducer() -> Problem:
     gears = {"face": (2.6, 3.6), "module": (0.7, 0.8), "teeth": lipray.Int(17, 28)}
     shafts = {"l1": (7.3, 8.3), "l2": (7.3, 8.3), "d1": (2.9, 3.9), "d2": (5.0, 5.5)}
     return _design(weight, gears | shafts, [3.5, 0.7, 17, 7.3, 7.71531992, 3.35021467, 5.28665447])
+
+
+def sizing(d: int = 8, limits: int = 24, integers: int = 0, seed: int = 1) -> Problem:
+    """A random geometric program: sums of products of powers, as in the sizing of structures and circuits.
+
+    It is convex in the logarithms, and built around a point that meets the conditions for a minimum.
+    """
+    rng = np.random.default_rng([seed, d, limits])
+    best = np.exp(rng.uniform(0, 2, d))
+    best[:integers] = np.ceil(best[:integers]) + 1
+    space: dict[str, Any] = {f"x{k}": (x / rng.uniform(1.2, 8), x * rng.uniform(1.2, 8)) for k, x in enumerate(best)}
+    space |= {f"x{k}": lipray.Int(1, int(2 * best[k])) for k in range(integers)}
+    powers = rng.choice([-2, -1, -0.5, 1, 2], (limits, 2, d)) * (rng.random((limits, 2, d)) < 2.5 / d)
+    shares = rng.dirichlet([0.5, 0.5], limits)
+    active = min(limits, 3 * d // 4)
+    loads = np.append(np.ones(active), rng.uniform(0.4, 0.9, limits - active))
+    units = 10 ** rng.uniform(-1, 4, limits)
+    pull = -rng.uniform(0.05, 0.4, active) @ np.einsum("jt,jtk->jk", shares, powers)[:active]
+    spread = rng.choice([-1, 0, 1], d)
+
+    def cost(**x: float) -> dict[str, float]:
+        logs = np.log(np.array(list(x.values())) / best)
+        margins = units * (loads * (shares * np.exp(powers @ logs)).sum(axis=1) - 1) - 1e-9
+        value = np.exp((pull + spread / 2) @ logs) + np.exp((pull - spread / 2) @ logs)
+        return {"value": float(value)} | {f"g{j}": margin for j, margin in enumerate(margins.tolist())}
+
+    return _design(lambda **x: cost(**{name: x[name] for name in space}), space, best.tolist())
 
 
 DESIGNS = {

@@ -16,7 +16,7 @@ from lipray_bench.task import Answer, Finished, Task
 
 STUDY_OPTIONS = ("lipschitz", "noise", "confidence", "tolerance", "min_volume")
 # A method that has a setting of one of these names keeps it.
-_YIELDING = ("batch", "screen", "flat", "residuals", "prune")
+_YIELDING = ("batch", "screen", "flat", "residuals", "prune", "one_limit")
 FROM_THE_PROBLEM = "known"
 # How many trainings `screen` finishes.
 FINALISTS = 3
@@ -33,6 +33,7 @@ class MethodSolver:
         flat: it is not told the problem's conditions.
         residuals: it is told a fit's residuals, and not only their sum of squares.
         prune: it is told each step of a training, and may stop that.
+        one_limit: the constraints on outputs are given as one, `max(...) <= 0`.
     """
 
     method: Any
@@ -44,6 +45,7 @@ class MethodSolver:
     flat: bool = False
     residuals: bool = True
     prune: bool = True
+    one_limit: bool = False
 
     @classmethod
     def from_options(cls, name: str, settings: Any, options: dict[str, Any]) -> "MethodSolver":
@@ -67,7 +69,10 @@ class MethodSolver:
                 options[key] = getattr(problem, key)
                 if options[key] is None:
                     raise ValueError(f"{key}={FROM_THE_PROBLEM}, but the problem's is not known. Give a number.")
-        if constraints := [*(f"`{name}` <= 0" for name in problem.constraints), *problem.rules]:
+        limited = [f"`{name}`" for name in problem.constraints]
+        if self.one_limit and len(limited) > 1:
+            limited = [f"max({', '.join(limited)})"]
+        if constraints := [*(f"{term} <= 0" for term in limited), *problem.rules]:
             options["constraints"] = constraints
         if problem.goals:
             options["goals"] = dict.fromkeys(problem.goals, "minimize")

@@ -147,7 +147,7 @@ class Neighbourhood:
         moves[:, self._axes] = np.diag(_BESIDE * self.region.scales)
         if self._fence or not self._domain.allowed(np.clip(self.origin + np.vstack([moves, -moves]), 0, 1)).all():
             return True
-        margins = Surface(self.model.design, self._history.margins[self.rows])
+        margins = Surface(self.model.design, self._margins)
         changes = self.places(self.origin + moves) @ margins.slopes
         return bool((margins.level + abs(changes).sum(axis=0) > 0).any())
 
@@ -182,7 +182,7 @@ class Neighbourhood:
             return lowest_place(mean, planes, limits)
         # Only a feasible point can become the centre, so stay inside by the error that the model expects to make.
         design = self.model.design
-        margins = Surface(design, self._history.margins[self.rows])
+        margins = Surface(design, self._margins)
         spreads = np.sqrt((margins.contrasts**2).sum(axis=0) / max(design.spare, 1))
         margins = margins.zoomed(radius)
         place = lowest_place(mean, planes, [*limits, _margin_limit(margins, 0 * spreads)])
@@ -190,6 +190,11 @@ class Neighbourhood:
         if (margins.at(place) + caution < 0).all():
             return place
         return lowest_place(mean, planes, [*limits, _margin_limit(margins, caution)])
+
+    @cached_property
+    def _margins(self) -> Array:
+        nearest = self.rows[norms(self._history.points[self.rows] - self.origin).argmin()]
+        return self._history.limits.near(nearest, self.rows)
 
     @cached_property
     def _coarse(self) -> NDArray[np.bool_]:

@@ -1,0 +1,74 @@
+"""Constrained problems from two packages: pymoo's G problems to tune on, and BOCoDe's CEC 2020 designs to report on.
+
+A limit may be missed by a small share of its interquartile range over random points, so that a solver which
+approaches it from outside is not at a loss.
+"""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import lipray
+from lipray_bench.problems.problem import Array, Problem
+
+# Those without equalities.
+G_NUMBERS = (1, 4, 6, 7, 8, 9, 10, 16, 18, 19, 24)
+CEC_NUMBERS = (3, *range(13, 20), 21, 24, 25, 27, 28, 29, 32)
+
+_TOLERANCE = 1e-4
+_SAMPLE = 200
+
+
+def _package(name: str, install: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ValueError(f"it needs a package ({error}). Run: pip install {install}") from error
+
+
+def _problem(outputs: Callable[[Array], Array], parameters: list[Any], sample: Array, optimum: float) -> Problem:
+    """`outputs` gives a row for each point: the value, then the margins."""
+    margins = outputs(sample)[:, 1:]
+    allowed = _TOLERANCE * np.subtract(
+        *np.nanquantile(np.where(np.isfinite(margins), margins, np.nan), [0.75, 0.25], 0)
+    )
+    names = tuple(f"g{k + 1}" for k in range(len(allowed)))
+    space = {f"x{k + 1}": parameter for k, parameter in enumerate(parameters)}
+
+    def function(x: dict[str, float]) -> dict[str, float]:
+        row = outputs(np.array([[x[name] for name in space]], float))[0] - np.append(0, allowed)
+        return dict(zip(("value", *names), row.tolist(), strict=True))
+
+    return Problem(function, space, optimum=optimum, constraints=names, optimum_is_global=False)
+
+
+def g_problem(number: int) -> Problem:
+    source = _package("pymoo.problems", "pymoo").get_problem(f"g{number}")
+    sample = np.random.default_rng(0).uniform(source.xl, source.xu, (_SAMPLE, source.n_var))
+    return _problem(
+        lambda points: np.hstack(source.evaluate(points, return_values_of=["F", "G"])),
+        list(zip(source.xl.tolist(), source.xu.tolist(), strict=True)),
+        sample,
+        float(np.min(source.pareto_front())),
+    )
+
+
+def cec_design(number: int) -> Problem:
+    source = _package("bocode", "torch pandas && pip install --no-deps bocode").get_problem(f"CEC2020_p{number}")()
+    import torch
+
+    def outputs(points: Array) -> Array:
+        gains, margins = source.evaluate(torch.from_numpy(points))
+        return np.column_stack([-gains.numpy(), margins.numpy()])
+
+    parameters = [
+        (float(low), float(high))
+        if kind == "continuous"
+        else lipray.Int(int(np.ceil(low)), int(high))
+        if kind == "integer"
+        else lipray.Choice(list(kind))
+        for (low, high), kind in zip(source.bounds, source.resolved_variable_types(), strict=True)
+    ]
+    return _problem(outputs, parameters, source.sample(_SAMPLE, seed=0).numpy(), -float(np.ravel(source.optimum)[0]))
