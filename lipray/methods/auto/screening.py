@@ -18,6 +18,7 @@ _BUDGET_TO_HOLD = 8
 
 _MANY_AXES = 30  # from here on, a test of two halves comes first, which may save a move along every axis
 _NO_EFFECT = 1e-12  # a share of the largest change; a retry's nudge changes that little
+_SLIGHT_EFFECT = 0.01  # the same share, for jumps that a local model may pass over
 _ROUNDING = 1e-14  # the same share, for what a point's trip through the user's units changes
 _SAME_EFFECT = 0.02  # how far the stepped axes' effect at two places may differ, for them to be set on their own
 _MOST_HELD_CATEGORIES = 12
@@ -42,14 +43,14 @@ class Screening(StructureTest):
 
     def plan(self) -> Plan[None]:
         context = self._context
-        if self._domain.dim == 1 or not self._history.is_exact or not self._can_pay(_LEAST_BUDGET, ~context.discrete):
+        if self._domain.dim == 1 or self._history.pruned or not self._can_pay(_LEAST_BUDGET, ~context.discrete):
             return
         self.exclusive = True
         base = context.start(self._planner.pending)
         corner = self._corner(base)
         may_hold = yield from self._test_discrete_axes(base, corner)
-        has_branches = (self._domain.switches & context.free).any()
-        if not has_branches and self._can_pay(_LEAST_BUDGET, context.free, 0 if may_hold else context.turns.opening):
+        is_comparable = self._history.is_exact and not (self._domain.switches & context.free).any()
+        if is_comparable and self._can_pay(_LEAST_BUDGET, context.free, 0 if may_hold else context.turns.opening):
             yield from self._test_each_axis(base, np.where(context.idle, base, corner))
         self.exclusive = False
         while context.idle.any() or context.held.any() or may_hold:
@@ -75,20 +76,26 @@ class Screening(StructureTest):
         points = _moved(base, corner, [False, discrete, ~discrete])
         at_base, moved, elsewhere = readings = yield from self._evaluate(points)
         self._rounding = _ROUNDING * np.nan_to_num(abs(readings - at_base)).max(axis=0)
-        ties = _same(readings, at_base)
+        ties = _same(readings, at_base, _SLIGHT_EFFECT)
         if np.isnan(readings).any() or ties[2]:
             return False
         if ties[1]:
             # Two values may tie by chance, so the second move is another. It leaves the switches, to reach the rest.
             corner = np.where(discrete, np.where(domain.switches, base, _far_side(domain, base, corner)), corner)
             again = yield from self._evaluate(corner[None])
-            if _same(np.vstack([again, at_base]), elsewhere)[0] and self._leaves_constraints_alone(base, points[1]):
-                context.idle = discrete.copy()
+            again = np.vstack([again, at_base])
+            if _same(readings, at_base)[1] and _same(again, elsewhere)[0]:
+                context.idle = discrete & self._leaves_constraints_alone(base, points[1])
+            if _same(again, elsewhere, _SLIGHT_EFFECT)[0] and not context.idle.any():
+                context.discrete = np.zeros_like(discrete)  # under noise, this is all that can be told of idle axes
+            if not (context.discrete & context.free).any():
                 return False
         has_many_categories = (domain.levels[domain.categorical] > _MOST_HELD_CATEGORIES).any()
         if domain.conditional or has_many_categories or 2 * discrete.sum() > domain.dim:
             return False
-        if not self._can_pay(_BUDGET_TO_HOLD, context.free) or feasible_values(readings).max() == np.inf:
+        if not self._history.is_exact or not self._can_pay(_BUDGET_TO_HOLD, context.free):
+            return False
+        if feasible_values(readings).max() == np.inf:
             return False
         moved, both = yield from self._evaluate(_moved(base, corner, [discrete, True]))
         expected = (moved[0] - at_base[0]) * np.array([1, elsewhere[0] / (at_base[0] or np.inf)])
@@ -225,7 +232,7 @@ def _far_side(domain: Domain, base: Array, corner: Array) -> Array:
     return domain.snap_each(np.where(corner > base, 0.0, 1.0))
 
 
-def _same(readings: Array, reference: Array) -> Mask:
-    """Which readings differ from the reference by nothing, beside how much the others do."""
+def _same(readings: Array, reference: Array, share: float = _NO_EFFECT) -> Mask:
+    """Which readings differ from the reference by at most this share of what the others do."""
     changes = abs(readings - reference)
-    return (changes <= _NO_EFFECT * np.nan_to_num(changes).max(axis=0)).all(axis=1)
+    return (changes <= share * np.nan_to_num(changes).max(axis=0)).all(axis=1)

@@ -27,6 +27,7 @@ class Context:
         origin: the point that the screening started from.
         remaining: how many evaluations are left, and `steps_spent` how many reports there have been.
         width: how many evaluations have lately run at a time.
+        discrete: true on the axes along which the objective may jump: the stepped ones, and those with a condition.
         idle: true on the axes that have shown no effect.
         held: true on the stepped axes whose best levels seem not to depend on the others.
         smooth: whether the objective is smooth at the scale of a hundredth of the cube; None until it is tested.
@@ -39,14 +40,16 @@ class Context:
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem = problem
+        domain = problem.domain
         self.rng = rng
         self.history = History(problem, in_pieces=True)
         self.origin: Array | None = None
         self.remaining = problem.budget
         self.steps_spent = 0
         self.width = 1
-        self.idle = np.zeros(problem.domain.dim, bool)
-        self.held = np.zeros(problem.domain.dim, bool)
+        self.discrete = (domain.levels > 0) | np.array([axis.when is not None for axis in domain.space.axes])
+        self.idle = np.zeros(domain.dim, bool)
+        self.held = np.zeros(domain.dim, bool)
         self.smooth: bool | None = None
         self.noise = float(problem.noise) if isinstance(problem.noise, float | int) else 0.0
         self.is_rough = False
@@ -81,12 +84,6 @@ class Context:
     @cached_property
     def branches(self) -> Branches:
         return Branches(self.problem.domain, self.trials, self.rng)
-
-    @cached_property
-    def discrete(self) -> Mask:
-        """True on the axes along which the objective jumps: the stepped ones, and those with a condition."""
-        domain = self.problem.domain
-        return (domain.levels > 0) | np.array([axis.when is not None for axis in domain.space.axes])
 
     @property
     def free(self) -> Mask:
