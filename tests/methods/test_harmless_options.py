@@ -55,6 +55,7 @@ class Feature(NamedTuple):
     space: Any = None
     batch: int = 1
     budget: int = 60
+    floor: float = 1e-300  # a smaller regret is luck
     is_regret: bool = True  # so the run may end once it has all the digits
 
 
@@ -68,9 +69,9 @@ FEATURES = {
     "start": Feature(options={"x0": {"a": 1, "b": 1, "c": -1}}),
     "failures": Feature(lambda x, rng: None if x["c"] > 2 else {"value": bowl(x)}),
     "declared noise": Feature(
-        lambda x, rng: {"value": bowl(x) + rng.normal()}, options={"noise": 1.0}, is_regret=False
+        lambda x, rng: {"value": bowl(x) + rng.normal()}, options={"noise": 1.0}, floor=0.1, is_regret=False
     ),
-    "undeclared noise": Feature(lambda x, rng: {"value": bowl(x) + rng.normal()}, is_regret=False),
+    "undeclared noise": Feature(lambda x, rng: {"value": bowl(x) + rng.normal()}, floor=0.1, is_regret=False),
     "binding limit": Feature(
         lambda x, rng: {"value": x["a"] + x["b"] + x["c"], "size": float(place(x) @ place(x))},
         lambda x: x["a"] + x["b"] + x["c"] + 3,
@@ -122,7 +123,7 @@ def digits(feature, seed, harmless, method="auto"):
         front = np.array([[trial.values["f"], trial.values["g"]] for trial in result.front])
         return -math.log10(1 - hypervolume(front, np.ones(2)) / (5 / 6))
     regret = feature.regret(result.x) if result.x else at_the_centre
-    return min(math.log10(at_the_centre / max(regret, 1e-300)), MOST_DIGITS)
+    return min(math.log10(at_the_centre / max(regret, feature.floor)), MOST_DIGITS)
 
 
 @functools.cache
