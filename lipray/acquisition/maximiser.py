@@ -1,6 +1,6 @@
 """The one maximiser of acquisitions: over all points of a small domain, and otherwise by rounds of mutation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +22,6 @@ _CARRIED = 32  # candidates that the next proposal starts from
 
 # Tuned on lipray_bench's practice tasks.
 _PARENTS = 6
-_REACHES = (0.7, 0.2, 0.04)  # of the later rounds, in length scales
 _LOG_STEP_SIZES = (-1.3, 0.0)  # in reaches, to the base 10
 _LEAST_LEVEL_STEP = 0.7  # in levels
 _CATEGORY_RATE = 0.25  # how often a category changes, for each move of an ordered axis
@@ -32,9 +31,14 @@ _TIE_BREAK = 1e-6  # far above rounding errors, and below any real difference
 
 
 class Maximiser:
-    """It keeps the best candidates of every branch from one proposal to the next."""
+    """It keeps the best candidates of every branch from one proposal to the next.
 
-    def __init__(self, branches: Branches, rng: np.random.Generator) -> None:
+    Args:
+        reaches: of each round of mutation after the first, in length scales.
+    """
+
+    def __init__(self, branches: Branches, reaches: Sequence[float], rng: np.random.Generator) -> None:
+        self._reaches = reaches
         self._branches = branches
         self._domain = branches.domain
         self._rng = rng
@@ -59,7 +63,7 @@ class Maximiser:
             starts.append(branches.draw(self._rng.integers(len(branches), size=_RANDOM_CANDIDATES)))
         new = np.vstack(starts)
         points, labels, scores = new[:0], np.empty(0, np.intp), np.empty(0)
-        for reach in (*_REACHES, 0):
+        for reach in (*self._reaches, 0):
             if not lengths.all():
                 new = self._domain.repair(np.where(lengths == 0, leaders[0], new), leaders[0])
             new_labels = branches.of(new)

@@ -57,7 +57,7 @@ class BayesianOptimisation(Part):
 
     @cached_property
     def _maximiser(self) -> Maximiser:
-        return Maximiser(self._context.branches, self._rng)
+        return Maximiser(self._context.branches, self._improvement.reaches, self._rng)
 
     def ask(self, pending: Array) -> Proposal:
         history = self._history

@@ -42,6 +42,7 @@ class ExpectedHypervolume:
     """
 
     feasibility_power = 2  # or huge gains far outside would outweigh the chance
+    reaches = (0.7, 0.2, 0.04)
 
     def __init__(self, context: Context) -> None:
         self._context = context

@@ -26,6 +26,7 @@ class ExpectedImprovement:
     """
 
     feasibility_power = 1
+    reaches = (0.8, 0.8)  # finer ones would crowd at the best point, whose last digits are the descents' work
 
     def __init__(self, context: Context) -> None:
         self._context = context
