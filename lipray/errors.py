@@ -47,6 +47,13 @@ def warn(message: str) -> None:
     warnings.warn(message, LiprayWarning, stacklevel=level)
 
 
+def refuse_or_warn(message: str, *, has_results: bool) -> None:
+    """For a setup that most likely gives wrong values. A study that has results with it may go on."""
+    if not has_results:
+        raise ValueError(message)
+    warn(message)
+
+
 def suggestion(word: object, known: Iterable[str]) -> str:
     """A sentence to end an error about an unknown name: the nearest known one, or the list."""
     names = list(known)

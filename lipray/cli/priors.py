@@ -52,6 +52,7 @@ def _from_file(path: str, form: Form) -> list[Prior]:
 
 
 def _from_sheet(sheet: Sheet) -> list[Prior]:
+    sheet.results.refuse_fractions()
     priors = []
     begun = []
     for row in sheet.table.rows:

@@ -1,12 +1,13 @@
 """What a row's cells say of its result: the value, or one for each goal."""
 
 import math
-from collections.abc import Mapping
+import statistics
+from collections.abc import Mapping, Sequence
 
 from lipray.cli.sheet_cells import PUNCTUATION, is_same_number
 from lipray.results.measurement import Measurement
 from lipray.results.status import Status
-from lipray.results.trial import Trial
+from lipray.results.trial import Trial, has_result
 from lipray.tables import Row, Table
 from lipray.tables.cells import as_cell
 from lipray.tables.numbers import is_inexact, is_number, readings
@@ -52,6 +53,22 @@ class ResultColumns:
             return None
         absent = [repr(name) for name in self.columns if name not in given]
         return f"it lacks the goal{'s' if len(absent) > 1 else ''} {', '.join(absent)}" if absent else None
+
+    def refuse_fractions(self, trials: Sequence[Trial] = ()) -> None:
+        """Refuse a column in per cent that may have lost its format, and shows 0.61 for 61%, unless `trials` did so."""
+        for name, column in self.columns.items():
+            heading = self._table.heading(column)
+            meanings = [set(readings(text).values()) for text in self._table.texts(column)]
+            numbers = {min(meaning, key=abs) for meaning in meanings if meaning}
+            if "%" not in name + heading or len(numbers) < 2 or not all(0 <= number <= 1 for number in numbers):
+                continue
+            earlier = [trial.values.get(name, trial.value) or 0.0 for trial in trials if has_result(trial)]
+            if not earlier or (statistics.median(earlier) > 1 and not numbers <= set(earlier)):
+                most = max(numbers)
+                raise ValueError(
+                    f"{self._table.source}: every number under {heading!r} is between 0 and 1, so {most:g} may mean "
+                    f"{100 * most:g}% or {most:g}%. Write them with a per-cent sign, as you mean them."
+                )
 
     def _number(self, row: Row, column: int) -> float:
         table = self._table

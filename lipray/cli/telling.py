@@ -1,9 +1,7 @@
 """Records the results that a person hands in, so that telling the same ones again changes nothing."""
 
 import shlex
-import statistics
 from collections import Counter
-from collections.abc import Iterator
 from itertools import takewhile
 from typing import Any
 
@@ -108,7 +106,7 @@ class Telling:
             )
         trials = self._ledger.trials[:]
         _refuse_per_cents_among_fractions(sheet, trials)
-        self.warnings += _fractions_among_per_cents(sheet, trials)
+        sheet.results.refuse_fractions(trials)
         unstored = []
         begun = []
         inexact = []
@@ -275,19 +273,6 @@ def _refuse_per_cents_among_fractions(sheet: Sheet, trials: list[Trial]) -> None
             raise ValueError(
                 f"{sheet.table.source}: {name!r} is in per cent, as in {texts[0]}, but no earlier result is above 1. "
                 "Write plain numbers on the scale of the earlier ones."
-            )
-
-
-def _fractions_among_per_cents(sheet: Sheet, trials: list[Trial]) -> Iterator[str]:
-    """A warning for each goal in per cent whose cells look as if they had lost their format: 0.61 for 61%."""
-    for name, column in sheet.results.columns.items():
-        numbers = [number for text in sheet.table.texts(column) for number in readings(text).values()]
-        earlier = [trial.values[name] for trial in trials if name in trial.values]
-        is_usual = bool(earlier) and statistics.median(earlier) <= 1
-        if "%" in name and len(set(numbers)) > 1 and all(0 <= number <= 1 for number in numbers) and not is_usual:
-            yield (
-                f"{sheet.table.source}: every number under {name!r} is between 0 and 1, and {max(numbers):.3g} is read "
-                f"as {max(numbers):.3g}%. If they are fractions, show them in per cent, and tell them with --replace."
             )
 
 

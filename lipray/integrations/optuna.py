@@ -102,7 +102,7 @@ def prior_from(study: Study, space: Mapping[str, Any]) -> list[tuple[dict[str, A
 
     It takes the complete, feasible trials with a finite value that lie in `space`. They may lack a parameter that is
     inactive there or has a default. A warning counts the trials that are left out, by cause. With several
-    objectives, list the run's `goals` in the study's order.
+    objectives, the study's `metric_names` must be the run's `goals`; without those, list the goals in its order.
     """
     if not isinstance(space, Mapping):
         raise ValueError(f"space must be a dict with the study's parameter names, not {space!r}.")
@@ -110,6 +110,7 @@ def prior_from(study: Study, space: Mapping[str, Any]) -> list[tuple[dict[str, A
     trials = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE, TrialState.PRUNED])
     complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
     _check_names(study, complete, checked)
+    names = study.metric_names
     prior = []
     causes: Counter[str] = Counter()
     for trial in trials:
@@ -118,6 +119,8 @@ def prior_from(study: Study, space: Mapping[str, Any]) -> list[tuple[dict[str, A
             causes[cause] += 1
         else:
             value = trial.value if len(trial.values) == 1 else tuple(trial.values)
+            if names and len(names) > 1:
+                value = dict(zip(names, trial.values, strict=True))
             prior.append((checked.read(x, f"Trial {trial.number}"), value))
     if causes:
         counts = ", ".join(f"{count} {cause}" for cause, count in causes.most_common())

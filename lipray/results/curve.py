@@ -30,7 +30,7 @@ class StopRule(NamedTuple):
     Attributes:
         sign: the factor that turns a reported value into one to minimise.
         allowance: the most reports that the budget of steps leaves for the trial.
-        may_finish: the allowance is that of a whole trial, so the report that uses it up does not prune.
+        may_finish: the allowance is that of a whole trial, so only a report beyond it prunes.
     """
 
     sign: float = 1.0
@@ -66,9 +66,6 @@ class CurveRecorder:
         if self.curve and step <= self.curve[-1][0]:
             self._warn_of_order(step)
             return None
-        if self._rule.allowance is not None and len(self.curve) >= self._rule.allowance:
-            self.verdict = f"Its share of step_budget was spent at step {step:g}."
-            return None
         self.curve.append((step, value if math.isfinite(value) else math.nan))
         self.verdict = self._judge()
         return self.curve[-1]
@@ -88,6 +85,8 @@ class CurveRecorder:
     def _judge(self) -> str | None:
         rule = self._rule
         step, value = self.curve[-1]
+        if rule.allowance is not None and len(self.curve) > rule.allowance:
+            return f"Its share of step_budget was spent at step {step:g}."
         for cutoff in (Cutoff(*entry) for entry in rule.cutoffs if entry[0] == len(self.curve) - 1):
             level, fall = trend([rule.sign * seen for _, seen in self.curve], len(self.curve), cutoff.whole)
             if not level - cutoff.momentum * fall <= cutoff.most:

@@ -23,7 +23,7 @@ import numpy as np
 
 from lipray.runtime.identity import is_own_objective
 from lipray.runtime.programs.inputs import file_digest
-from lipray.study.edits import CODE
+from lipray.study.edits import CODE, NO_CODE
 
 _DEEPEST = 12
 _MOST_BYTES = 1 << 30  # of one array: a few seconds. Of a larger one, evenly spread rows are read
@@ -44,7 +44,7 @@ def inputs_of(objective: Any, args: tuple[Any, ...], store: Path | None = None) 
     for index, arg in enumerate(args):
         found.add(f"args[{index}]", arg)
     found.add("the objective's own data", objective)
-    digests = {CODE: joblib.hash(sorted(found.code))}
+    digests = {CODE: joblib.hash(sorted(found.code)) if found.code else NO_CODE}
     for name, contents in found.data.items():
         with suppress(Exception):  # an odd object goes unwatched, and must not stop the run
             digests[name] = joblib.hash(contents)

@@ -16,6 +16,8 @@ from lipray.study.ledger import Ledger
 from lipray.words import number
 
 CODE = "the objective's code"
+NO_CODE = "none"  # the digest of an objective that is all a library's
+UNKNOWN_CODE = {CODE: "unknown"}  # the digests of results that were stored without any of the code
 
 _MOST_REPEATS = 5
 _LEVEL = 0.99  # of the last comparison
@@ -64,6 +66,7 @@ class Edit:
         self.inputs = dict(inputs)
         self.checks: list[Check] = []
         self._names = changed_inputs(ledger.inputs, inputs)
+        self._is_unknown = ledger.inputs == UNKNOWN_CODE
         self._settings = settings
         self._results = [
             returned
@@ -83,6 +86,8 @@ class Edit:
 
     @property
     def change(self) -> str:
+        if self._is_unknown:
+            return "The store had no record of the objective's code"
         more = len(self._names) - _NAMES_SHOWN
         names = " and in ".join(self._names[:_NAMES_SHOWN]) + (f" and in {more} more" if more > 0 else "")
         return f"There was a change in {names}"

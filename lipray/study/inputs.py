@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from lipray.errors import StoreError, warn
 from lipray.results.status import Status
 from lipray.study import events
-from lipray.study.edits import CODE, Check, Edit, Verdict, changed_inputs, is_comparable
+from lipray.study.edits import CODE, NO_CODE, UNKNOWN_CODE, Check, Edit, Verdict, changed_inputs, is_comparable
 from lipray.study.journal import Journal
 from lipray.study.reopening import has_results
 from lipray.words import counted
@@ -25,6 +25,9 @@ class InputWatch:
 
     def compare(self, inputs: Mapping[str, str], *, trust: bool) -> None:
         ledger = self._journal.ledger
+        is_unknown = inputs.get(CODE, NO_CODE) != NO_CODE and CODE not in ledger.inputs
+        if is_unknown and has_results(ledger) and not Edit(ledger, inputs).verdict:
+            self._log_inputs(dict(UNKNOWN_CODE))  # so the answer is checked, once
         is_edited = has_results(ledger) and bool(changed_inputs(ledger.inputs, inputs))
         if is_edited and not trust:
             self.edit = Edit(ledger, inputs)

@@ -50,7 +50,8 @@ class Plan(NamedTuple):
 class Pruner:
     """It knows only the trials that the method has heard, so in ordered mode its plans repeat exactly.
 
-    Each running trial holds its allowance of steps, which is why their budget is a hard limit with any workers.
+    Each running trial holds its allowance of steps, which is why their budget is a hard limit with any workers. One
+    that may finish holds a step more, since only that shows it to be longer.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -61,6 +62,7 @@ class Pruner:
         self._trials = 0
         self._used = 0
         self._longest = 0  # of the trials with a value; 0 while there is none
+        self._lengths: set[int] = set()  # of the same trials
         self._outgrown = 0  # the most reports of a trial that was longer still, and so was stopped
         self._short_steps = 0  # of the pruned trials
         self._length_may_be_tuned = True
@@ -92,6 +94,7 @@ class Pruner:
         self.has_pruned = self.has_pruned or trial.status is Status.PRUNED
         if trial.value is not None:
             self._longest = max(self._longest, len(trial.curve), 1)
+            self._lengths.add(len(trial.curve))
             self._length_may_be_tuned &= _has_length_as_parameter(trial, self._settings.space.axis_names)
         elif trial.status is Status.PRUNED:
             self._short_steps += len(trial.curve)
@@ -157,13 +160,15 @@ class Pruner:
     @property
     def _free(self) -> int:
         unlimited = max(self._longest, int(_HELD_FOR_THE_FIRST * self._budget))
-        held = sum(rule.allowance if rule and rule.allowance else unlimited for rule in self._running.values())
+        rules = self._running.values()
+        held = sum(rule.allowance + rule.may_finish if rule and rule.allowance else unlimited for rule in rules)
         return self._budget - self._used - held
 
     @property
     def _has_room(self) -> bool:
         """Whether the free steps would finish another trial."""
-        return self._free >= max(self._longest, 1)
+        may_be_longer = len(self._lengths) > 1 or self._outgrown > 0
+        return self._free >= max(self._longest, 1) + may_be_longer
 
     @property
     def _prunes(self) -> bool:
@@ -215,7 +220,7 @@ class Pruner:
 
     def _whole_trial(self) -> StopRule:
         spare = int(_SPARE_SHARE * self._free / (len(self._running) + 1))
-        allowance = max(self._longest, spare, min(2 * self._outgrown, self._free))
+        allowance = max(self._longest, spare, min(2 * self._outgrown, self._free - 1))
         return StopRule(self._sign, (), allowance, may_finish=True)
 
     def _cap(self) -> int | None:

@@ -1,6 +1,7 @@
 """When a heading is a name. Only letter case and spacing are ignored, and a unit that one of the two leaves out."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
@@ -9,12 +10,17 @@ from lipray.tables.text import clean, folded
 # Round or square brackets at the end, but for an index such as x[0]; or a per-cent sign.
 _WITH_UNIT = re.compile(r"(.+?)(?:\(((?:[^()]|\([^()]*\))+)\)|\[(?![0-9]+\])([^][]+)\]|(%))")
 _LONGEST_NAME = 500
+# Units that are met with both milli and mega. ML and MG are mL and mg in capitals.
+_UNITS = r"W|Wh|V|VA|eV|Hz|Pa|J|N|Nm|A|Bq|Ω|[Oo]hm"
+_MEGA_IN_BRACKETS = re.compile(rf"(?<![^\W\d_])M(?=(?i:{_UNITS})(?![^\W\d_])[^([]*[])]\Z)")
+_PREFIXED = re.compile(rf"(?<![^\W\d_])[mM](?:{_UNITS})(?![^\W\d_])")
 
 
 @lru_cache(maxsize=4096)
 def _parts(name: str) -> tuple[str, str, str]:
     """The whole name, the name without its unit, and the unit."""
-    whole = re.sub(r"[ _]", "", folded(name)) or name
+    pieces = _MEGA_IN_BRACKETS.split(unicodedata.normalize("NFKC", clean(name))[:_LONGEST_NAME])
+    whole = re.sub(r"[ _]", "", "M".join(map(folded, pieces)) if pieces[1:] else folded(name)) or name
     # A header is often a comment line.
     stem = re.sub(r"\A[#%]+(?=.)", "", whole)
     match = _WITH_UNIT.fullmatch(stem) if len(stem) <= _LONGEST_NAME else None
@@ -35,6 +41,14 @@ def is_same_name(one: str, other: str) -> bool:
     whole, stem, unit = _parts(one)
     other_whole, other_stem, other_unit = _parts(other)
     return (stem, unit) == (other_stem, other_unit) or stem == other_whole or whole == other_stem
+
+
+def differ_in_prefix(one: str, other: str) -> bool:
+    """Whether one has milli where the other has mega, in brackets or not, as in `power_mW`."""
+    if unit_of(one) != unit_of(other) and unit_of(one).lower() == unit_of(other).lower():
+        return True
+    pairs = zip(_PREFIXED.findall(one), _PREFIXED.findall(other), strict=False)
+    return any(first[0] != second[0] for first, second in pairs)
 
 
 # From the closest to the loosest.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from lipray.errors import suggestion, warn
 from lipray.tables.cells import Cell, as_cell
-from lipray.tables.names import MATCHES, letters, spelling, unit_of
+from lipray.tables.names import MATCHES, differ_in_prefix, letters, spelling, unit_of
 from lipray.tables.numbers import is_inexact, is_missing, is_number, readings, without_percent_sign
 from lipray.tables.text import clean
 
@@ -55,7 +55,8 @@ class Table:
         for matches in MATCHES:
             taken: dict[int, str] = {}
             for name in (name for name in names if name not in found):
-                match [column for column, heading in free.items() if matches(name, heading)]:
+                alike = [column for column, heading in free.items() if matches(name, heading)]
+                match [column for column in alike if not differ_in_prefix(name, free[column])]:
                     case [column] if column in taken:
                         raise ValueError(
                             f"{self.source}: the column {free[column]!r} could be {taken[column]!r} or {name!r}. "

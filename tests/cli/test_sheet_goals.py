@@ -62,9 +62,14 @@ def test_a_row_that_lacks_a_goal_waits_and_names_it(cli, tell):
     assert "no column for the goal 'cost'. Did you mean 'cots'" in cli("tell lab.db sheet.csv", code=2).err
 
 
-def test_fractions_under_a_heading_in_per_cent_get_a_warning(tell):
-    assert "0.7 is read as 0.7%" in tell("0,0.2,0.61\n1,0.3,0.7\n").err
+def test_fractions_under_a_heading_in_per_cent_are_refused_until_they_have_the_sign(tell, cli):
+    assert "0.7 may mean 70% or 0.7%" in tell("0,0.2,0.61\n1,0.3,0.7\n", code=2).err
+    assert "2 recorded" in tell("0,0.2,0.61%\n1,0.3,0.7%\n").out
     assert not tell("2,0.2,0.5\n3,0.3,0.6\n").err  # so they are meant
+    assert [trial.values["Yield (%)"] for trial in trials()[:4]] == [0.61, 0.7, 0.5, 0.6]
+    Path("old.csv").write_text("t,Yield (%)\n1,0.61\n2,0.7\n")
+    line = "init new.db --param t=0:5 --goal Yield=maximize --budget 5 --prior old.csv"
+    assert "0.7 may mean" in cli(line, code=2).err
 
 
 def test_goals_on_the_command_line(cli, asked):

@@ -321,3 +321,13 @@ def test_it_searches_for_a_constrained_front_which_can_be_a_prior():
         prior = prior_from(study, space)
     front = lipray.Study(space, goals={"gain": "maximize", "cost": "minimize"}, prior=prior, budget=1).result().front
     assert sorted(list(trial.values.values()) for trial in front) == sorted(t.values for t in study.best_trials)
+
+
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+def test_a_prior_goes_to_the_goals_by_name_where_the_study_has_names():
+    study = optuna.create_study(directions=["maximize", "minimize"])
+    study.set_metric_names(["gain", "cost"])
+    study.optimize(lambda trial: (trial.suggest_float("a", 0, 1) * 0 + 7, 2), n_trials=1)
+    space = {"a": (0, 1)}
+    run = lipray.Study(space, goals={"cost": "minimize", "gain": "maximize"}, prior=prior_from(study, space), budget=1)
+    assert run.result().trials[0].values == {"gain": 7, "cost": 2}

@@ -211,6 +211,14 @@ def test_what_would_be_left_out_with_an_inactive_parameter_is_warned_of(root):
         Program(["./{momentum}", "{lr}"], space, root)
 
 
+def test_a_flag_is_never_dropped_with_an_inactive_setting_after_it(root):
+    space = {"lr": Float(0, 1), "m": Float(0, 1, when="lr > 0.5")}
+    with pytest.raises(ValueError, match=r"m=\{m\} is left out, and --verbose with it"):
+        Program(["echo", "{lr}", "--verbose", "m={m}"], space, root)
+    for words in ("--verbose lr={lr} m={m}", "-D lr={lr} -D m={m}", "{lr} --set m={m}", "{lr} -v m={m:else=0}"):
+        Program(["echo", *words.split()], space, root)
+
+
 def test_a_chain_runs_in_order_and_ends_at_its_first_failure(root, folder, call):
     def chain(solve):
         steps = [["sh", "-c", "echo meshed; echo {x} > mesh"], ["sh", "-c", solve], ["cat", "field"]]
@@ -232,3 +240,13 @@ def test_the_cases_values_are_weighted_and_their_metrics_named(folder, shell, ca
     assert "hot" in (folder / "hot/seen").read_text()
     assert call(shell("test {case.load} = 10 && echo 1", cases=cases)).error.startswith("Case 'hot': ")
     assert call(shell("echo {case.load} | sed 's/^1$/infeasible/'", cases=cases)).status == "infeasible"
+
+
+def test_an_edit_between_the_samples_of_a_large_file_is_seen(root, monkeypatch):
+    monkeypatch.setattr(inputs, "_MAX_HASHED_BYTES", inputs._HASHED_BLOCKS)
+    digests = set()
+    for edit in (1, 2):
+        (root / "mesh").write_bytes(bytes([0, edit]) + bytes(100 * inputs._HASHED_BLOCKS))
+        os.utime(root / "mesh", (edit, edit))
+        digests.add(inputs.file_digest(root / "mesh"))
+    assert len(digests) == 2

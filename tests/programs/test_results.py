@@ -17,9 +17,19 @@ def test_every_pattern_is_read_in_any_order(shell, call, order):
     assert program.identity["pattern"] == r"loss (\S+)"
 
 
+@pytest.mark.parametrize("name", ["", "?P<{}>"])
+def test_two_patterns_that_could_give_the_value_are_refused_in_a_new_study(shell, call, name):
+    patterns = [f"{word} ({name.format(word)}.)" for word in ("loss", "mass")]
+    with pytest.raises(ValueError, match="could each give the value"):
+        shell("echo loss 2; echo mass 3", pattern=patterns)
+    with pytest.warns(LiprayWarning, match="could each give the value"):
+        program = shell("echo loss 2; echo mass 3", pattern=patterns, has_results=True)
+    assert call(program).value == 3
+
+
 def test_a_pattern_that_gives_nothing_is_named(shell, call):
     with pytest.warns(LiprayWarning, match=r"The pattern 'loss \(.\)' is not read"):
-        program = shell("echo loss 2; echo mass 3", pattern=["loss (.)", "mass (.)"])
+        program = shell("echo loss 2; echo mass 3", pattern=["loss (.)", "mass (?P<value>.)"])
     assert call(program).value == 3
     with pytest.warns(LiprayWarning, match="'size.*matches nothing"):
         assert call(shell("echo loss 2", pattern=["size (?P<size>.)", "loss (.)"])).value == 2
@@ -34,9 +44,13 @@ def test_every_result_file_is_read_in_any_order(shell, call, order):
         assert (found.value, found.metrics) == (2, {"mass": 30})
 
 
-def test_of_two_values_the_last_counts_and_a_warning_says_so(shell, call):
-    with pytest.warns(LiprayWarning, match="that of b is optimised, and that of a is a metric"):
-        program = shell("echo 1 > a; echo 2 > b", result=["a", "b"])
+def test_of_two_files_with_a_value_the_last_counts_only_in_a_study_that_began_so(shell, call):
+    with pytest.raises(ValueError, match="a and b could each give the value"):
+        shell("echo 1 > a; echo 2 > b", result=["a", "b"])
+    found = call(shell("echo loss 1 > a; echo loss 2 > b", result=["a", "b"], pattern=["loss (.)"]))
+    assert found.status == "failed" and "a and b could each give the value" in found.error
+    with pytest.warns(LiprayWarning, match="a and b could each give the value"):
+        program = shell("echo 1 > a; echo 2 > b", result=["a", "b"], has_results=True)
     found = call(program)
     assert (found.value, found.metrics) == (2, {"a": 1})
 

@@ -164,3 +164,15 @@ def test_ctrl_c_during_the_check_leaves_it_for_the_next_run(run, tmp_path):
     assert not read_ledger(tmp_path / "run.db").outdated
     with pytest.warns(LiprayWarning, match="outdated"):
         assert run(f"1 + {BOWL}").fun > 1
+
+
+def test_a_store_without_digests_has_its_answer_checked_once(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("lipray.runtime.run.inputs_of", lambda *_: {})
+        first = run(BOWL)
+        run(BOWL, store="edited.db")
+    assert (run(BOWL).fun, run.calls) == (first.fun, [first.x["a"]])
+    assert (run(BOWL).fun, run.calls) == (first.fun, [])
+    with pytest.warns(LiprayWarning, match="no record of the objective's code.*8 earlier trials"):
+        assert run("100 + a", 10, "edited.db").fun >= 100
+    assert statuses(run("100 + a", 10, "edited.db", trust_old_trials=True)) == ["ok"] * 10

@@ -81,7 +81,17 @@ def test_a_name_in_another_code_page_is_refused_with_advice(path, page, name):
 
 @pytest.mark.parametrize(
     ("name", "heading"),
-    [("Time", "time (h)"), ("time (h)", "Time"), ("t(s)", "T [s]"), ("flow_rate", "Flow rate"), ("t", "# t")],
+    [
+        ("Time", "time (h)"),
+        ("time (h)", "Time"),
+        ("t(s)", "T [s]"),
+        ("flow_rate", "Flow rate"),
+        ("t", "# t"),
+        ("P (mW)", "p (mw)"),
+        ("V (mL)", "V (ML)"),
+        ("MW", "mw"),
+        ("E (MPa)", "E [MPA]"),
+    ],
 )
 def test_case_spacing_and_a_unit_on_one_side_are_ignored(path, name, heading):
     assert read(path, f"{heading},y\n1,2\n").column(name) == 0
@@ -94,6 +104,9 @@ def test_case_spacing_and_a_unit_on_one_side_are_ignored(path, name, heading):
         ("G'", "G''"),
         ("Yield (%)", "Yield (g)"),
         ("t (s)", "t [min]"),
+        ("P (mW)", "P [MW]"),
+        ("E (MPa s)", "e (mpa s)"),
+        ("power_mW", "Power_MW"),
         ("Na", "Na+"),
         ("AB", "A/B"),
     ],

@@ -4,9 +4,10 @@ import difflib
 import os
 import shutil
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
-from lipray.errors import suggestion, warn
+from lipray.errors import refuse_or_warn, suggestion, warn
 from lipray.runtime.programs.cases import CASE, CASE_OPTIONS
 from lipray.runtime.programs.commands import cannot_start, is_path
 from lipray.runtime.programs.placeholders import PREVIOUS_FOLDER, ROOT, TRIAL_NAMES, lines_of
@@ -18,29 +19,24 @@ _SHOWN_OF_A_LINE = 80
 
 
 def check_placeholders(recipe: Recipe, parameters: Mapping[str, Parameter], *, has_results: bool) -> None:
-    """What would most likely give wrong values is refused. A study that has results with it goes on, with a warning."""
-    doubt = warn if has_results else _refuse
+    refuse = partial(refuse_or_warn, has_results=has_results)
     words = [word for command in recipe.commands for word in command.words]
     text = "\n".join([*words, *(template.text for template in recipe.templates)])
     if JOB_ID in recipe.placeholders.used(text) - parameters.keys():
         raise ValueError("{job.id} is known only in job_alive. Elsewhere, write {job.id:literal} for that text.")
     _try_formats(recipe, parameters, text)
     _check_parameters_are_used(recipe, parameters, text)
-    _check_case_values(recipe, text, doubt)
-    _check_what_is_left_out(recipe, parameters, text, doubt)
+    _check_case_values(recipe, text, refuse)
+    _check_what_is_left_out(recipe, parameters, text, refuse)
     for word in sorted(recipe.placeholders.undeclared(text)):
         if word.startswith("trial."):
             warn(f"{{{word}}} is no placeholder, and is left as it is. {suggestion(word, TRIAL_NAMES)}")
     for name in sorted(recipe.placeholders.after_dollar(text)):
-        doubt(
+        refuse(
             f"${{{name}}} becomes a dollar sign and the value of {name}. For the value alone, write {{{name}}}. "
             f"For a variable of the shell or of Hydra, write ${{{name}:literal}}. "
             f"To keep the dollar sign, give the value a format, as in ${{{name}:g}}."
         )
-
-
-def _refuse(message: str) -> None:
-    raise ValueError(message)
 
 
 def _try_formats(recipe: Recipe, parameters: Mapping[str, Parameter], text: str) -> None:
@@ -74,7 +70,7 @@ def _check_parameters_are_used(recipe: Recipe, parameters: Mapping[str, Paramete
         )
 
 
-def _check_case_values(recipe: Recipe, text: str, doubt: Callable[[str], None]) -> None:
+def _check_case_values(recipe: Recipe, text: str, refuse: Callable[[str], None]) -> None:
     if not recipe.options.cases:
         return
     used = recipe.placeholders.used(text)
@@ -92,11 +88,11 @@ def _check_case_values(recipe: Recipe, text: str, doubt: Callable[[str], None]) 
             hint = f"Did you mean {near[0]!r}?" if near else "Use it, or drop it."
             raise ValueError(f"Case {case.name!r} sets {key!r}, but no command or template has {{{name}}}. {hint}")
     if f"{CASE}weight" in used:
-        doubt("A case's weight multiplies its value in the sum. Give what {case.weight} stands for another name.")
+        refuse("A case's weight multiplies its value in the sum. Give what {case.weight} stands for another name.")
 
 
 def _check_what_is_left_out(
-    recipe: Recipe, parameters: Mapping[str, Parameter], text: str, doubt: Callable[[str], None]
+    recipe: Recipe, parameters: Mapping[str, Parameter], text: str, refuse: Callable[[str], None]
 ) -> None:
     conditions = {name: parameter.when for name, parameter in parameters.items()}
     conditions[PREVIOUS_FOLDER] = "there was an earlier attempt"
@@ -104,6 +100,14 @@ def _check_what_is_left_out(
     for command in recipe.commands:
         for name in filter(conditions.get, needed(command.words[0])):
             raise ValueError(f"{{{name}}} names the program, but does not always have a value. Add :else=TEXT to it.")
+    for command in recipe.commands:
+        for option, word in recipe.placeholders.unclear_options(command.words):
+            for name in filter(conditions.get, sorted(needed(word))):
+                refuse(
+                    f"Where {name} has no value, {word} is left out, and {option} with it. If that is meant, join "
+                    f"them, as in {option}{'=' if option.startswith('--') else ''}{word}. If {option} takes no value, "
+                    f"move it after {word}. To keep both, write {{{name}:else=TEXT}}."
+                )
     pieces = [("argument", word) for command in recipe.commands for word in command.words]
     for template in recipe.templates:
         pieces += [("line", line) for line in lines_of(template.text) if "{" in line]
@@ -117,7 +121,7 @@ def _check_what_is_left_out(
             if others:
                 elsewhere = recipe.placeholders.used(text.replace(piece, ""))
                 is_lost = any(not conditions[other] and other not in elsewhere for other in others)
-                (doubt if is_lost else warn)(
+                (refuse if is_lost else warn)(
                     f"Where {name} has no value, the {kind} {piece.strip()[:_SHOWN_OF_A_LINE]!r} is left out, and "
                     f"{min(others)} with it. To keep the {kind}, say what to write instead, as in {{{name}:else=0}}."
                 )

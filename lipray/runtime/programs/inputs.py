@@ -44,7 +44,7 @@ def file_digest(path: Path) -> str:
     with path.open("rb") as file:
         if size <= _MAX_HASHED_BYTES:
             return hashlib.file_digest(file, "sha256").hexdigest()
-        digest = hashlib.sha256(str(size).encode())
+        digest = hashlib.sha256(f"{size} {path.stat().st_mtime_ns}".encode())  # an edit may miss every sample
         block = _MAX_HASHED_BYTES // _HASHED_BLOCKS
         for number in range(_HASHED_BLOCKS):
             file.seek(number * (size - block) // (_HASHED_BLOCKS - 1))

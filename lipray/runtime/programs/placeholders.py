@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 from lipray.tables.numbers import positional
@@ -16,6 +17,7 @@ _LITERAL = "literal"
 _FALLBACK = re.compile(r"(?:(?P<format>.*?):)??else=(?P<text>.*)")
 _SWITCH = re.compile(r"(?P<on>-.*?)?(?:/(?P<off>-.*))?")
 _OPTION = re.compile(r"--?[A-Za-z]")
+_SETTING = re.compile(r"[^-{=\s][^{=\s]*=")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 
 Values = Mapping[str, Any]
@@ -54,6 +56,14 @@ class Placeholders:
                 kept.pop()
             follows_option = position > 0 and is_present and _takes_a_value(word)
         return kept
+
+    def unclear_options(self, words: Sequence[str]) -> list[tuple[str, str]]:
+        """Each `name={x}` with the option before it, where that may as well take no value, like `--verbose`."""
+        return [
+            (option, word)
+            for option, word in pairwise(words[1:])
+            if _takes_a_value(option) and _SETTING.match(word) and option != "--set" and words.count(option) == 1
+        ]
 
     def used(self, text: str) -> set[str]:
         return {match["name"] for match in self._active(text)}

@@ -52,7 +52,15 @@ class Program:
     ) -> None:
         if ROOT in parameters:
             raise ValueError("{root} stands for the study's folder, so no parameter of a program can be named 'root'.")
-        self._recipe = Recipe(command, parameters, root.resolve(), ProgramOptions(**options), spellings, leave_out)
+        self._recipe = Recipe(
+            command,
+            parameters,
+            root.resolve(),
+            ProgramOptions(**options),
+            spellings,
+            leave_out,
+            has_results=has_results,
+        )
         self._retried = set(retried)
         check_placeholders(self._recipe, parameters, has_results=has_results)
         self.identity = program_identity(self._recipe)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path, PurePath
 
-from lipray.errors import warn
+from lipray.errors import refuse_or_warn, warn
 from lipray.runtime.programs.answers import RESIDUALS, VALUE, Answer, ProgramError, checked, parse_json, quoted
 from lipray.runtime.programs.inputs import inside_folder
 from lipray.runtime.programs.options import ProgramOptions
@@ -45,7 +45,8 @@ class Reader:
         value_files: those that the value or the residuals may come from.
     """
 
-    def __init__(self, options: ProgramOptions) -> None:
+    def __init__(self, options: ProgramOptions, *, has_results: bool = False) -> None:
+        self._has_results = has_results
         self._goals = options.goals
         self._value_name = next(iter(options.goals), VALUE)
         self.key = None if options.has_data else RESIDUALS if options.residuals else self._value_name
@@ -57,7 +58,14 @@ class Reader:
         self._check_fields()
         value_fields = [field for field in self._fields if field.name == self.key]
         self._reads_text = self.key is not None and not value_fields
-        self.pattern = _value_pattern(options.patterns, self._goals) if self._reads_text else None
+        rivals = _value_patterns(options.patterns, self._goals) if self._reads_text else []
+        self.pattern = rivals[-1] if rivals else None
+        if len(rivals) > 1:
+            refuse_or_warn(
+                f"The patterns {rivals[0]!r} and {rivals[-1]!r} could each give the value. Name one group "
+                f"(?P<{self._value_name}>...), and the others after their metrics, as in (?P<mass>...).",
+                has_results=has_results,
+            )
         if self.pattern and not (compiled := checked_pattern(self.pattern)).groupindex.keys() & {VALUE, *self._goals}:
             named = compiled.groupindex.values()
             refuse_counter_as_value(self.pattern, [k for k in range(1, compiled.groups + 1) if k not in named])
@@ -66,7 +74,10 @@ class Reader:
         self.value_files = [field.file for field in value_fields] or self.results
         if self._reads_text and self.results and names_a_workbook(book := self.results[-1]):
             raise ValueError(f"{book} is a workbook. Name its column instead, as in --read {self.key}={book}:COLUMN.")
-        self._warn_of_what_gives_nothing()
+        self._warn_of_what_gives_nothing(rivals)
+        plain_files = [name for name in self.results if name.suffix.lower() != ".json"]
+        if len(plain_files) > 1 and self._reads_text and not self.pattern:
+            refuse_or_warn(_two_values(plain_files), has_results=has_results)
 
     def _check_fields(self) -> None:
         names = [field.name for field in self._fields]
@@ -79,20 +90,14 @@ class Reader:
                 remedy = "Add --residuals." if self.key == VALUE else "A fit's value is its sum of squares. Drop it."
                 raise ValueError(f"read gives {name!r}, which this study does not take. {remedy}")
 
-    def _warn_of_what_gives_nothing(self) -> None:
+    def _warn_of_what_gives_nothing(self, rivals: Sequence[str]) -> None:
         source = f"from {self.pattern!r}" if self.pattern else "from elsewhere"
         for pattern in self.metric_patterns:
-            if not checked_pattern(pattern).groupindex.keys() - {self._value_name}:
+            if pattern not in rivals and not checked_pattern(pattern).groupindex.keys() - {self._value_name}:
                 warn(
                     f"The pattern {pattern!r} is not read: the value comes {source}. "
                     "To keep its number as a metric, name its group, as in (?P<mass>...)."
                 )
-        plain_files = [name for name in self.results[:-1] if name.suffix.lower() != ".json"]
-        if plain_files and self._reads_text and not self.pattern:
-            warn(
-                f"There are several result files. Where more than one holds a value, that of {self.results[-1]} is "
-                f"optimised, and that of {plain_files[0]} is a metric. The order of --result decides."
-            )
 
     @property
     def needs_output(self) -> bool:
@@ -173,7 +178,7 @@ class Reader:
         return answer
 
     def _answer_in_files(self, folder: Path, files: dict[PurePath, Text]) -> Answer:
-        """From the last file that holds a value. The values of earlier ones are metrics, named by their files."""
+        """From the file that holds a value. A study that began with several takes the last, and the rest as metrics."""
         existing(folder, self.results[-1])
         for name in set(self.results) - files.keys():
             warn(f"A trial wrote no {name}, so it has no metrics from there.")
@@ -184,7 +189,11 @@ class Reader:
             with suppress(ProgramError):
                 found = self._answer_in_file(folder, name, files[name])
                 answer |= {str(name) if key == self.key else key: entry for key, entry in found.items()}
-        return answer | self._answer_in_file(folder, last, files[last])
+        answer |= self._answer_in_file(folder, last, files[last])
+        rivals = [name for name in earlier if answer.get(str(name)) not in (None, answer.get(self.key or VALUE))]
+        if rivals and not self._has_results:
+            raise ProgramError(_two_values([*rivals, last]))
+        return answer
 
     def _holds_value(self, path: Path, text: Text) -> bool:
         if isinstance(text.value, MatchReader):
@@ -204,17 +213,25 @@ class Reader:
         return text.value.answer(str(name))
 
 
-def _value_pattern(patterns: Sequence[str], goals: Sequence[str]) -> str | None:
-    """The last pattern with a group named `value`, or after the first goal; or else with a first group that has no
-    name; or else, without goals, the last.
+def _two_values(files: Sequence[PurePath]) -> str:
+    return (
+        f"The result files {files[0]} and {files[-1]} could each give the value. Give --result only the one that does, "
+        "and take metrics from the other with --read; or tell them apart by --pattern."
+    )
+
+
+def _value_patterns(patterns: Sequence[str], goals: Sequence[str]) -> list[str]:
+    """Those with a group named `value`, or after the first goal; or else with a first group that has no name; or else,
+    without goals, all.
     """
 
     def claim(pattern: str) -> tuple[bool, bool]:
         names = checked_pattern(pattern).groupindex
-        return next(iter(goals), VALUE) in names, 1 not in names.values()
+        is_named = next(iter(goals), VALUE) in names
+        return is_named, not is_named and 1 not in names.values()
 
-    claimants = [pattern for pattern in patterns if not goals or any(claim(pattern))]
-    return max(reversed(claimants), key=claim, default=None)
+    claimants = [pattern for pattern in dict.fromkeys(patterns) if not goals or any(claim(pattern))]
+    return [pattern for pattern in claimants if claim(pattern) == max(map(claim, claimants))]
 
 
 def _json_metrics(paths: Sequence[Path], leave_out: Sequence[str | None]) -> Answer:

@@ -30,11 +30,13 @@ class Recipe:
         options: ProgramOptions,
         spellings: Mapping[str, Mapping[str, str]] | None,
         leave_out: Collection[Path],
+        *,
+        has_results: bool,
     ) -> None:
         self.root = root
         self.options = options
         self.commands = load_commands(command, options)
-        self.reader = Reader(options)
+        self.reader = Reader(options, has_results=has_results)
         self.cases = load_cases(options, self.reader.results, root)
         self.templates = [Template.load(spec, root) for spec in options.templates]
         self.copies = load_copies([root / source for source in options.copy], leave_out)
