@@ -48,8 +48,8 @@ def expectations(trials: Sequence[Trial], ledger: "Ledger") -> dict[str, list[An
         means, spreads = _headings(goal)
         columns[means] = [_rounded(mean, spread) for mean, spread in figures]
         columns[spreads] = [_rounded(spread, spread) for _, spread in figures]
-    for doubt in models.doubts.values():
-        warn(doubt)
+    for note in models.notes.values():
+        warn(note)
     notes = [prediction.note for prediction in predictions]
     return columns | {CAUTION: notes} if any(notes) else columns
 

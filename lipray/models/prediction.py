@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from lipray.models.gp import GaussianProcess
 from lipray.models.kernel import MixedKernel
+from lipray.models.warps import LogWarp, Warp
 from lipray.space.domain import Domain
 from lipray.space.parameters import Array
 
@@ -25,8 +27,9 @@ LEAST_EXPLAINED = 0.3
 # Tuned on lipray_bench's practice tasks and on its reaction tables. Values run from 0 at the best to 1.
 _LOG_OFFSET = 0.1
 _OFFSET_IN_MEDIANS = 10.0  # where a few values dwarf the rest, the offset follows the rest
-_FARTHEST_FROM_THE_BEST = 1.6  # without a limit, the far tail of a log-normal value would decide its mean
-_FARTHEST_FROM_THE_WORST = 1.2
+_MIRRORED = LogWarp(1.0, -_LOG_OFFSET)  # of the distance below the worst
+_HIGHEST_FROM_THE_BEST = 1.6  # without a limit, the far tail of a log-normal value would decide its mean
+_LOWEST_FROM_THE_WORST = -0.2
 _LOG_FADES = (0.5, 0.7)  # as the typical value nears the worst, as yields do 0, poor regions vary less
 _WIDEST_CLUSTER = 0.15  # times the root of the number of active axes
 _LARGEST_ERROR = 4.0  # in standard deviations, so that one surprise does not widen every interval
@@ -55,46 +58,25 @@ class Moments(NamedTuple):
     sd: Array
 
 
-class _Scale(NamedTuple):
-    """The values as they are, or with an `offset`, the logarithms of their distances from the best or the worst.
-
-    None lies below `floor`.
-    """
-
-    floor: float
-    offset: float | None = None
-    from_the_worst: bool = False
-
-    def forth(self, values: Array) -> Array:
-        if self.offset is None:
-            return values
-        return np.log((1 - values if self.from_the_worst else values) + self.offset)
-
-    def back(self, normal: Moments) -> Moments:
-        nodes = normal.mean[:, None] + normal.sd[:, None] * _NORMAL_NODES
-        if self.offset is not None:
-            farthest = _FARTHEST_FROM_THE_WORST if self.from_the_worst else _FARTHEST_FROM_THE_BEST
-            ceiling = np.maximum(normal.mean[:, None], np.log(farthest + self.offset))
-            distances = np.exp(np.minimum(nodes, ceiling)) - self.offset
-            nodes = 1 - distances if self.from_the_worst else distances
-        return Moments(np.maximum(nodes, self.floor).mean(axis=1), nodes.std(axis=1))
-
-
 class _Process(GaussianProcess):
-    """It predicts a measurement, with its noise."""
+    """It predicts a measurement, with its noise, on the values' own scale. None lies below `floor`."""
 
-    def learn(self, points: Array, values: Array, scale: _Scale) -> "_Process":
+    def learn(self, points: Array, values: Array, warp: Warp, floor: float) -> "_Process":
         """The first rows tune it."""
-        self._scale = scale
-        scaled = scale.forth(values)
-        self.fit(points[:_MOST_TUNING_ROWS], scaled[:_MOST_TUNING_ROWS], steps=_TUNING_STEPS)
+        self._floor = floor
+        self.fit(points[:_MOST_TUNING_ROWS], values[:_MOST_TUNING_ROWS], steps=_TUNING_STEPS, warps=[warp])
         if len(points) > _MOST_TUNING_ROWS:
-            self.fit(points, scaled)
+            self.fit(points, values, warps=[warp])
         return self
 
     def moments(self, points: Array) -> Moments:
         mean, deviation = self.predict(points)
-        return self._scale.back(Moments(mean, np.hypot(deviation, self.noise)))
+        nodes = mean[:, None] + np.hypot(deviation, self.noise)[:, None] * _NORMAL_NODES
+        if isinstance(self.warp, LogWarp):
+            farthest = _LOWEST_FROM_THE_WORST if self.warp == _MIRRORED else _HIGHEST_FROM_THE_BEST
+            nodes = np.minimum(nodes, np.maximum(mean[:, None], self.warp(np.array(farthest))))
+        nodes = self.warp.inverse(nodes)
+        return Moments(np.maximum(nodes, self._floor).mean(axis=1), nodes.std(axis=1))
 
 
 class Predictor:
@@ -106,80 +88,89 @@ class Predictor:
     Args:
         typical: random points of the part of the domain that is searched.
         floor: a value that cannot be beaten.
+        axes: true on those to model. By default all are.
 
     Attributes:
         explained: the share of the variance of held-out values that it predicts, from 0 to 1.
+        explained_nearby: in a crowded search, the same for the values' ranks, where their neighbours are known.
     """
 
-    def __init__(self, domain: Domain, points: Array, values: Array, typical: Array, floor: float | None) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        points: Array,
+        values: Array,
+        typical: Array,
+        floor: float | None,
+        axes: NDArray[np.bool_] | bool = True,
+    ) -> None:
         rows = _kept_rows(len(values))
         self._lowest = float(values[rows].min())
         # Halves keep the span of the largest floats finite.
         self._half_span = float(values[rows].max() / 2 - self._lowest / 2)
-        self._processes: dict[_Scale, _Process] = {}
-        self.explained = 0.0
+        self._processes: dict[Warp, _Process] = {}
+        self.explained = self.explained_nearby = 0.0
         if self._half_span > 0:
             self._domain = domain
             self._typical = typical
+            self._axes = axes
             self._active = domain.active(typical)
             clusters = self._clusters(points[rows])
             order = _each_cluster_in_turn(clusters)
-            least = -np.inf if floor is None else min(self._scaled(floor), 0.0)
-            self._learn(points[rows[order]], self._scaled(values[rows[order]]), clusters[order], least)
+            self._floor = -np.inf if floor is None else min(self._scaled(floor), 0.0)
+            self._learn(points[rows[order]], self._scaled(values[rows[order]]), clusters[order])
 
     def predict(self, points: Array) -> Moments:
         if not self._processes:
             return Moments(np.full(len(points), self._lowest), np.zeros(len(points)))
-        mean, sd = _mixed({scale: process.moments(points) for scale, process in self._processes.items()}, self._weights)
+        mean, sd = _mixed({warp: process.moments(points) for warp, process in self._processes.items()}, self._weights)
         sd = np.maximum(self._widening * sd, self._least_sd)
         return Moments(2 * (self._lowest / 2 + self._half_span * mean), 2 * sd * self._half_span)
 
     def _scaled(self, values: Any) -> Any:
         return (values / 2 - self._lowest / 2) / self._half_span
 
-    def _new_process(self) -> _Process:
-        return _Process(MixedKernel(self._domain, self._active))
+    def _process(self, points: Array, values: Array, warp: Warp) -> _Process:
+        kernel = MixedKernel(self._domain, self._active, axes=self._axes)
+        return _Process(kernel).learn(points, values, warp, self._floor)
 
-    def _learn(self, points: Array, values: Array, clusters: Rows, floor: float) -> None:
+    def _learn(self, points: Array, values: Array, clusters: Rows) -> None:
         """The first rows are one of each cluster."""
         votes = 1 / np.bincount(clusters)[clusters]
         median = float(np.median(values[: clusters.max() + 1]))
-        plain = _Scale(floor)
-        logarithmic = _Scale(floor, min(_LOG_OFFSET, _OFFSET_IN_MEDIANS * median) or _LOG_OFFSET)
-        mirrored = _Scale(floor, _LOG_OFFSET, from_the_worst=True)
+        plain = Warp()
+        logarithmic = LogWarp(0.0, min(_LOG_OFFSET, _OFFSET_IN_MEDIANS * median) or _LOG_OFFSET)
         is_a_table = _is_a_table(self._domain)
-        scales = [plain, logarithmic, mirrored] if is_a_table else [plain, logarithmic]
-        processes = {scale: self._new_process().learn(points, values, scale) for scale in scales}
-        held_out = {scale: self._held_out(points, values, clusters % _FOLDS, scale) for scale in scales}
+        warps = [plain, logarithmic, _MIRRORED] if is_a_table else [plain, logarithmic]
+        processes = {warp: self._process(points, values, warp) for warp in warps}
+        held_out = {warp: self._held_out(points, values, clusters % _FOLDS, warp) for warp in warps}
         weights = _precisions(held_out, values, votes)
         near_the_worst = float(np.interp(processes[plain].moments(self._typical).mean.mean(), _LOG_FADES, [0, 1]))
         crowding = 0.0 if is_a_table else min(float(np.mean(votes < 1)) / _CROWDED, 1)
         # A search that crowded may never have seen the worst, and only the logarithms allow for that.
         weights[logarithmic] *= max(1 - near_the_worst, crowding)
         if is_a_table:
-            weights[mirrored] = near_the_worst * weights[plain]
+            weights[_MIRRORED] = near_the_worst * weights[plain]
         least = _LEAST_WEIGHT * max(weights.values())
-        self._weights = {scale: weight for scale, weight in weights.items() if weight >= least}
-        self._processes = {scale: processes[scale] for scale in self._weights}
+        self._weights = {warp: weight for warp, weight in weights.items() if weight >= least}
+        self._processes = {warp: processes[warp] for warp in self._weights}
         mixed = _mixed(held_out, self._weights)
         self._widening = _widening(mixed, values, votes) ** ((1 + crowding) / 2)
-        self._least_sd = self._error_among_neighbours(points, values, votes < 1)
-        variance = votes @ (values - np.average(values, weights=votes)) ** 2
-        self.explained = max(float(1 - votes @ (values - mixed.mean) ** 2 / variance), 0.0)
+        self.explained = self.explained_nearby = _explained(values, mixed.mean, votes)
+        self._least_sd = 0.0
+        if (votes < 1).sum() >= _FEWEST_NEIGHBOURS:
+            folds = np.arange(len(values)) % _FOLDS
+            held_out = {warp: self._held_out(points, values, folds, warp) for warp in self._weights}
+            nearby = _mixed(held_out, self._weights)
+            self.explained_nearby = _explained(rankdata(values), rankdata(nearby.mean), np.ones(len(values)))
+            # The error among neighbours is mostly noise, which a model that is tuned to few results takes for signal.
+            self._least_sd = float(np.median(np.abs(values - nearby.mean)[votes < 1]) / _NORMAL_QUARTILE)
 
-    def _error_among_neighbours(self, points: Array, values: Array, has_neighbours: NDArray[np.bool_]) -> float:
-        """It is mostly noise, which a model that is tuned to few results takes for signal."""
-        if has_neighbours.sum() < _FEWEST_NEIGHBOURS:
-            return 0.0
-        folds = np.arange(len(values)) % _FOLDS
-        mixed = _mixed({scale: self._held_out(points, values, folds, scale) for scale in self._weights}, self._weights)
-        return float(np.median(np.abs(values - mixed.mean)[has_neighbours]) / _NORMAL_QUARTILE)
-
-    def _held_out(self, points: Array, values: Array, folds: Rows, scale: _Scale) -> Moments:
+    def _held_out(self, points: Array, values: Array, folds: Rows, warp: Warp) -> Moments:
         moments = np.empty((2, len(values)))
         for fold in np.unique(folds):
             held = folds == fold
-            moments[:, held] = self._new_process().learn(points[~held], values[~held], scale).moments(points[held])
+            moments[:, held] = self._process(points[~held], values[~held], warp).moments(points[held])
         return Moments(moments[0], np.maximum(moments[1], _TINY))
 
     def _clusters(self, points: Array) -> Rows:
@@ -195,6 +186,11 @@ class Predictor:
         if clusters.max() + 1 < _FOLDS:
             clusters = _covering(distances == 0)
         return clusters if clusters.any() else np.arange(len(points))
+
+
+def _explained(values: Array, predicted: Array, votes: Array) -> float:
+    variance = votes @ (values - np.average(values, weights=votes)) ** 2
+    return max(float(1 - votes @ (values - predicted) ** 2 / variance), 0.0)
 
 
 def _is_a_table(domain: Domain) -> bool:
@@ -223,18 +219,18 @@ def _each_cluster_in_turn(clusters: Rows) -> Rows:
     return np.argsort(earlier_members, kind="stable")
 
 
-def _precisions(held_out: dict[_Scale, Moments], values: Array, votes: Array) -> dict[_Scale, float]:
-    """For each scale, the inverse of its typical variance, once that is made to fit its errors."""
+def _precisions(held_out: dict[Warp, Moments], values: Array, votes: Array) -> dict[Warp, float]:
+    """For each warp, the inverse of its typical variance, once that is made to fit its errors."""
     logs = {
-        scale: np.average(np.log(moments.sd * _widening(moments, values, votes)), weights=votes)
-        for scale, moments in held_out.items()
+        warp: np.average(np.log(moments.sd * _widening(moments, values, votes)), weights=votes)
+        for warp, moments in held_out.items()
     }
-    return {scale: float(np.exp(-2 * log)) for scale, log in logs.items()}
+    return {warp: float(np.exp(-2 * log)) for warp, log in logs.items()}
 
 
-def _mixed(parts: dict[_Scale, Moments], weights: dict[_Scale, float]) -> Moments:
+def _mixed(parts: dict[Warp, Moments], weights: dict[Warp, float]) -> Moments:
     shares = np.array(list(weights.values())) / sum(weights.values())
-    means, sds = np.transpose([parts[scale] for scale in weights], (1, 0, 2))
+    means, sds = np.transpose([parts[warp] for warp in weights], (1, 0, 2))
     mean = shares @ means
     return Moments(mean, np.sqrt(shares @ (sds**2 + (means - mean) ** 2)))
 

@@ -241,8 +241,8 @@ class ResidualModel:
         """The sum of squares to expect at each place, without its noise, in the square of `unit`."""
         roughness = self.design.roughness
         noise = roughness.noise + roughness.relative_noise * self.design.sizes
-        doubts = np.maximum(noise - noise**2 * _squares(self.design.to_contrasts.T), 0)
-        return _squares(self._values - noise[:, None] * self.mean.weights) + self.variance * doubts
+        variances = np.maximum(noise - noise**2 * _squares(self.design.to_contrasts.T), 0)
+        return _squares(self._values - noise[:, None] * self.mean.weights) + self.variance * variances
 
     def surprise(self, index: int) -> tuple[float, float]:
         """How far the other places' model misses this one: the squared error, and the same in its own variances."""

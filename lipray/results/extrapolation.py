@@ -111,7 +111,7 @@ class Extrapolation:
     def _minimised(self, curve: Curve) -> list[float]:
         return [self.sign * report for _, report in curve]
 
-    def outlooks(self) -> Array:
+    def projections(self) -> Array:
         """For each curve and rung, what a `Cutoff` is compared with; NaN where the curve did not get so far."""
         levels, falls = self._table()
         return levels - np.array([rung.momentum for rung in self.rungs]) * falls

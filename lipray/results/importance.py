@@ -1,4 +1,4 @@
-"""Which parameters matter: how far shuffling each one moves a Gaussian process that is fitted to the results.
+"""Which parameters matter: how far shuffling each one moves the model behind `predict`.
 
 A search moves all its parameters toward the best point together, so even an idle one comes to correlate with the
 value. A model of them all is not misled by that, and it sees parameters that act only together.
@@ -14,10 +14,8 @@ from scipy.stats import rankdata
 
 from lipray.bounds.thinning import above_best, coordinates, pooled, separated
 from lipray.errors import warn
-from lipray.models.gp import GaussianProcess
-from lipray.models.kernel import MixedKernel
 from lipray.models.numerics import own_arithmetic
-from lipray.models.prediction import LEAST_EXPLAINED
+from lipray.models.prediction import LEAST_EXPLAINED, Predictor
 from lipray.results.observations import Observations
 from lipray.space.domain import Domain
 from lipray.space.parameters import Array
@@ -25,15 +23,13 @@ from lipray.space.parameters import Array
 if TYPE_CHECKING:
     from lipray.results.summary import Summary
 
-# The model's cost is cubic in its rows, and each axis adds a length scale to tune.
 _MOST_ROWS = 250
-_MOST_AXES = 30
+_MOST_AXES = 30  # each takes its own predictions
 _SCREENED_ROWS = 20_000
-_APART = 0.01  # in the cube; closer points would repeat each other, and flatter the test on held-out ones
+_APART = 0.01  # in the cube
 _FAR_APART = 0.12
 _DRAWS = 1024
-_FOLDS = 10
-_TUNING_STEPS = 50
+_FEWEST_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -76,40 +72,32 @@ def estimate(seen: Observations, goal: str) -> Importance:
     least = int(min(10 + 2 * active.sum(axis=1).mean(), domain.size))
     if len(costs) < least:
         return Importance({}, reason=f"it takes at least {least:,} results, and there are {len(costs):,}")
-    costs = _means_of_replicates(points, costs)
-    pool = pooled(costs, 3 * _MOST_ROWS)
-    places = coordinates(points[pool], domain)
-    kept = separated(cdist(places, places), _APART, _MOST_ROWS)
-    rows = pool[kept]
-    places = places[kept]
-    # The crowd near the best point would outvote the rest of the space, so there it is stood for by a few rows.
-    spread = separated(cdist(places, places), _FAR_APART * domain.dim**0.5, _MOST_ROWS)
-    spread = spread if len(spread) >= _FOLDS else np.arange(len(rows))
-    values = _tamed(costs[rows], spread)
-    if len(rows) < min(least, _FOLDS) or not values.any():
+    rows = _spread_rows(points, costs, domain)
+    if len(rows) < min(least, _FEWEST_ROWS) or not above_best(costs)[1]:
         return Importance({}, reason="the results are too much alike")
     axes = _likeliest_axes(points, active, costs)
-    model = GaussianProcess(MixedKernel(domain, active[rows], axes=np.isin(np.arange(domain.dim), axes)))
-    model.fit(points[rows], values, steps=_TUNING_STEPS)
-    explained = _explained(model, points[rows], values)
-    model.fit(points[rows], values)
-    effects = _effects(model, domain, axes, points[rows[spread]], active[rows[spread]])
+    costs = _tamed(costs, rows)
+    model = seen.predictor(points, costs, np.isin(np.arange(domain.dim), axes))
+    explained = max(model.explained, model.explained_nearby)  # the shares describe the places that were tried
+    effects = _effects(model, domain, axes, points[rows], active[rows])
     if not (explained >= LEAST_EXPLAINED and effects.sum() > 0):
         return Importance({}, reason="a model of the results does not predict held-out ones well enough")
     return Importance({names[axes[k]]: float(effects[k] / effects.sum()) for k in np.argsort(-effects)}, explained)
 
 
-def _means_of_replicates(points: Array, costs: Array) -> Array:
-    """One row will stand for a repeated point, and that must not be its luckiest."""
-    _, groups, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    groups = groups.ravel()
-    return np.bincount(groups, costs / counts[groups]).astype(float)[groups]
+def _spread_rows(points: Array, costs: Array, domain: Domain) -> NDArray[np.intp]:
+    """The crowd near the best point would outvote the rest of the space, so there it is stood for by a few rows."""
+    pool = pooled(costs, 3 * _MOST_ROWS)
+    places = coordinates(points[pool], domain)
+    distances = cdist(places, places)
+    spread = separated(distances, _FAR_APART * domain.dim**0.5, _MOST_ROWS)
+    return pool[spread if len(spread) >= _FEWEST_ROWS else separated(distances, _APART, _MOST_ROWS)]
 
 
 def _effects(
-    model: GaussianProcess, domain: Domain, axes: NDArray[np.intp], points: Array, active: NDArray[np.bool_]
+    model: Predictor, domain: Domain, axes: NDArray[np.intp], points: Array, active: NDArray[np.bool_]
 ) -> Array:
-    """For each of the model's axes, the mean square by which another value on it moves the prediction."""
+    """For each of the model's axes, the mean square by which another value on it moves the prediction, in any unit."""
     # Drawing from the results, and not from the whole space, keeps the model from guessing where it has seen nothing.
     rng = np.random.default_rng(0)
     drawn = rng.integers(len(points), size=(2, _DRAWS))
@@ -126,13 +114,14 @@ def _effects(
         return model.predict(mixed)[0]
 
     base = predict(None)
-    return np.array([np.mean((predict(axis) - base) ** 2) for axis in axes])
+    moves = np.array([predict(axis) / 2 - base / 2 for axis in axes])
+    return np.mean((moves / (np.abs(moves).max() or 1.0)) ** 2, axis=1)
 
 
 def _tamed(costs: Array, spread: NDArray[np.intp]) -> Array:
-    """From 0 to 1, with far outliers cut back so that a few disasters do not decide everything."""
+    """With far outliers cut back, so that a few disasters do not decide everything."""
     excess = above_best(costs)[0]
-    return above_best(np.minimum(excess, 4 * np.quantile(excess[spread], 0.75) or 1.0))[0]
+    return np.minimum(costs, costs[excess <= (4 * np.quantile(excess[spread], 0.75) or 1.0)].max())
 
 
 def _likeliest_axes(points: Array, active: NDArray[np.bool_], costs: Array) -> NDArray[np.intp]:
@@ -154,13 +143,3 @@ def _likeliest_axes(points: Array, active: NDArray[np.bool_], costs: Array) -> N
         size = (term**2).sum(axis=0)
         scores += np.divide((ranks @ term) ** 2, size, out=np.zeros(len(used)), where=size > 0)
     return used[np.sort(np.argsort(-scores)[:_MOST_AXES])]
-
-
-def _explained(model: GaussianProcess, points: Array, values: Array) -> float:
-    folds = np.arange(len(values)) % _FOLDS
-    errors = np.empty(len(values))
-    for fold in np.unique(folds):
-        held = folds == fold
-        model.fit(points[~held], values[~held])
-        errors[held] = model.predict(points[held])[0] - values[held]
-    return float(1 - np.mean(errors**2) / values.var())

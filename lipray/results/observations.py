@@ -5,18 +5,17 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from lipray.models.prediction import Predictor
 from lipray.results.comparability import Comparability
 from lipray.results.extrapolation import Extrapolation
 from lipray.results.status import Status
-from lipray.space.domain import Domain
 from lipray.space.parameters import Array
-from lipray.space.space import Space
 
 if TYPE_CHECKING:
     from lipray.results.summary import Summary
 
-# A reported quantity stands for the value if a finished trial's last report lies this near to it, as a share.
 _TYPICAL_POINTS = 256
 
 
@@ -24,7 +23,7 @@ class Observations:
     """The finished trials within the bounds. Those that break a constraint count: their values were measured too.
 
     Attributes:
-        space, domain: without the constraints, so that each part of a mixture has an axis of its own.
+        space, domain: without the equalities, so that each part of a mixture has an axis of its own.
         signs: for each goal's name, or for "value", the factor that turns it into one to minimise.
         points: a row for each of `trials`.
     """
@@ -32,8 +31,8 @@ class Observations:
     def __init__(self, summary: "Summary") -> None:
         settings = summary.settings
         self.settings = settings
-        self.space = Space.from_json(settings.space.to_json())
-        self.domain = Domain(self.space)
+        self.domain = settings.domain.unconstrained
+        self.space = self.domain.space
         self.signs = {goal.name: goal.sign for goal in settings.goals} or {settings.value_name: settings.sign}
         self.trials = [trial for trial in summary.trials if trial.status.means.finished and self.space.holds(trial.x)]
         self.points = self.encode([trial.x for trial in self.trials])
@@ -42,12 +41,11 @@ class Observations:
         rows = np.array([self.space.numbers_of(x) for x in xs], float)
         return self.space.points(rows.reshape(len(xs), len(self.space.names)))
 
-    @cached_property
-    def typical(self) -> Array:
-        """Random points that obey the constraints on parameters."""
-        settings = self.settings
-        drawn = settings.domain.sample(_TYPICAL_POINTS, np.random.default_rng(0))
-        return self.space.points(settings.space.numbers(drawn))
+    def predictor(self, points: Array, costs: Array, axes: NDArray[np.bool_] | bool = True) -> Predictor:
+        """The model of a goal's finite `costs`."""
+        searched = self.settings.domain
+        typical = searched.unfolded(searched.sample(_TYPICAL_POINTS, np.random.default_rng(0)))
+        return Predictor(self.domain, points, costs, typical, self.settings.lowest_possible, axes)
 
     def costs(self, goal: str) -> Array:
         """A goal's minimised value in each trial, or where a pruned one would have ended; NaN where there is none."""

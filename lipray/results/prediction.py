@@ -43,7 +43,7 @@ class Predictions:
     """A model of each goal. Making them takes up to seconds, and a prediction then about a millisecond.
 
     Attributes:
-        doubts: a sentence for each goal whose model deserves little trust.
+        notes: a sentence for each goal whose model deserves little trust.
 
     Raises:
         ValueError: there are too few results for any model.
@@ -53,7 +53,7 @@ class Predictions:
         seen = Observations(summary)
         self._seen = seen
         self._models: dict[str, Predictor] = {}
-        self.doubts: dict[str, str] = {}
+        self.notes: dict[str, str] = {}
         with own_arithmetic():
             for goal in seen.signs:
                 self._model(goal)
@@ -68,21 +68,21 @@ class Predictions:
                 f"A prediction takes results at {FEWEST_POINTS} or more different points, and the study has them at "
                 f"{distinct}. Run more trials first."
             )
-        model = Predictor(seen.domain, seen.points[known], costs[known], seen.typical, seen.settings.lowest_possible)
+        model = seen.predictor(seen.points[known], costs[known])
         self._models[goal] = model
         pruned = sum(seen.trials[row].status is Status.PRUNED for row in np.flatnonzero(known))
         subject = f"The model of {goal!r}" if seen.settings.goals else "The model"
         if costs[known].min() == costs[known].max():
-            self.doubts[goal] = f"{subject} has seen only one value, and cannot tell how far others may lie from it."
+            self.notes[goal] = f"{subject} has seen only one value, and cannot tell how far others may lie from it."
         elif distinct < _FEWEST_TO_TRUST:
-            self.doubts[goal] = f"{subject} rests on only {distinct} points, so take it as a rough guess."
+            self.notes[goal] = f"{subject} rests on only {distinct} points, so take it as a rough guess."
         elif model.explained < LEAST_EXPLAINED:
-            self.doubts[goal] = (
+            self.notes[goal] = (
                 f"{subject} explains too little, {model.explained:.0%} of the variation in held-out results, so take "
                 "it as a rough guess."
             )
         elif pruned > _MOST_PRUNED * known.sum():
-            self.doubts[goal] = (
+            self.notes[goal] = (
                 f"{subject} rests on {known.sum()} values, of which {pruned} are extrapolated from pruned trials, so "
                 "take it as a rough guess."
             )
@@ -113,7 +113,7 @@ class Predictions:
                 mean=seen.by_goal({goal: mean[k] for goal, mean in means.items()}),
                 sd=seen.by_goal({goal: float(sd[k]) for goal, (_, sd) in moments.items()}),
                 explained=seen.by_goal({goal: model.explained for goal, model in self._models.items()}),
-                note=" ".join([*self.doubts.values(), *self._cautions(x, points[k])]) or None,
+                note=" ".join([*self.notes.values(), *self._cautions(x, points[k])]) or None,
             )
             for k, x in enumerate(xs)
         ]

@@ -49,8 +49,8 @@ class Summary:
         usable = [trial for trial in trials if trial.status.means.finished and settings.space.holds(trial.x)]
         with own_arithmetic():
             board = self._ranked(usable)
-            doubt = board.contradicted_prior
-            self.contradicted_prior = doubt.trial if doubt and (doubt.is_refuted or not doubt.is_evaluated) else None
+            clash = board.contradicted_prior
+            self.contradicted_prior = clash.trial if clash and (clash.is_refuted or not clash.is_evaluated) else None
             if self.contradicted_prior:
                 usable = [trial for trial in usable if not is_known_only(trial)]
                 board = self._ranked(usable)

@@ -84,14 +84,14 @@ class Curves:
     def _refit(self, model: Extrapolation) -> None:
         self._fitted = len(self)
         self._rank(model.fit().tolist())
-        outlooks = model.outlooks()
+        projections = model.projections()
         values = [math.inf if entry.value is None else entry.value for entry in self._entries.values()]
-        best = outlooks[np.argmin(values)]
+        best = projections[np.argmin(values)]
         cutoffs = []
         for k, rung in enumerate(model.rungs):
-            reached = np.sort(outlooks[np.isfinite(outlooks[:, k]), k])
+            reached = np.sort(projections[np.isfinite(projections[:, k]), k])
             if len(reached):
-                passing = min(int(len(outlooks) * _PASSING_SHARE ** (k + 1)), len(reached) - 1)
+                passing = min(int(len(projections) * _PASSING_SHARE ** (k + 1)), len(reached) - 1)
                 # What looks as good as the best trial did at that step always goes on.
                 cutoffs.append(
                     Cutoff(rung.reports - 1, float(np.fmax(reached[passing], best[k])), rung.momentum, model.length)

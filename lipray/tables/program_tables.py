@@ -42,7 +42,7 @@ class _Part:
     header: Row
     rows: list[Row]
     numeric: list[int]
-    doubt: str | None = None
+    ambiguity: str | None = None
 
 
 class _Walk:
@@ -129,7 +129,7 @@ class _Walk:
         if self._parts and not self._is_another_table(header, part := self._parts[-1]):
             is_remark = self._is_comment(header) and not self._is_comment(part.header)
             if not is_remark:
-                part.doubt = (
+                part.ambiguity = (
                     f"line {header.line}, {self._line(header)!r}, may be a remark or the header of another table. "
                     "Let the program leave it out, or write each table to a file of its own."
                 )
@@ -179,7 +179,7 @@ class _Walk:
 
     def _keep(self, part: _Part, row: Row) -> None:
         self._has_ended = False
-        part.rows.append(self._unreadable(row, len(part.header.cells), part.doubt) if part.doubt else row)
+        part.rows.append(self._unreadable(row, len(part.header.cells), part.ambiguity) if part.ambiguity else row)
 
     def _unreadable(self, row: Row, width: int, cause: str) -> Row:
         return Row(row.line, [faulty(self._line(row), cause)] * width)

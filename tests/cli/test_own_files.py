@@ -13,6 +13,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 
 import lipray
@@ -107,7 +108,11 @@ def test_a_report_replaces_only_a_report(cli):
 
 def exports(cli):
     cli("report run.db")
-    return [Path("run.html").read_text("utf-8"), cli("show run.db --csv").out, cli("show run.db --json").out]
+    cli("show run.db -o run.csv")
+    cli("show run.db -o run.xlsx")
+    book = repr(list(openpyxl.load_workbook("run.xlsx").active.values))
+    files = [Path(name).read_text("utf-8") for name in ("run.html", "run.csv")]
+    return [*files, book, cli("show run.db --csv").out, cli("show run.db --json").out]
 
 
 @pytest.mark.parametrize("argument", [f"--api-key={KEY}", f"--token {KEY}", f"https://me:{KEY}@server/"])

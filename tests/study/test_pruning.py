@@ -10,8 +10,10 @@ import pytest
 
 import lipray
 from lipray import Choice, Float, Int, LiprayWarning, Pruned, Study
+from lipray.bounds.evidence import Evidence
 from lipray.methods import Random
 from lipray.results.comparability import Comparability
+from lipray.results.result import Result, summary_of
 from lipray.study.gate import Gate
 from lipray.study.store import Store
 from lipray.study.study import read_ledger
@@ -267,6 +269,16 @@ def test_a_loss_may_be_reported_while_an_accuracy_is_maximised(limit):
 def test_the_negative_of_the_reports_is_known_from_one_trial():
     result = lipray.maximize(lambda x: -train(x), SPACE, step_budget=10 * EPOCHS, seed=0)
     assert [trial.status for trial in result.trials[:2]] == ["ok", "pruned"] and result.fun > -0.01
+
+
+@pytest.mark.parametrize(("value", "sign"), [(lambda loss: -loss, 1), (lambda loss: 100 * math.exp(-loss), None)])
+def test_the_gap_hears_a_pruned_trials_report_only_if_that_is_the_value(value, sign, monkeypatch):
+    result = lipray.maximize(lambda x: value(train(x)), SPACE, budget=20, method="random", seed=0)
+    heard = {}
+    monkeypatch.setattr(Evidence, "add_valueless", lambda _, trial, point, report=None: heard.update({trial: report}))
+    assert Result(summary_of(result).settings, result.trials, {}, None).x
+    pruned = with_status(result, "pruned")
+    assert pruned and heard == {trial.id: sign and sign * trial.curve[-1][1] for trial in pruned}
 
 
 def test_an_error_rate_at_chance_is_not_taken_for_the_accuracy():

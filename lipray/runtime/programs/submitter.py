@@ -32,9 +32,9 @@ def submit(status_file: str, command: list[str]) -> int:
             with suppress(OSError):
                 os.write(2, f"Cannot start {command[0]!r}: {error.strerror}.\n".encode(errors="replace"))
         # On a full disk, a command may submit its job and then fail to say so.
-        is_doubtful = status not in (0, NOT_STARTED) and not _has_room(f"{status_file}.room")
+        is_unknown = status not in (0, NOT_STARTED) and not _has_room(f"{status_file}.room")
         with suppress(OSError):  # the exit status still tells the lipray that started this
-            file.write(f"{UNKNOWN if is_doubtful else status}\n".encode())
+            file.write(f"{UNKNOWN if is_unknown else status}\n".encode())
             os.fsync(file.fileno())
     return status if status >= 0 else 128 - status
 
