@@ -68,10 +68,11 @@ def estimate(seen: Observations, goal: str) -> Importance:
     costs = costs[np.isfinite(costs)]
     if not len(costs) or not domain.dim:
         return Importance({}, reason="no parameter varies" if len(costs) else "there are no results")
-    active = domain.active(points)
-    least = int(min(10 + 2 * active.sum(axis=1).mean(), domain.size))
+    least = int(min(10 + 2 * domain.active(points).sum(axis=1).mean(), domain.size))
     if len(costs) < least:
         return Importance({}, reason=f"it takes at least {least:,} results, and there are {len(costs):,}")
+    points, costs = _means_of_replicates(points, costs)
+    active = domain.active(points)
     rows = _spread_rows(points, costs, domain)
     if len(rows) < min(least, _FEWEST_ROWS) or not above_best(costs)[1]:
         return Importance({}, reason="the results are too much alike")
@@ -83,6 +84,14 @@ def estimate(seen: Observations, goal: str) -> Importance:
     if not (explained >= LEAST_EXPLAINED and effects.sum() > 0):
         return Importance({}, reason="a model of the results does not predict held-out ones well enough")
     return Importance({names[axes[k]]: float(effects[k] / effects.sum()) for k in np.argsort(-effects)}, explained)
+
+
+def _means_of_replicates(points: Array, costs: Array) -> tuple[Array, Array]:
+    """One row for each point, in their order. The scatter of replicates is nothing that a parameter could explain."""
+    _, first, groups, counts = np.unique(points, axis=0, return_index=True, return_inverse=True, return_counts=True)
+    groups = groups.ravel()
+    means = np.bincount(groups, costs / counts[groups]).astype(float)
+    return points[np.sort(first)], means[np.argsort(first)]
 
 
 def _spread_rows(points: Array, costs: Array, domain: Domain) -> NDArray[np.intp]:
