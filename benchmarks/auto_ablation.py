@@ -16,7 +16,6 @@ TESTS = {
     "Screening": EXPERIMENTS["integer"],
     "AxisSearch": EXPERIMENTS["d5"],
     "Restarts": EXPERIMENTS["d2"],
-    "NoiseTest": EXPERIMENTS["noisy"],
     "SmoothnessTest": EXPERIMENTS["d20"],
     "SubspaceLearner": EXPERIMENTS["d5"]._replace(problems="partition-72", budget=500),
 }

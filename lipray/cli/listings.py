@@ -11,6 +11,7 @@ from lipray.results.wording import gap_text
 from lipray.words import counted
 
 if TYPE_CHECKING:
+    from lipray.results.result import Result
     from lipray.results.summary import Summary
     from lipray.results.trial import Trial
     from lipray.study.settings import Settings
@@ -49,8 +50,9 @@ def answer_facts(summary: "Summary") -> dict[str, str]:
     name = settings.value_name
     if name in ("gap", "trials", "steps", "pending", "folder"):  # it must not take the place of that line
         name = f"`{name}`"
+    error = f" ± {answer.standard_error:.2g} standard error" if answer.standard_error else ""
     return {
-        name: f"{answer.value:.10g} (trial {answer.trial.id}; the {best} is sought)",
+        name: f"{answer.value:.10g}{error} (trial {answer.trial.id}; the {best} is sought)",
         "gap": gap_text(summary.gap) if summary.gap else "none given",
     }
 
@@ -78,6 +80,19 @@ def listing(title: str, values: Mapping[str, object], longest: int | None = _LON
     elif longest and any(len(str(part)) > longest for entry in shown for part in entry):
         lines.append("  (--json prints them in full)")
     return [f"{title}:", *lines]
+
+
+def limit_lines(result: "Result") -> list[str]:
+    """What holds the answer back. A fit's own table marks its bounds."""
+    lines = []
+    if result.at_bound and not result.fit:
+        lines += _named("At an end of the range, which may be too narrow", result.at_bound)
+    return lines + (_named("Constraints that bind", result.active_constraints) if result.active_constraints else [])
+
+
+def _named(title: str, names: Sequence[str]) -> list[str]:
+    more = [f"  ... and {len(names) - _LISTED} more, which --json prints"] if len(names) > _LISTED else []
+    return [f"{title}:", *(f"  {one_line(name, None)}" for name in names[:_LISTED]), *more]
 
 
 def front_lines(summary: "Summary", most: int = _LISTED) -> list[str]:

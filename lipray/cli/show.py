@@ -68,7 +68,7 @@ def _watch(store: str) -> None:
 
 
 def described(result: "Result", as_json: bool, *, with_message: bool = True) -> str:
-    from lipray.cli.listings import answer_facts, fact_lines, trial_facts
+    from lipray.cli.listings import answer_facts, fact_lines, limit_lines, trial_facts
     from lipray.results.fit_wording import fit_lines
     from lipray.results.replicates import replicate_lines
     from lipray.results.result import summary_of
@@ -84,6 +84,7 @@ def described(result: "Result", as_json: bool, *, with_message: bool = True) -> 
     listings = [
         fact_lines(facts),
         *_of_answer(summary),
+        limit_lines(result),
         fit_lines(result.fit) if result.fit else [],
         replicate_lines(summary.trials, summary.settings),
     ]

@@ -1,6 +1,6 @@
 """The answer, the forecast and the gap in plain words, and the trials that came closest."""
 
-import numpy as np
+from collections.abc import Sequence
 
 from lipray.report.importance import Importance, leading
 from lipray.report.markup import badge, folded, note, table, text
@@ -9,6 +9,7 @@ from lipray.report.timeline import running_time, workers_at_once
 from lipray.results import wording
 from lipray.results.display import hypervolume_figure
 from lipray.results.forecast import outlook
+from lipray.results.limits import place_in_range
 from lipray.results.replicates import repeated_points
 from lipray.space.parameters import Choice, Parameter
 from lipray.words import counted, duration, number, percent
@@ -21,9 +22,6 @@ _BEST_TRIALS = 10
 _REPEATED_POINTS = 20
 _PARAMETER_COLUMNS = 8
 _METRIC_COLUMNS = 4
-
-_NEAR_EDGE = 0.01  # as a share of the range
-_LEAST_SHARE = 0.01  # of the importance, for a parameter to matter
 
 
 def section(run: Run, importance: Importance) -> str:
@@ -41,11 +39,11 @@ def section(run: Run, importance: Importance) -> str:
         headline = f"The {which} <b>{run.value(result.fun)}</b>."
         leads = [text(wording.forecast_sentence(summary) or "", 600), _gap_in_words(run)]
     lead = "".join(f'<p class="lead">{words}</p>' for words in leads if words)
-    remarks = " ".join(filter(None, [wording.stop_sentence(summary), summary.noise_note]))
+    remarks = " ".join(filter(None, [wording.stop_sentence(summary), summary.noise_note, summary.untried_note]))
     return (
         f"<h1>{headline}</h1>{lead}{note(text(remarks, 900))}"
         + "".join(_alert(alert) for alert in (summary.contradiction, summary.detail) if alert)
-        + f'<div class="cards">{"".join(_cards(run))}</div>{_point(run, importance)}'
+        + f'<div class="cards">{"".join(_cards(run))}</div>{_point(run)}'
     )
 
 
@@ -112,8 +110,10 @@ def _cards(run: Run) -> list[str]:
         )
     elif best := result.best_trial:
         origin = "known beforehand" if best.prior else f"trial {best.id}"
-        if (count := int(np.sum((run.points[run.good] == run.points[run.answer]).all(axis=1)))) > 1:
-            origin += f", the mean of {count:,} values"
+        if (answer := run.summary.answer) and answer.count > 1:
+            origin += f", the mean of {answer.count:,} values"
+        if result.standard_error:
+            origin += f"<br>standard error {result.standard_error:.2g}"
         name = text(run.name, 40) if settings.goals else "Value"
         cards.append(_card(name, run.value(result.fun), f"{origin}<br>{run.better} is better"))
     if forecast := wording.forecast_sentence(run.summary) and outlook(run.summary):
@@ -149,22 +149,18 @@ def _out_of(spent: int, limit: int | None) -> str:
     return f"{spent:,}" if limit is None else f"{spent:,} <em>of {limit:,}</em>"
 
 
-def _point(run: Run, importance: Importance) -> str:
+def _point(run: Run) -> str:
     if run.result.x is None:
         return ""
     active = run.space.named(run.result.x)
     rows = []
-    at_edge = []
     for name, value in active.items():
         parameter = run.space.parameters[name]
-        place = _place(parameter, value)
+        place = place_in_range(parameter, value)
         slider = "" if place is None else f'<span class="slider"><i style="left:{place:.1%}"></i></span>'
         rows.append(
             [text(name), f'<b title="{text(repr(value))}">{text(number(value))}</b>', slider, searched_range(parameter)]
         )
-        matters = not importance.shares or importance.shares.get(name, 0) >= _LEAST_SHARE
-        if matters and _presses_on_an_end(run, name):
-            at_edge.append(name)
     head = ["Parameter", "Value", "", "Searched"]
     html = table(head, rows[:_SHOWN_PARAMETERS])
     if rest := rows[_SHOWN_PARAMETERS:_MOST_PARAMETERS]:
@@ -173,36 +169,19 @@ def _point(run: Run, importance: Importance) -> str:
     if len(run.tied):
         others = counted(len(run.tied), "other trial")
         html += note(f"{others} reached the very same {text(run.name, 80)} elsewhere, so this point is one of several.")
-    if at_edge:
+    if at_edge := run.result.at_bound:
         which = "This point" if run.several_goals else "The answer"
         html += note(f"{which} is at an end of the range of {_names(at_edge)}. A wider range may hold a better one.")
+    if binding := run.result.active_constraints:
+        html += note(f"Constraints that bind here: {_names(binding)}. Loosening one may allow a better result.")
     if inactive := [name for name in run.space.names if name not in active]:
         html += note(f"Inactive at this point: {_names(inactive)}.")
     return f'<div class="point">{html}</div>'
 
 
-def _presses_on_an_end(run: Run, name: str) -> bool:
-    """Whether the answer is at an end of this range, and no trial further in is just as good."""
-    parameter = run.space.parameters[name]
-    if 1 < parameter.levels < 4:
-        return False
-    points = (run.space.named(x) for x in [run.result.x, *(run.trials[row].x for row in run.tied)])
-    places = (_place(parameter, x[name]) if name in x else None for x in points)
-    return all(place is not None and min(place, 1 - place) <= _NEAR_EDGE for place in places)
-
-
-def _names(names: list[str]) -> str:
+def _names(names: Sequence[str]) -> str:
     listed = ", ".join(f"<b>{text(name)}</b>" for name in names[:_LISTED_NAMES])
     return f"{listed} and {len(names) - _LISTED_NAMES:,} more" if len(names) > _LISTED_NAMES else listed
-
-
-def _place(parameter: Parameter, value: float) -> float | None:
-    """From 0 at the low end to 1 at the high one."""
-    if isinstance(parameter, Choice) or parameter.levels == 1:
-        return None
-    ends = parameter.numbers(np.array([0.0, 1.0]))
-    low, here, high = parameter.places(np.array([ends[0], value, ends[1]]))
-    return float(np.clip((here - low) / (high - low), 0, 1))
 
 
 def searched_range(parameter: Parameter) -> str:

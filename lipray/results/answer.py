@@ -3,7 +3,8 @@
 import math
 from collections import deque
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -11,36 +12,53 @@ from lipray.bounds.evidence import Evidence
 from lipray.bounds.gap import Gap
 from lipray.models.samples import Samples
 from lipray.results.comparability import Comparability
+from lipray.results.draws import Draws, Winner
 from lipray.results.front import Front, FrontKeeper
 from lipray.results.gain import OPENING, run_gain
 from lipray.results.known_points import Contradiction, KnownPoints
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array, Choice
+from lipray.words import counted
 
 if TYPE_CHECKING:
     from lipray.study.settings import Settings
 
 _NEXT_TO_NOTHING = 1e-6  # of a run's gain
+_CLEARLY = 4  # standard deviations of the noise
+_ALLOWED_DRAWS = 512
+_NAMED = 3
 
 
 class Answer(NamedTuple):
-    """The first trial at the recommended point, and the mean value seen there, in the user's sign."""
+    """The first trial at the recommended point, and the mean of `count` values seen there, in the user's sign.
+
+    Attributes:
+        repeats: the same as `count` if those values all came after the point was chosen; otherwise 0.
+    """
 
     trial: Trial
     point: Array
     value: float
+    standard_error: float | None = None
+    count: int = 1
+    repeats: int = 0
 
 
 class Leaderboard:
     """The feasible trials of a study, with the evidence that they give.
 
     With several goals it has a front, and no answer or evidence.
+
+    Attributes:
+        winner: under noise, the point that the study has chosen and repeats.
     """
 
     def __init__(self, settings: "Settings") -> None:
         self.settings = settings
         self.evidence = Evidence(settings.problem())
+        self.draws = Draws()
+        self.winner: Winner | None = None
         self._first_at: list[Trial] = []
         self.lowest = math.inf
         self._lowest_row = 0
@@ -56,6 +74,7 @@ class Leaderboard:
     def add(self, trial: Trial, point: Array) -> None:
         """Take in a trial that has ended, in whatever way."""
         if trial.status.means.finished:
+            self.draws.add(trial, point)
             for branch in self._branches_of(trial):
                 self._branches[branch] = self._branches.get(branch, False) or trial.status.worked
         if trial.prior:
@@ -85,9 +104,31 @@ class Leaderboard:
         return choices + sides
 
     @property
-    def failed_branch(self) -> str | None:
-        """A part of the space in which every trial failed. The optimum may be there, so there is no gap."""
-        return next((branch for branch, has_worked in self._branches.items() if not has_worked), None)
+    def unknown_branch(self) -> str | None:
+        """A clause on a part of the space that has no result. The optimum may be there, so there is no gap."""
+        if failed := next((branch for branch, has_worked in self._branches.items() if not has_worked), None):
+            return f"every trial {failed} failed"
+        return self.untried_choices
+
+    @property
+    def untried_choices(self) -> str | None:
+        """A clause that names them."""
+        untried = [choice for choice in self._choices if f"with {choice}" not in self._branches]
+        if not untried:
+            return None
+        more = f" and {counted(len(untried) - _NAMED, 'other choice')}" if len(untried) > _NAMED else ""
+        return f"{', '.join(untried[:_NAMED])}{more} {'was' if len(untried) == 1 else 'were'} never tried"
+
+    @cached_property
+    def _choices(self) -> list[str]:
+        """In words. Constraints and conditions may bar some, so there a sample shows which can be tried."""
+        space, domain = self.settings.space, self.settings.domain
+        choices = {name: p for name, p in space.parameters.items() if isinstance(p, Choice) and p.levels > 1}
+        options = {name: list(choice.options) for name, choice in choices.items()}
+        if limited := [name for name, choice in choices.items() if choice.when or domain.constrained]:
+            points = [space.decode(point) for point in domain.sample(_ALLOWED_DRAWS, np.random.default_rng(0))]
+            options |= {name: [x[name] for x in points if name in x] for name in limited}
+        return list(dict.fromkeys(f"{name}={option!r}" for name, each in options.items() for option in each))
 
     @cached_property
     def contradicted_prior(self) -> Contradiction | None:
@@ -138,26 +179,75 @@ class Leaderboard:
         """None with one goal."""
         return self._keeper.front() if self._keeper else None
 
+    @property
+    def has_finals(self) -> bool:
+        """Whether the study picks the answer under noise. Other methods than "auto" have their own rules."""
+        return self.settings.method["name"] == "auto" and not self._keeper
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation as given, or as repeats have shown it; else 0. Of several goals, the largest."""
+        given = self.settings.noise
+        return max(known.measured_noise for known in self._known) if given in (None, "auto") else float(given or 0.0)
+
+    @property
+    def untested(self) -> Array | None:
+        """The point to repeat as a test for noise, while nothing is known of that. Only "auto" is tested."""
+        is_open = self.settings.noise is None and self.settings.method["name"] == "auto"
+        return self._known[0].untested if is_open else None
+
+    @property
+    def target(self) -> float | None:
+        """As minimised."""
+        settings = self.settings
+        return settings.lowest_possible if settings.target is None else settings.sign * settings.target
+
+    def first_at(self, point: Array) -> Trial:
+        """Of a point that has a feasible result."""
+        return self._first_at[cast(int, self.evidence.samples.row(point))]
+
+    def leaders(self, count: int) -> list[Array]:
+        """The points with the best means. A mean of many is worth more than one lucky draw."""
+        samples = self.evidence.samples
+        rows = np.argsort(samples.means + 2 * self.noise / np.sqrt(samples.counts), kind="stable")
+        return list(islice(filter(self.draws.is_sound, (samples.points[row] for row in rows)), count))
+
+    @property
+    def winner_stands(self) -> bool:
+        """Not if a result that came after the choice is clearly better."""
+        if (winner := self.winner) is None:
+            return False
+        samples = self.evidence.samples
+        bar = min(winner.lowest, samples.means[samples.row(winner.point)] - _CLEARLY * self.noise)
+        return bool(samples.means.min() >= bar)
+
     def answer(self, favoured: Array | None = None) -> Answer | None:
-        """The certificate's point, else the one that the method favours, else the one with the best mean."""
+        """The winner, else the certificate's point, else the method's favourite, else the one with the best mean."""
         samples = self.evidence.samples
         if not len(samples):
             return None
-        proved = self.evidence.recommended()
-        point = proved if proved is not None or self.settings.noise == 0 else favoured
+        winner = self.winner if self.winner_stands else None
+        point = winner.point if winner else self.evidence.recommended()
+        if point is None and self.settings.noise != 0:
+            point = favoured
         row = None if point is None else samples.row(point)
         if row is None:
-            row = self._lowest_row
-            if samples.repeats:
-                # A mean of many is worth more than one lucky draw.
-                noise = self.settings.noise if isinstance(self.settings.noise, float) else samples.measured_noise
-                row = int(np.argmin(samples.means + 2 * (noise or 0.0) / np.sqrt(samples.counts)))
-        return Answer(self._first_at[row], samples.points[row], self.settings.sign * float(samples.means[row]) + 0.0)
+            leaders = self.leaders(1) if samples.measured_noise else []
+            row = samples.row(leaders[0]) if leaders else self._lowest_row
+        assert row is not None
+        trial, point = self._first_at[row], samples.points[row]
+        if not (noise := self.noise):
+            return Answer(trial, point, self.settings.sign * float(samples.means[row]) + 0.0)
+        is_given = isinstance(self.settings.noise, float)
+        fresh = winner and self.draws.mean(point, noise, is_given=is_given, since=winner.chosen_at)
+        mean = fresh or self.draws.mean(point, noise, is_given=is_given)
+        assert mean
+        return Answer(trial, point, mean.value, mean.standard_error, mean.count, mean.count if fresh else 0)
 
     def gap(self, answer: Answer | None, *, thorough: bool = True) -> Gap | None:
         """The gap in the user's sign."""
-        if answer and (branch := self.failed_branch):
-            self.evidence.no_gap_reason = f"every trial {branch} failed"
+        if answer and (branch := self.unknown_branch):
+            self.evidence.no_gap_reason = branch
             return None
         gap = answer and self.evidence.gap(answer.point, thorough=thorough)
         return Gap(float(gap.value), self.settings.sign * float(gap.bound) + 0.0, gap.kind) if gap else None

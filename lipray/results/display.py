@@ -87,7 +87,9 @@ def notebook_html(summary: Summary) -> str:
         named = list(settings.space.named(answer.trial.x).items())
         gap = gap_text(summary.gap) if summary.gap else "none given"
         more = [("…", f"{len(named) - _SHOWN_PARAMETERS} more in .x")] if len(named) > _SHOWN_PARAMETERS else []
-        rows = [(f"best {settings.value_name}", answer.value), ("gap", gap), *rows, *named[:_SHOWN_PARAMETERS], *more]
+        error = [("standard error", answer.standard_error)] if answer.standard_error else []
+        rows = [(f"best {settings.value_name}", answer.value), *error, ("gap", gap), *rows]
+        rows += [*named[:_SHOWN_PARAMETERS], *more]
     cells = "".join(f"<tr>{_cell(name, 'th')}{_cell(cell)}</tr>" for name, cell in rows)
     words = " ".join(filter(None, [forecast_sentence(summary), message_of(summary)]))
     return f'<table>{cells}</table>{listed}<p style="white-space: pre-wrap">{escape(_encodable(words))}</p>'

@@ -12,6 +12,7 @@ from lipray.space.parameters import Array
 _NEIGHBOURS = 30
 _FEW = 5
 _LEAST = 3
+_ROUNDING = 1e-12
 _SLOPE_MARGIN = 1.5  # a false alarm costs an evaluation or two
 _NOISE_MARGIN = 3.0  # a false verdict costs all the known points
 
@@ -42,6 +43,19 @@ class KnownPoints:
             self._own.add(point, value)
         elif self._known.add(point, value) == len(self._trials):
             self._trials.append(trial)
+
+    @property
+    def measured_noise(self) -> float:
+        """From repeats within a group, since known values may be rounded. 0 if they agree, or there are none."""
+        group = self._own if self._own.repeats else self._known
+        noise = group.measured_noise or 0.0
+        return noise if noise and noise > _ROUNDING * abs(group.means[group.counts > 1]).max() else 0.0
+
+    @property
+    def untested(self) -> Array | None:
+        """The study's own best point, while no repeat has shown whether there is noise."""
+        own = self._own
+        return own.points[own.means.argmin()] if len(own) and not (own.repeats or self.measured_noise) else None
 
     def contradiction(self) -> Contradiction | None:
         """Whether the best known point leads, and the nearest own result is worse than its distance explains."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from lipray.bounds.gap import Forecast, Gap, Volume
 from lipray.models.numerics import own_arithmetic
-from lipray.results import display
+from lipray.results import display, limits
 from lipray.results.findings import Region, Subspace, read_regions, read_subspace
 from lipray.results.fit import Fit, fit_of
 from lipray.results.forecast import forecast_of
@@ -33,7 +33,9 @@ class Result:
     Attributes:
         x: the recommended point, in the objective's input type; None if no trial was good. With several goals
             it is the point of the front that is nearest the ideal.
-        fun: the mean value seen at `x`; None with several goals.
+        fun: the value at `x`; None with several goals. Under noise it is the mean of the repeats after `x` was chosen,
+            or of all its results if there are none.
+        standard_error: that of `fun`; None without noise.
         front: the feasible trials that no other beats in every goal, from the best in the first goal on. With one
             goal it holds `best_trial` alone.
         nfev: the finished trials that cost budget.
@@ -60,6 +62,7 @@ class Result:
         self.x: Any = self.best_trial.x.copy() if self.best_trial else None
         self.front = summary.front.trials[:] if summary.front else [answer.trial] if answer else []
         self.fun = answer.value if answer else None
+        self.standard_error = answer.standard_error if answer else None
         self.success = self.best_trial is not None and not (reason and reason.ends_badly) and not summary.is_unsearched
         self.subspace: Subspace | None = read_subspace(findings, settings)
 
@@ -92,6 +95,18 @@ class Result:
                 summary.settings.space,
                 sigma_is_known=summary.settings.sigma_is_known,
             )
+
+    @cached_property
+    def at_bound(self) -> tuple[str, ...]:
+        """The parameters that `x` has at an end of their range, which may therefore be too narrow."""
+        with own_arithmetic():
+            return self.fit.at_bound if self.fit else limits.at_bound(self._summary)
+
+    @cached_property
+    def active_constraints(self) -> tuple[str, ...]:
+        """The constraints that bind at `x`, as they were written. An equality always does, and is not listed."""
+        with own_arithmetic():
+            return limits.active_constraints(self._summary)
 
     @cached_property
     def message(self) -> str:
@@ -142,7 +157,10 @@ class Result:
         """Every field as data that JSON can hold."""
         return {
             "x": plain_point(self.x),
-            **{name: getattr(self, name) for name in ("fun", "nfev", "success", "message", "stop_reason")},
+            **{name: getattr(self, name) for name in ("fun", "standard_error", "nfev", "success", "message")},
+            "stop_reason": self.stop_reason,
+            "at_bound": list(self.at_bound),
+            "active_constraints": list(self.active_constraints),
             **{name: (part := getattr(self, name)) and plain_data(asdict(part)) for name in _PARTS},
             "regions": self.regions and [plain_data(asdict(region)) for region in self.regions],
             "fit": self.fit and self.fit.to_dict(),

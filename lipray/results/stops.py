@@ -89,10 +89,12 @@ def stop_met(board: "Leaderboard", findings: Callable[[], "Findings | None"]) ->
         found = findings()
         return board.answer(found.recommended if found else None)
 
-    target = settings.lowest_possible if settings.target is None else settings.sign * settings.target
-    if target is not None and board.lowest <= target and settings.sign * final_answer().value <= target:
-        return StopReason.TARGET
-    if settings.tolerance is not None and not board.failed_branch:
+    if (target := board.target) is not None and board.lowest <= target:
+        final = final_answer()
+        # A single lucky draw is enough for a closer look, and a mean must be clear of its standard error.
+        if settings.sign * final.value + (final.standard_error if final.count > 1 else 0.0) <= target:
+            return StopReason.TARGET
+    if settings.tolerance is not None and not board.unknown_branch:
         plain = board.answer()
         if plain and evidence.gap_within(plain.point, settings.tolerance):
             final = final_answer()
@@ -103,6 +105,20 @@ def stop_met(board: "Leaderboard", findings: Callable[[], "Findings | None"]) ->
     if settings.starts is not None and (found := findings()) and found.converged >= settings.starts:
         return StopReason.CONVERGED
     return StopReason.CONVERGED if board.has_stalled else None
+
+
+def is_confirmed(met: StopReason, board: "Leaderboard") -> bool:
+    """Whether luck cannot have met this stop. Under noise that takes repeats of the winner."""
+    answer = board.answer()
+    if answer is None:
+        return True
+    if not board.noise:
+        return met is not StopReason.TARGET or board.untested is None or answer.trial.prior
+    if met is StopReason.TARGET:
+        return answer.repeats > 1
+    if met is StopReason.TOLERANCE and board.has_finals and answer.repeats:
+        return (gap := board.gap(answer)) is not None and gap.value <= (board.settings.tolerance or 0.0)
+    return answer.repeats > 0 or not board.has_finals
 
 
 def decide_stop(halt: StopReason | None, met: StopReason | None, ran_out: StopReason | None) -> StopReason | None:

@@ -1,15 +1,15 @@
 """All that a study's trials add up to. `Result` shows users a part of it; the shell and the report use the rest."""
 
-import statistics
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lipray.bounds.gap import Gap, Volume
 from lipray.models.numerics import own_arithmetic
-from lipray.results.answer import Leaderboard
+from lipray.results.answer import Answer, Leaderboard
+from lipray.results.draws import Winner
 from lipray.results.known_points import is_known_only
 from lipray.results.status import Status
-from lipray.results.stops import Ending, StopReason, decide_stop, stop_met
+from lipray.results.stops import Ending, StopReason, decide_stop, is_confirmed, stop_met
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
 from lipray.words import counted
@@ -34,6 +34,7 @@ class Summary:
         front: None with one goal.
         best_trial: the answer's trial, or the front's compromise.
         contradicted_prior: a known point that would lead, but that the study's own results speak against.
+        noise: its standard deviation, given or found; 0 without any.
         ending: how the last run ended, if the store says.
     """
 
@@ -57,6 +58,7 @@ class Summary:
             self.good = [trial for trial in usable if trial.status.means.evidence]
             self.evidence = board.evidence
             self._board = board
+            self.noise = board.noise
             favoured = self._favoured()
             self.answer = board.answer(favoured)
             self.front = board.front()
@@ -76,20 +78,26 @@ class Summary:
         return was_edited and bool(self.good) and all(trial.prior and not is_known_only(trial) for trial in self.good)
 
     def _favoured(self) -> Array | None:
-        """The method's favourite, unless a result that it has not seen beats all that it has."""
+        """The method's favourite, unless a result that it has not seen beats all that it has. A winner is noted."""
         favourite = next((trial for trial in self.good if trial.id == self.findings.get("recommended")), None)
-        if favourite is None or self._board.lowest < self.findings["lowest"]:
+        if favourite is None:
             return None
-        return self.settings.space.encode(favourite.x)
+        point = self.settings.space.encode(favourite.x)
+        if "chosen_at" in self.findings and self.noise:
+            self._board.winner = Winner(point, self.findings["chosen_at"], self.findings["lowest"])
+        return None if self._board.lowest < self.findings["lowest"] else point
 
     def _find_stop(self, favoured: Array | None) -> StopReason | None:
         findings: Any = _StoredFindings(favoured)
         is_spent = self.settings.budget is not None and self.nfev >= self.settings.budget
-        return decide_stop(None, stop_met(self._board, lambda: findings), StopReason.BUDGET if is_spent else None)
+        met = stop_met(self._board, lambda: findings)
+        if met and not is_confirmed(met, self._board) and (self.noise or not is_spent):
+            met = None
+        return decide_stop(None, met, StopReason.BUDGET if is_spent else None)
 
     @cached_property
     def gap(self) -> Gap | None:
-        if self.ending and self.ending.gap and not (self._board.failed_branch or self.contradicted_prior):
+        if self.ending and self.ending.gap and not (self._board.unknown_branch or self.contradicted_prior):
             return self.ending.gap
         with own_arithmetic():
             return self._board.gap(self.answer)
@@ -119,28 +127,34 @@ class Summary:
     def noise_note(self) -> str | None:
         """Why this point is the answer, where a single value may be luck; otherwise None."""
         if self.answer is None:
-            return None
-        space = self.settings.space
+            return "The values are noisy, so those on the front are partly luck." if self.front and self.noise else None
         sign = self.settings.sign
-        best = space.to_list(self.answer.trial.x)
-        own: list[Any] = []
-        luckier = 0
-        for trial in self.good:
-            if space.to_list(trial.x) == best:
-                own.append(trial.value)
-            elif trial.value is not None and sign * trial.value < sign * self.answer.value:
-                luckier += 1
-        measured = self.evidence.samples.measured_noise
-        is_given = self.settings.noise not in (None, 0, "auto")
-        return _noise_sentence(own, luckier) if luckier or measured or is_given else None
+        own = self._board.draws.at(self.answer.point)
+        ids = {trial.id for trial in own}
+        others = (trial.value for trial in self.good if trial.id not in ids and trial.value is not None)
+        luckier = sum(sign * value < sign * self.answer.value for value in others)
+        return _noise_sentence(self.answer, own, luckier) if luckier or self.noise else None
+
+    @cached_property
+    def untried_note(self) -> str | None:
+        """With one goal, the reason for giving no gap may have said it."""
+        untried = self._board.untried_choices if self.best_trial else None
+        is_said = self.answer and untried == self._board.unknown_branch
+        return f"{untried}." if untried and not is_said else None
 
 
-def _noise_sentence(values: list[float], luckier: int) -> str:
-    """Why this point is the answer, given its own `values` and the number of other trials that scored better."""
+def _noise_sentence(answer: Answer, own: list[Trial], luckier: int) -> str:
+    """Why this point is the answer, given its `own` trials and the number of others that scored better."""
     why = "The values are noisy, so the answer is the point that the evidence favours"
     if luckier:
         why += f", though {counted(luckier, 'other trial')} scored better"
-    if len(values) == 1:
-        return f"{why}. It was evaluated once."
-    spread = statistics.stdev(values)
-    return f"{why}. Its value is the mean of {len(values)} trials, with a standard deviation of {spread:.3g}."
+    error = f", with a standard error of {answer.standard_error:.2g}" if answer.standard_error else ""
+    if answer.repeats:
+        how = f"Its value is the mean of {counted(answer.repeats, 'trial')} after it was chosen{error}."
+    elif answer.count > 1:
+        how = f"Its value is the mean of {answer.count} trials{error}. They chose it, so that may be partly luck."
+    else:
+        how = f"It was evaluated once{error}, so its value may be partly luck."
+    if bad := sum(trial.status is Status.INFEASIBLE or trial.status.means.failure for trial in own):
+        how += f" Of its {len(own)} trials, {bad} failed or broke a constraint."
+    return f"{why}. {how}"

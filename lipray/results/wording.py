@@ -61,7 +61,7 @@ def message_of(summary: Summary) -> str:
         sentences.append(no_gap_sentence(summary))
     else:
         sentences.append(gap_sentence(summary.gap, summary.settings))
-    return " ".join(filter(None, [*sentences, summary.contradiction, summary.detail]))
+    return " ".join(filter(None, [*sentences, summary.untried_note, summary.contradiction, summary.detail]))
 
 
 def stop_sentence(summary: Summary) -> str:

@@ -202,6 +202,7 @@ class FindingsNoted(Event):
     subspace: Body | None = None
     recommended: int | None = None
     lowest: float | None = None
+    chosen_at: int | None = None
 
 
 @dataclass(frozen=True)

@@ -12,21 +12,17 @@ from lipray.models.numerics import own_arithmetic
 from lipray.results.answer import Leaderboard
 from lipray.results.curve import StopRule
 from lipray.results.status import Status
-from lipray.results.stops import Ending, StopReason, stop_met
+from lipray.results.stops import Ending, StopReason
 from lipray.results.trial import Trial, has_result
 from lipray.space.parameters import Array
 from lipray.study import events
 from lipray.study.ledger import Ledger, Script
 from lipray.study.proposer import NoPick, Pick, Proposer
 from lipray.study.pruning import Plan, Pruner, Shortage
+from lipray.study.repeats import Repeats
 
 # With only a time limit, a method plans for this many trials, or for as many again as there have been.
 _LEAST_OPEN_PLAN = 1000
-# Under noise="auto", every third trial is a replicate until there are six, and one in 25 after that.
-_EARLY_REPLICATE_EVERY = 3
-_EARLY_REPLICATES = 6
-_LATE_REPLICATE_EVERY = 25
-_REPEATS_THAT_SHOW_EXACTNESS = 3
 _MOST_PRIOR_CHECKS = 2
 _UNUSED = (Status.CANCELLED, Status.OUTDATED)
 
@@ -56,9 +52,12 @@ class Phase:
         rng = np.random.default_rng([settings.seed, script.start.number])
         self._proposer = Proposer(settings, ledger.trials, method, self._pruner, rng)
         self._unheard: dict[int, _Unheard] = {}
-        self._replicates = 0
+        self._width = 1
+        self._steps = 0
+        self._longest = 1
         self._prior_checks = Counter[int]()
         self.leaderboard = Leaderboard(settings)
+        self._repeats = Repeats(self.leaderboard, self._proposer, self._unheard, script.first_id)
         self.stop: StopReason | None = None
 
         earlier = self._as_at_the_start(script)
@@ -197,10 +196,21 @@ class Phase:
 
     def _pass_on(self, trial: Trial, point: Array) -> None:
         self.leaderboard.add(trial, point)
+        self._steps += 0 if trial.prior else len(trial.curve) or trial.status.means.costs_budget
+        self._longest = max(self._longest, len(trial.curve))
+        self._proposer.is_noisy = self._proposer.is_noisy or bool(self.leaderboard.noise)
         self._proposer.tell(trial, point)
 
     def _check_stops(self) -> None:
-        self.stop = self.stop or stop_met(self.leaderboard, self.findings)
+        self.stop = self.stop or self._repeats.stop(self._whole_trials()[0])
+
+    def _whole_trials(self) -> tuple[float, float]:
+        """For how many the budgets have room now, and had at first."""
+        budget, steps = self._settings.budget, self._settings.step_budget
+        left, total = (self._remaining, budget) if budget else (math.inf, math.inf)
+        if not steps:
+            return left, total
+        return min(left, (steps - self._steps) // self._longest - self._repeats.out), min(total, steps // self._longest)
 
     def ending(self, detail: str | None) -> Ending:
         """The stop that was met, with the figure that met it."""
@@ -236,6 +246,8 @@ class Phase:
         self._unheard[trial_id] = _Unheard(pick.point)
         self._proposer.asked(trial_id, pick.point, pick.tag)
         self._pruner.started(trial_id, pick.plan)
+        self._repeats.asked(trial_id)
+        self._width = max(self._width, len(self._unheard))
         self._remaining -= 1
         if self.stop is StopReason.CONVERGED:  # this is a replay of a run that had more patience, and went on
             self.stop = None
@@ -249,12 +261,24 @@ class Phase:
             return self._again(plan)
         if check := self._check_of_prior():
             return check._replace(plan=plan._replace(rule=None))
-        pick = self._next_start() or self._noise_replicate() or self._proposer.propose(self._expected_trials)
+        if start := self._next_start():
+            return start._replace(plan=plan)
+        left, total = self._whole_trials()
+        if again := self._repeats.next(left, total, self._width):
+            return again if isinstance(again, NoPick) else self._in_full(again, trials_left)
+        pick = self._proposer.propose(max(self._expected_trials - self._repeats.reserve(total), 1))
         if isinstance(pick, Pick):
             return pick._replace(plan=plan)
         if self._proposer.seen.all_seen() and (last_resort := self._pruner.plan_with_no_new_point()):
             return self._again(last_resort)
+        if pick is NoPick.EXHAUSTED and (again := self._repeats.with_no_new_point()):
+            return self._in_full(again, trials_left)
         return pick
+
+    def _in_full(self, trial: Trial, trials_left: float) -> Pick:
+        plan = self._pruner.plan(trials_left, in_full=True)
+        assert isinstance(plan, Plan)
+        return self.replicate(trial.id)._replace(plan=plan)
 
     def replicate(self, trial_id: int) -> Pick:
         """A trial's point again, to be run in full. It is the user's choice, and not the method's."""
@@ -283,21 +307,3 @@ class Phase:
             if self._proposer.seen.trial_at(point := self._space.encode(x)) is None:
                 return Pick(x, point)
         return None
-
-    def _noise_replicate(self) -> Pick | None:
-        """Under `noise="auto"`, the answer again, when that is due."""
-        if self._settings.noise != "auto":
-            return None
-        by_goal = self.leaderboard.samples_by_goal
-        samples = by_goal[0]
-        if samples.repeats >= _REPEATS_THAT_SHOW_EXACTNESS and not any(goal.measured_noise for goal in by_goal):
-            return None
-        results = len(samples) + samples.repeats
-        due = min(results // _EARLY_REPLICATE_EVERY, _EARLY_REPLICATES) + results // _LATE_REPLICATE_EVERY
-        if max(self._replicates, samples.repeats) >= due:
-            return None
-        self._replicates = max(self._replicates, samples.repeats) + 1
-        if front := self.leaderboard.front():
-            return Pick(front.compromise.x, self._space.encode(front.compromise.x))
-        answer = self.leaderboard.answer()
-        return answer and Pick(answer.trial.x, answer.point.copy())

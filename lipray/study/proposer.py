@@ -65,6 +65,7 @@ class Proposer:
 
     Attributes:
         seen: the first trial at each point.
+        is_noisy: the user said so, or repeats have shown it.
         changes: counts all that changed the method's state, so that an ask which gave nothing can be logged if needed.
     """
 
@@ -87,6 +88,7 @@ class Proposer:
         self._estimate_replaced = False
         self.seen = SeenPoints(settings.space, settings.domain, own_rng)
         self.changes = 0
+        self.is_noisy = bool(settings.noise)
 
     @property
     def has_method(self) -> bool:
@@ -108,6 +110,10 @@ class Proposer:
         found = self._search.findings() if hasattr(self._search, "findings") else Findings()
         # A method takes the estimates of pruned trials for values, and they must not choose the answer.
         return replace(found, recommended=None) if self._pruner.has_pruned else found
+
+    def sees_noise(self) -> bool:
+        """Whether the method's models put some of what they see down to noise."""
+        return hasattr(self._search, "sees_noise") and self._search.sees_noise()
 
     def asked(self, trial_id: int, point: Array, tag: Any = None) -> None:
         self.seen.add(point, trial_id)
@@ -162,7 +168,7 @@ class Proposer:
     def propose(self, remaining: int) -> Pick | NoPick:
         space = self._settings.space
         out_of_points = NoPick.WAIT if self._pending else NoPick.EXHAUSTED
-        if not self._settings.noise and self.seen.all_seen():
+        if not self.is_noisy and self.seen.all_seen():
             return out_of_points
         if self._settings.step_budget:
             self._refresh_if_due(remaining)
@@ -213,6 +219,6 @@ class Proposer:
     def _may_repeat(self, remaining: int) -> bool:
         """With no word of noise, a small discrete space is better spent on seeing every point."""
         settings = self._settings
-        if settings.noise is None:
+        if settings.noise is None and not self.is_noisy:
             return settings.domain.size > (settings.budget or len(self.seen) + remaining)
-        return bool(settings.noise)
+        return self.is_noisy

@@ -243,7 +243,10 @@ class Searcher:
         ledger = self._journal.ledger
         findings = phase.findings()
         stored = stored_findings(findings, ledger.settings)
-        if findings.recommended is not None and (answer := phase.leaderboard.answer(findings.recommended)):
+        if winner := phase.leaderboard.winner:
+            first = phase.leaderboard.first_at(winner.point)
+            stored |= {"recommended": first.id, "lowest": winner.lowest, "chosen_at": winner.chosen_at}
+        elif findings.recommended is not None and (answer := phase.leaderboard.answer(findings.recommended)):
             stored |= {"recommended": answer.trial.id, "lowest": phase.leaderboard.lowest}
         if phase.has_method and stored != ledger.findings:
             self._journal.log(events.FindingsNoted(**stored))

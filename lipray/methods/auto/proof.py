@@ -28,21 +28,14 @@ class Proof(Part):
         assert self._problem.lipschitz
         self._search = PruningSearch(Knowledge(self._problem, self._problem.lipschitz), self._rng)
         self._turns = 0.0
-        self._favourite: Array | None = None
         context.may_win = self._search.known.is_active
 
     def ask(self, pending: Array) -> Proposal | None:
-        remaining = self._context.remaining
-        # Under noise the answer is the point with the best proof, so the models' favourite is repeated at the end.
-        if self._favourite is None and remaining <= self._search.known.closing_repeats():
-            self._favourite = self._context.recommended()
-        if self._favourite is not None:
-            return Proposal(self._favourite.copy(), replicate=True)
         self._turns += self._share()
         if self._turns < 1:
             return None
         self._turns -= 1
-        return self._search.ask(pending, remaining)
+        return self._search.ask(pending, self._context.remaining)
 
     def tell(self, outcome: Outcome, row: int) -> None:
         self.overhear(outcome)

@@ -8,7 +8,6 @@ import numpy as np
 
 from lipray.methods.auto.axes import AxisSearch
 from lipray.methods.auto.bayesian import BayesianOptimisation
-from lipray.methods.auto.noise_test import NoiseTest
 from lipray.methods.auto.part import Part, SearchContext
 from lipray.methods.auto.proof import Proof
 from lipray.methods.auto.restarts import Restarts
@@ -23,7 +22,6 @@ from lipray.space.problem import Problem
 
 # In order of priority, for every problem. The last one never waits.
 PARTS: tuple[type[Part], ...] = (
-    NoiseTest,
     Proof,
     Untried,
     Screening,
@@ -89,6 +87,9 @@ class AutoSearch:
 
     def learn(self, result: BarredResult) -> None:
         self._context.history.barred.append(result)
+
+    def sees_noise(self) -> bool:
+        return any(part.sees_noise() for part in self._parts)
 
     def findings(self) -> Findings:
         findings = Findings(self._context.recommended(), converged=sum(part.converged for part in self._parts))

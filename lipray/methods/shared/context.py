@@ -31,7 +31,7 @@ class Context:
         idle: true on the axes that have shown no effect.
         held: true on the stepped axes whose best levels seem not to depend on the others.
         smooth: whether the objective is smooth at the scale of a hundredth of the cube; None until it is tested.
-        noise: its standard deviation as the user gave it, or roughly as a test found it; else 0.
+        noise: its standard deviation as the user gave it; else 0.
         is_rough: a fit's residuals were seen to be noisy or rounded. A repeat, once `has_repeated`, tells which.
         minima: the rows at which descents have converged.
         may_win: which points a Lipschitz constant has not ruled out, if there is one.
