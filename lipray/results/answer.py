@@ -192,8 +192,9 @@ class Leaderboard:
 
     @property
     def untested(self) -> Array | None:
-        """The point to repeat as a test for noise, while nothing is known of that. Only "auto" is tested."""
-        is_open = self.settings.noise is None and self.settings.method["name"] == "auto"
+        """The point to repeat as a test for noise, while nothing is known of that."""
+        noise = self.settings.noise
+        is_open = noise == "auto" or (noise is None and self.settings.method["name"] == "auto")
         return self._known[0].untested if is_open else None
 
     @property

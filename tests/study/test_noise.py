@@ -93,7 +93,8 @@ def test_a_reader_does_not_take_one_draw_for_the_target(tmp_path):
         first = study.ask()
         study.tell(first, -1.0)
         assert lipray.load(tmp_path / "run.db").stop_reason is None
-        assert (second := study.ask()).x == first.x
+        second = study.ask()
+        assert second.x == first.x
         study.tell(second, -1.0)
         assert study.ask() is None
         assert study.result().stop_reason == "target"
@@ -101,9 +102,10 @@ def test_a_reader_does_not_take_one_draw_for_the_target(tmp_path):
 
 def test_a_late_result_that_is_clearly_better_replaces_the_winner():
     study = lipray.Study(PLANE, budget=18, seed=1, noise=SD)
-    finish(study)
-    study.add({"a": 0.9, "b": 0.9}, -20 * SD)
-    assert study.result().x == {"a": 0.9, "b": 0.9}
+    slow = study.ask()
+    assert finish(study).x != slow.x
+    study.tell(slow, -20 * SD)
+    assert study.result().x == slow.x
 
 
 @pytest.mark.parametrize("limit", [{"budget": 36}, {"step_budget": 240}])
