@@ -117,7 +117,8 @@ class Findings:
 class Search(Protocol):
     """A method's state in one phase.
 
-    It may also have `findings() -> Findings`, which must change nothing, and `learn(result: BarredResult)`.
+    It may also have `learn(result: BarredResult)`, and two that must change nothing: `findings() -> Findings` and
+    `sees_noise() -> bool`.
     """
 
     def ask(self, pending: Array, remaining: int) -> Proposal | None:

@@ -53,9 +53,11 @@ class KnownPoints:
 
     @property
     def untested(self) -> Array | None:
-        """The study's own best point, while no repeat has shown whether there is noise."""
+        """The study's own best point, unless repeats, or values that are all equal, show whether there is noise."""
         own = self._own
-        return own.points[own.means.argmin()] if len(own) and not (own.repeats or self.measured_noise) else None
+        if not len(own) or own.repeats or self.measured_noise or (len(own) > 1 and not np.ptp(own.means)):
+            return None
+        return own.points[int(own.means.argmin())]
 
     def contradiction(self) -> Contradiction | None:
         """Whether the best known point leads, and the nearest own result is worse than its distance explains."""

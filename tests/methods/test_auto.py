@@ -22,13 +22,13 @@ def test_solves_an_ill_conditioned_bowl(dim, budget):
 def test_follows_a_curved_valley(pending, budget):
     result = run(rosenbrock, box(3), budget, pending=pending, target=1e-6)
     assert result.fun < 1e-6
-    assert distinct(result) == result.nfev
+    assert distinct(result) == result.nfev - 1  # a repeat confirms the target
 
 
 def test_sixty_four_workers_need_few_rounds():
     result = run(tilted_bowl(4), box(4), 8 * 64, pending=64, target=1e-8)
     assert result.fun < 1e-8
-    assert distinct(result) == len(result.trials)
+    assert distinct(result) == len(result.trials) - 1
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-20, 0), (1e15, 0), (1e200, 0), (1, 1e7)])
@@ -105,13 +105,13 @@ def test_integers_only():
     bowl = tilted_bowl(4, condition=10)
     result = run(lambda x: bowl(x / 20), [lipray.Int(-100, 100)] * 4, 100)
     assert result.fun < 0.02
-    assert distinct(result) == 100
+    assert distinct(result) >= 99  # one may test for noise
 
 
 @pytest.mark.parametrize("objective", [lambda x: 3.0, lambda x: float(np.floor(x).sum() ** 2)])
 def test_flat_values_get_new_points(objective):
     result = run(objective, box(3), 80)
-    assert distinct(result) == 80
+    assert distinct(result) >= 80 - (result.fun != 3)  # a staircase may be tested for noise
     assert result.fun == min(objective(np.zeros(3)), 3.0)
 
 
@@ -185,7 +185,7 @@ def test_ripples_are_not_taken_for_noise():
     bowl = tilted_bowl(3, condition=10)
     result = run(lambda x: bowl(x) + np.sin(300 * x.sum()) * np.cos(200 * x[0]), box(3), 150)
     assert result.fun == min(trial.value for trial in result.trials)
-    assert distinct(result) == 150
+    assert distinct(result) == 149 and result.standard_error is None
 
 
 def test_goes_on_from_thousands_of_known_points():
