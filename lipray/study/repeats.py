@@ -21,7 +21,7 @@ _LATE_REPLICATE_EVERY = 25
 _REPEATS_THAT_SHOW_EXACTNESS = 3
 # The closing repeats number about the root of the budget, and a share of them picks the winner from the finalists.
 _MOST_CLOSING_SHARE = 1 / 6
-_FINAL_SHARE = float(__import__("os").environ.get("FS", 0.35))
+_FINAL_SHARE = 0.35
 _FINALISTS = 3
 _STOP_REPEATS = 5
 
