@@ -75,13 +75,15 @@ class Repeats:
         is_due = total - left >= min(_TEST_SHARE * total, total - 2 * width, _LATEST_TEST)
         if self._settings.step_budget or total == math.inf:
             is_due = len(board.samples_by_goal[0]) >= min(_TEST_SHARE * total, _LATEST_TEST) or left <= total / 3
-        if is_due and total >= _FEWEST_TO_TEST and self._may_test and not self._settings.residuals:
+        # A space that the budget covers is seen first, and a fit's descents test the residuals themselves.
+        is_wanted = _FEWEST_TO_TEST <= total and not self._settings.residuals and not self._is_covered(total)
+        if is_due and is_wanted and self._may_test:
             return self._test() if self._proposer.sees_noise() else None
         return self._replicate()
 
     def with_no_new_point(self) -> Trial | None:
         """A space is exhausted only if its values are exact."""
-        if self._may_test and self._settings.domain.dim:
+        if self._may_test and len(self._board.samples_by_goal[0]) > 1:
             return self._test()
         return self._finalist() if self._board.has_finals and self._board.noise else None
 
@@ -110,6 +112,9 @@ class Repeats:
     @property
     def _may_test(self) -> bool:
         return not self._has_tested and self._board.untested is not None
+
+    def _is_covered(self, total: float) -> bool:
+        return self._settings.domain.size <= total < math.inf
 
     def _again(self, point: Array) -> Trial:
         self._asked = [*(trial_id for trial_id in self._asked if trial_id in self._running), self._next_id]
