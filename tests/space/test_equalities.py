@@ -161,7 +161,7 @@ def test_each_point_of_a_finite_space_is_evaluated_once(parameters, equalities):
     grid = itertools.product(*map(values_of, parameters))
     wanted = sorted(tuple(map(float, x)) for x in grid if all(holds(*x) for holds in equalities.values()))
     space = dict(zip("abcd", parameters, strict=False))
-    result = lipray.minimize(lambda x: x["a"], space, constraints=list(equalities), budget=99, seed=0)
+    result = lipray.minimize(lambda x: x["a"], space, constraints=list(equalities), budget=99, seed=0, noise=0)
     assert result.stop_reason == "exhausted"
     assert sorted(map(tuple, rows(result.trials))) == wanted
 
