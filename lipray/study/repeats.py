@@ -76,7 +76,7 @@ class Repeats:
         if self._settings.step_budget or total == math.inf:
             is_due = len(board.samples_by_goal[0]) >= min(_TEST_SHARE * total, _LATEST_TEST) or left <= total / 3
         # A space that the budget covers is seen first, and a fit's descents test the residuals themselves.
-        is_wanted = _FEWEST_TO_TEST <= total and not self._settings.residuals and not self._is_covered(total)
+        is_wanted = total >= _FEWEST_TO_TEST and not self._settings.residuals and not self._is_covered(total)
         if is_due and is_wanted and self._may_test:
             return self._test() if self._proposer.sees_noise() else None
         return self._replicate()
