@@ -208,7 +208,8 @@ def test_threads_share_one_search():
         return value
 
     study = run(slow, 60, n_jobs=4)
-    assert len(set(points(study))) == len(study.get_trials(states=[TrialState.COMPLETE])) == 60
+    assert len(study.get_trials(states=[TrialState.COMPLETE])) == 60
+    assert len(set(points(study))) >= 59  # one may test for noise
     assert study.best_value < 1e-2
 
 
@@ -320,7 +321,7 @@ def test_it_searches_for_a_constrained_front_which_can_be_a_prior():
     with pytest.warns(lipray.LiprayWarning, match="infeasible"):
         prior = prior_from(study, space)
     front = lipray.Study(space, goals={"gain": "maximize", "cost": "minimize"}, prior=prior, budget=1).result().front
-    assert sorted(list(trial.values.values()) for trial in front) == sorted(t.values for t in study.best_trials)
+    assert {tuple(trial.values.values()) for trial in front} == {tuple(t.values) for t in study.best_trials}
 
 
 @pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")

@@ -80,6 +80,9 @@ def test_a_saved_searcher_tries_just_the_points_that_were_left(name, method, sav
     assert (earlier[0], len(earlier), len(later), len({*earlier, *later})) == (123, 4, 11, 15)
     search.on_trial_complete("running")
     assert search._relay.finished["running"][1] == -1
+    if method == "by name":  # "auto" tests a used-up space for noise
+        assert search.suggest("again")
+        search.on_trial_complete("again")
     assert search.suggest("last") == Searcher.FINISHED
 
 

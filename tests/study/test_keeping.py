@@ -195,5 +195,5 @@ def test_under_noise_the_message_says_why_this_point():
     known = [([0.2], value) for value in (1.0, 1.2, 0.8, 1.0)] + [([0.7], 0.9)]
     message = Study(BOX, budget=1, noise=0.2, prior=known, method="random").result().message
     assert "noisy" in message and "1 other trial scored better" in message
-    assert "mean of 4 trials, with a standard deviation of 0.163" in message
+    assert "mean of 4 trials, with a standard error of 0.1" in message
     assert "noisy" not in lipray.minimize(sum, BOX, budget=20, seed=0).message

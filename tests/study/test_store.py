@@ -102,7 +102,7 @@ def test_an_objective_that_never_worked_may_be_changed(store):
 
 
 def test_a_corrected_value_takes_back_the_stop_that_it_met(store):
-    with Study(SPACE, budget=5, target=0, store=store) as study:
+    with Study(SPACE, budget=5, target=0, noise=0, store=store) as study:
         trial = study.tell(study.ask(), -1.0)
         assert study.ask() is None
         study.tell(trial, 1.0, replace=True)
