@@ -234,6 +234,8 @@ def test_names_that_an_export_has_too_come_back_as_they_were(cli):
 
 def test_a_study_with_only_a_budget_of_steps(cli):
     assert cli("init lab.db --param x=0:1 --step-budget 50 --method random").out.endswith("0 pending.\n")
+    assert "1 pending." in cli("ask lab.db -n 2").err  # the first shows how long a trial is
+    cli("tell lab.db 0 3")
     assert "2 pending." in cli("ask lab.db -n 2").err
 
 

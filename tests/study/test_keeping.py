@@ -168,8 +168,10 @@ def test_a_corrected_prior_is_named_and_a_replicate_is_not():
     Study(BOX, budget=2, prior=[([0.5], 95)], store="s.db").close()
     with warnings.catch_warnings(action="error"):
         Study(BOX, budget=2, prior=[([0.5], 95), ([0.5], 94)], store="s.db").close()
-    with pytest.warns(LiprayWarning, match=r"prior\[1\] gives 59.0 .* gave 95.0 \(trial 0\).*--replace"):
+    with pytest.warns(LiprayWarning, match=r"prior\[1\] has changed, and replaces the result of trial 0"):
         Study(BOX, budget=2, prior=[([0.5], 94), ([0.5], 59)], store="s.db").close()
+    with pytest.warns(LiprayWarning, match=r"prior\[0\] gives 7.0 .* gave 94.0 \(trial 1\).*--replace"):
+        Study(BOX, budget=2, prior=[([0.5], 7)], store="s.db").close()
 
 
 def test_a_known_point_that_breaks_a_constraint_is_named():
