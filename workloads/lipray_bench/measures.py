@@ -1,4 +1,4 @@
-"""The figures of the suites that COCO's targets do not suit: fits, tuning, and experiments in batches."""
+"""The figures of the suites that COCO's targets do not suit: fits, designs, tuning, and experiments in batches."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -8,6 +8,9 @@ import numpy as np
 
 from lipray_bench.cells import Run
 from lipray_bench.scores import Mean, grouped, mean_over_seeds
+
+# How far above the best known value a design may lie, as shares of it.
+DESIGN_TARGETS = np.array([0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001])
 
 
 class Solved(NamedTuple):
@@ -39,6 +42,11 @@ def solved_fits(runs: Iterable[Run]) -> dict[str, Solved]:
         evaluations, rounds = np.median(costs, axis=0).tolist() if costs else (math.nan, math.nan)
         summaries[solver] = Solved(len(costs), len(own), evaluations, rounds)
     return summaries
+
+
+def design_score(run: Run) -> float:
+    """The share of `DESIGN_TARGETS` that a feasible point reached."""
+    return math.nan if run.optimum is None else float(np.mean(run.regret <= abs(run.optimum) * DESIGN_TARGETS))
 
 
 def scaled_regret(runs: Iterable[Run]) -> Callable[[Run], float]:

@@ -14,6 +14,7 @@ _MOST_OPENING_SHARE = 0.7
 _TURNS_PER_MOVE = 1.0
 _TURNS_PER_RESTART = 4
 _FRONT_BLINDNESS = 3.0  # a descent improves one point of a front, and the global search all of it
+_LOST_BLINDNESS = 0.2  # while nothing is feasible
 _FIRST_WIN_RATE = 0.3
 _LEAST_WIN_RATE = 0.1
 _FORGETTING = 0.2
@@ -31,13 +32,17 @@ class Turns:
     def blindness(self) -> float:
         """From 0 to 1, how much a local model misses: levels and conditions, and values that are only estimates.
 
-        A fit's descents try the levels themselves.
+        A fit's descents try the levels themselves, and so do those of a design with several limits.
         """
         context = self._context
         if context.problem.n_goals > 1:
             return _FRONT_BLINDNESS
         free = context.free
-        jumps = float(context.discrete[free].mean()) if free.any() else 0.0
+        unseen = context.discrete
+        if context.history.limits.were_broken > 1:
+            domain = context.problem.domain
+            unseen = unseen & (domain.categorical | domain.switches | (domain.levels == 0))
+        jumps = float(unseen[free].mean()) if free.any() else 0.0
         estimates = len(context.history.pruned) / max(len(context.history), 1)
         return 0.0 if context.problem.residuals else math.sqrt(max(jumps, estimates))
 
@@ -58,7 +63,9 @@ class Turns:
     def local_moved(self, share: float = 1.0, *, noise_share: float = 0.0) -> None:
         """A move counts for a `share` of one, and for `noise_share` more if it was lost in noise."""
         odds = (self._win_rates["global"] + _LEAST_WIN_RATE) / (self._win_rates["local"] + _LEAST_WIN_RATE)
-        self._owed += odds * (share * _TURNS_PER_MOVE * self.blindness + noise_share)
+        history = self._context.history
+        is_lost = history.best is not None and history.violations[history.best] > 0
+        self._owed += odds * (share * _TURNS_PER_MOVE * max(self.blindness, is_lost * _LOST_BLINDNESS) + noise_share)
 
     def local_ended(self) -> None:
         if not self._context.problem.residuals:

@@ -3,28 +3,26 @@
 import numpy as np
 
 from lipray.methods.local import limits
+from lipray.methods.local.design_models import DesignModels, limits_in_reach
 from lipray.methods.local.ellipsoid import Ellipsoid
+from lipray.methods.local.log_scale import LogScale
 from lipray.methods.shared.history import History, Rows
-from lipray.methods.shared.moves import norms
+from lipray.methods.shared.moves import next_level, norms
 from lipray.models.gp_local import KernelSettings, LocalProcess
 from lipray.models.quadratic import boxed_minimum
 from lipray.space.parameters import Array
 
-# For each modelled margin by its number, and for the value under None.
-Settings = dict[int | None, KernelSettings]
-
 # These bound the cost of a proposal.
-_MODELLED_MARGINS = 12
 _PROBES = 32
+_ROUNDED_AXES = 2  # whose next levels are tried besides
 
 # Tuned on BBOB and on the design tasks of lipray_bench.
 _CLEAR = 15  # how many deviations of noise the model must change by over one radius
 _EXPLORATION = 1.5  # the bonus for a probe's uncertainty, in deviations
-_CAUTION = 0.5  # a step's distance from a margin, in deviations
-_BREAKABLE = 3  # a margin gets a model if it is within so many of its local spreads from 0
 _FENCED = 6  # radii within which good rows place a fence
 _PROBE_REACH = (0.3, 1.5)  # radii from the step, while points are pending
 _LEAST_NEW_STEP = 1e-3  # radii from the nearest row
+_LEAST_CORRECTION = 1e-8  # the same beside a limit, which a step may have missed by a hair
 
 
 class Neighbourhood:
@@ -35,6 +33,7 @@ class Neighbourhood:
         failed: the places of failures, likewise.
 
     Attributes:
+        design: models of the value and of the limits on metrics that are within reach, if any are.
         step: the place of the model's lowest point within the region and the limits, and `target` that point.
         gain: how far the model falls along the step.
         lost_in_noise: the region is too small for its slope to stand out from the noise.
@@ -48,7 +47,7 @@ class Neighbourhood:
         rows: Rows,
         places: Array,
         failed: Array,
-        settings: Settings,
+        settings: KernelSettings,
     ) -> None:
         self._history = history
         self._axes = axes
@@ -56,23 +55,21 @@ class Neighbourhood:
         self._rows = rows
         self._places = places
         self._failed = failed
-        self.model = LocalProcess(places, history.values[rows], settings.get(None, KernelSettings()))
-        self._margin_models: dict[int, LocalProcess] = {}
-        if (margins := history.limits.near(rows[0], rows)).size:
-            # Only a margin that the region could break gets a model.
-            spreads = np.ptp(margins[: 2 * len(axes) + 2], axis=0)
-            nearness = margins[0] / np.maximum(spreads, 1e-300)
-            count = min(_MODELLED_MARGINS, np.count_nonzero(nearness > -_BREAKABLE))
-            for j in np.argsort(-nearness)[:count].tolist():
-                self._margin_models[j] = LocalProcess(places, margins[:, j], settings.get(j, KernelSettings()))
+        self.model = LocalProcess(places, history.values[rows], settings)
+        self.design: DesignModels | None = None
 
-    def learn(self, settings: Settings) -> Array:
-        """Update the settings, and return the gradient of the likelihood with respect to the region's shape."""
-        settings[None], gradient = self.model.learn()
-        for j, model in self._margin_models.items():
-            settings[j], more = model.learn()
-            gradient += more
-        return gradient / (1 + len(self._margin_models))
+    def model_limits(self, origin: Array) -> None:
+        """Fit `design`, if the region could break a limit. The places are about the point `origin`."""
+        history = self._history
+        if len(columns := limits_in_reach(history, self._rows, len(self._axes))):
+            charts = LogScale(history.domain, origin, self._axes).charts(self.region)
+            self.design = DesignModels(history, self._rows, self._places, columns, charts)
+
+    def promise(self) -> tuple[float, float]:
+        """By how many radii the step should lower the value, and the worst breach."""
+        assert self.design
+        values, breaches = self.design.expected(self._origin + np.outer([0, 1], self.step))
+        return values[0] - values[1], breaches[0] - breaches[1]
 
     def centre_on(self, index: int) -> None:
         """Take the row at this index for the centre, and plan the step from it."""
@@ -87,6 +84,14 @@ class Neighbourhood:
 
         low = -self._point[self._axes]
         high = 1 - self._point[self._axes]
+        if self.design:
+            self._plan_within_limits(self.design, low, high)
+        else:
+            self._plan(low, high)
+        nearest = norms(self._places - self._origin - self.step).min()
+        self.step_is_new = nearest > (_LEAST_CORRECTION if self.design else _LEAST_NEW_STEP)
+
+    def _plan(self, low: Array, high: Array) -> None:
         self.step, value = self._minimum(low, high)
         self.target = self.points(self.step[None])[0]
         domain = self._history.domain
@@ -101,7 +106,36 @@ class Neighbourhood:
             self.step = self.places(self.target)
             value = self.model.taylor(self._origin + self.step)[0]
         self.gain = self._here - value
-        self.step_is_new = norms(self._places - self._origin - self.step).min() > _LEAST_NEW_STEP
+
+    def _plan_within_limits(self, design: DesignModels, low: Array, high: Array) -> None:
+        def best(held: Array, free: Array) -> Array:
+            bounds, *others = self._fixed_limits(low, high, held, free)
+            return design.step(self._origin, bounds, others, held, free) if free.size else held
+
+        identity = np.eye(len(self._axes))
+        steps = [best(np.zeros(len(identity)), identity)]
+        if (stepped := self._history.domain.levels[self._axes] > 0).any():
+            # The other axes make up for each rounding. With stepped axes, the region lies along the axes.
+            free = identity[:, self.region.frame[~stepped].any(axis=0)]
+            steps = [best(self.region.places(held), free) for held in self._roundings(steps[0], stepped)]
+        targets = self.points(np.array(steps))
+        values, breaches = design.expected(self._origin + self.places(targets))
+        self.target = targets[(values + limits.BREACH_COST * breaches).argmin()]
+        self.step = self.places(self.target)
+        self.gain = design.value_at(self._origin) - design.value_at(self._origin + self.step)
+
+    def _roundings(self, step: Array, stepped: Array) -> Array:
+        """Offsets along the stepped axes: to the step's nearest levels, none, and from each of those a level on."""
+        domain = self._history.domain
+        axes = self._axes[stepped]
+        wanted = self._point[axes] + (self.region.frame @ step)[stepped]
+        points = [self.points(step[None])[0], self._point]
+        for point in points[:2]:
+            gaps = (wanted - point[axes]) * domain.levels[axes]
+            for k in np.argsort(-abs(gaps))[: min(_ROUNDED_AXES, np.count_nonzero(abs(gaps) > 0.02))]:
+                points.append(point.copy())
+                points[-1][axes[k]] = next_level(domain, point, axes[k], np.sign(gaps[k]))
+        return np.unique((domain.snap(np.array(points)) - self._point)[:, self._axes] * stepped, axis=0)
 
     def places(self, points: Array) -> Array:
         return self.region.places((points - self._point)[..., self._axes])
@@ -129,9 +163,8 @@ class Neighbourhood:
     def _broken(self, places: Array) -> Array:
         """How many limits each place is expected to break."""
         count = np.zeros(len(places))
-        for model in self._margin_models.values():
-            margin, deviation = model.predict(self._origin + places)
-            count[model.floor + margin > deviation] += 1
+        if self.design:
+            count += self.design.likely_breaches(self._origin + places)
         if self._fence:
             normal, end = self._fence
             count[places @ normal > end + 1e-6] += 1
@@ -139,7 +172,7 @@ class Neighbourhood:
 
     def _minimum(self, low: Array, high: Array) -> tuple[Array, float]:
         """The place of the lowest mean whose offset lies between `low` and `high`, and that mean."""
-        if self._margin_models or self._fence:
+        if self._fence:
             return self._limited_minimum(low, high)
         step, value = self._free_minimum(low, high)
         if self._history.domain.constrained:
@@ -149,30 +182,29 @@ class Neighbourhood:
                 return self._limited_minimum(low, high)
         return step, value
 
-    def _limited_minimum(self, low: Array, high: Array) -> tuple[Array, float]:
-        frame = self.region.frame
-        origin = self._origin
+    def _fixed_limits(self, low: Array, high: Array, held: Array, free: Array) -> list[limits.Limit]:
+        """On w in the step held + free·w: the bounds, and then any fence and constraints on parameters."""
+        frame = self.region.frame @ free
+        offset = self.region.frame @ held
         domain = self._history.domain
-        sides = np.vstack([frame, -frame])
-        ends = np.append(high, -low)
-        reached = ends < np.tile(norms(frame), 2)
-        fixed = [limits.linear_limit(sides[reached], ends[reached])]
+        ends = np.append(high - offset, offset - low)
+        reached = (ends < np.tile(norms(frame), 2)) & np.tile(frame.any(axis=1), 2)
+        fixed = [limits.linear_limit(np.vstack([frame, -frame])[reached], ends[reached])]
         if self._fence:
             normal, end = self._fence
-            fixed.append(limits.linear_limit(normal[None], np.array([end])))
+            fixed.append(limits.linear_limit((normal @ free)[None], np.array([end - normal @ held])))
         if domain.constrained:
-            fixed.append(limits.parameter_limit(domain, self._point, self._axes, frame))
-        models = self._margin_models.values()
-        modelled = [limits.modelled_limit(model, origin, 0.0) for model in models]
-        step = limits.limited_minimum(self.model, origin, fixed + modelled, np.zeros(len(origin)))
-        if models:
-            # The second pass keeps clear of each margin by the uncertainty that there is where the first ended.
-            end_point = (origin + step)[None]
-            modelled = [
-                limits.modelled_limit(model, origin, _CAUTION * (model.predict(end_point)[1][0] + model.noise))
-                for model in models
-            ]
-            step = limits.limited_minimum(self.model, origin, fixed + modelled, step)
+            point = self._point.copy()
+            point[self._axes] += offset
+            fixed.append(limits.parameter_limit(domain, point, self._axes, frame))
+        return fixed
+
+    def _limited_minimum(self, low: Array, high: Array) -> tuple[Array, float]:
+        origin = self._origin
+        still = np.zeros(len(origin))
+        fixed = self._fixed_limits(low, high, still, np.eye(len(origin)))
+        unit = float(np.linalg.norm(self._slope) + np.linalg.norm(self._curvature) / len(origin)) or 1.0
+        step = limits.limited_minimum(lambda z: self.model.taylor(origin + z)[:2], unit, fixed, still)
         return step, self.model.taylor(origin + step)[0]
 
     def _free_minimum(self, low: Array, high: Array) -> tuple[Array, float]:

@@ -6,14 +6,15 @@ import numpy as np
 
 from lipray.methods.shared.history import Rows
 from lipray.methods.shared.moves import norms
-from lipray.models.gp_local import LocalProcess
 from lipray.space.domain import Domain
 from lipray.space.parameters import Array
 
 # At a place z in the region: numbers that must be at most 0, and their gradients in rows.
 Limit = Callable[[Array], tuple[Array, Array]]
+# At a place z: a model's mean, and its gradient.
+Mean = Callable[[Array], tuple[float, Array]]
 
-_BREACH_COST = 1e3  # for each radius by which a limit is broken, where the objective changes by about 1
+BREACH_COST = 1e3  # for each radius by which a limit is broken, where the objective changes by about 1
 _DARING = 0.3  # how far a fence stands from the last good place toward the first failed one; tuned
 _FENCE_OFFSET = 3.0  # a constant coordinate of about the places' size, which gives the plane its offset
 _DIFFERENCE_STEP = 1e-7  # about the root of float64's precision
@@ -23,14 +24,6 @@ _HUGE = 1e100
 
 def linear_limit(rows: Array, ends: Array) -> Limit:
     return lambda z: (rows @ z - ends, rows)
-
-
-def modelled_limit(model: LocalProcess, origin: Array, caution: float) -> Limit:
-    def limit(z: Array) -> tuple[Array, Array]:
-        value, slope, _ = model.taylor(origin + z)
-        return np.array([model.floor + value + caution]), slope[None]
-
-    return limit
 
 
 def parameter_limit(domain: Domain, centre: Array, axes: Rows, frame: Array) -> Limit:
@@ -76,13 +69,15 @@ def fence(good: Array, failed: Array) -> tuple[Array, float] | None:
     return None
 
 
-def limited_minimum(model: LocalProcess, origin: Array, limits: list[Limit], start: Array) -> Array:
-    """The lowest mean in the unit ball about `origin` within the limits, or else the place that breaks them least."""
+def limited_minimum(mean: Mean, unit: float, limits: list[Limit], start: Array, *, hard: int = 0) -> Array:
+    """The lowest mean in the unit ball within the limits, or else the place that breaks them least.
+
+    `unit` is about what the mean changes by over one radius. The first `hard` rows of the limits are never broken.
+    """
     from scipy.optimize import minimize
 
-    dim = len(origin)
-    level, slope, curvature = model.taylor(origin)
-    unit = np.linalg.norm(slope) + np.linalg.norm(curvature) / dim or 1.0
+    dim = len(start)
+    level = mean(np.zeros(dim))[0]
     latest: dict[bytes, tuple[Array, Array]] = {}
 
     def stacked(z: Array) -> tuple[Array, Array]:
@@ -94,17 +89,18 @@ def limited_minimum(model: LocalProcess, origin: Array, limits: list[Limit], sta
 
     values, slopes = stacked(start)
     units = np.maximum(np.maximum(norms(slopes), 1e-3 * abs(values)), 1e-300)
+    gives = (np.arange(len(units)) >= hard).astype(float)
 
     # The last variable is how far the worst limit may be broken.
     def cost(v: Array) -> tuple[float, Array]:
-        value, slope, _ = model.taylor(origin + v[:dim])
-        return (value - level) / unit + _BREACH_COST * v[dim], np.append(slope / unit, _BREACH_COST)
+        value, slope = mean(v[:dim])
+        return (value - level) / unit + BREACH_COST * v[dim], np.append(slope / unit, BREACH_COST)
 
     def room(v: Array) -> Array:
-        return np.append(v[dim] - stacked(v[:dim])[0] / units, 1 - v[:dim] @ v[:dim])
+        return np.append(gives * v[dim] - stacked(v[:dim])[0] / units, 1 - v[:dim] @ v[:dim])
 
     def room_slopes(v: Array) -> Array:
-        of_limits = np.c_[-stacked(v[:dim])[1] / units[:, None], np.ones(len(units))]
+        of_limits = np.c_[-stacked(v[:dim])[1] / units[:, None], gives]
         return np.vstack([of_limits, np.append(-2 * v[:dim], 0)])
 
     found = minimize(

@@ -13,16 +13,19 @@ class Limits:
 
     Attributes:
         owners: the limit that each column belongs to. Only an `or` or a `min` gives one several.
-        were_broken: some row has broken a limit.
     """
 
     def __init__(self) -> None:
         self.owners = np.empty(0, np.intp)
-        self.were_broken = False
         self._table = np.empty((0, 0))
         self._shapes: list[tuple[int, ...]] = []
         self._is_whole: list[bool] = []
         self._units = np.empty(0)
+
+    @property
+    def were_broken(self) -> int:
+        """How many of them some row has broken."""
+        return int(np.count_nonzero(self._units))
 
     def pieces(self, rows: NDArray[np.intp]) -> Array:
         """Of rows that have values."""
@@ -52,7 +55,6 @@ class Limits:
         # A limit's unit is its first breach. It never changes, so rows keep their order.
         margins = np.minimum.reduceat(self._table[row], self._firsts)
         broken = margins > 0
-        self.were_broken |= bool(broken.any())
         self._units = np.where(broken & (self._units == 0), margins, self._units)
         return float(np.arcsinh(margins[broken] / np.maximum(self._units[broken], 1 / _LARGEST)).sum())
 

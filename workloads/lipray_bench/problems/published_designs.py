@@ -5,6 +5,7 @@ approaches it from outside is not at a loss.
 """
 
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,23 +29,31 @@ def _package(name: str, install: str) -> Any:
         raise ValueError(f"it needs a package ({error}). Run: pip install {install}") from error
 
 
-def _problem(outputs: Callable[[Array], Array], parameters: list[Any], sample: Array, optimum: float) -> Problem:
-    """`outputs` gives a row for each point: the value, then the margins."""
-    margins = outputs(sample)[:, 1:]
-    allowed = _TOLERANCE * np.subtract(
-        *np.nanquantile(np.where(np.isfinite(margins), margins, np.nan), [0.75, 0.25], 0)
-    )
-    names = tuple(f"g{k + 1}" for k in range(len(allowed)))
-    space = {f"x{k + 1}": parameter for k, parameter in enumerate(parameters)}
+def _problem(
+    outputs: Callable[[Array], Array], parameters: list[Any], sample: Array, optimum: float, scaled: bool
+) -> Problem:
+    """`outputs` gives a row for each point: the value, then the margins. `scaled` divides each by its range."""
+    seen = outputs(sample)
+    high, low = np.nanquantile(np.where(np.isfinite(seen), seen, np.nan), [0.75, 0.25], axis=0)
+    allowed = np.append(0, _TOLERANCE * (high - low)[1:])
+    units = np.where(scaled & (high > low), high - low, 1.0)
+    names = tuple(f"g{k}" for k in range(1, len(units)))
+    space = {f"x{k}": parameter for k, parameter in enumerate(parameters, 1)}
 
     def function(x: dict[str, float]) -> dict[str, float]:
-        row = outputs(np.array([[x[name] for name in space]], float))[0] - np.append(0, allowed)
+        row = (outputs(np.array([[x[name] for name in space]], float))[0] - allowed) / units
         return dict(zip(("value", *names), row.tolist(), strict=True))
 
-    return Problem(function, space, optimum=optimum, constraints=names, optimum_is_global=False)
+    return Problem(function, space, optimum=optimum / float(units[0]), constraints=names, optimum_is_global=False)
 
 
-def g_problem(number: int) -> Problem:
+def _parameter(low: float, high: float, kind: Any) -> Any:
+    if kind == "continuous":
+        return float(low), float(high)
+    return lipray.Int(math.ceil(low), math.floor(high)) if kind == "integer" else lipray.Choice(kind, ordered=True)
+
+
+def g_problem(number: int, scaled: bool = False) -> Problem:
     source = _package("pymoo.problems", "pymoo").get_problem(f"g{number}")
     sample = np.random.default_rng(0).uniform(source.xl, source.xu, (_SAMPLE, source.n_var))
     return _problem(
@@ -52,10 +61,11 @@ def g_problem(number: int) -> Problem:
         list(zip(source.xl.tolist(), source.xu.tolist(), strict=True)),
         sample,
         float(np.min(source.pareto_front())),
+        scaled,
     )
 
 
-def cec_design(number: int) -> Problem:
+def cec_design(number: int, scaled: bool = False) -> Problem:
     source = _package("bocode", "torch pandas && pip install --no-deps bocode").get_problem(f"CEC2020_p{number}")()
     import torch
 
@@ -63,12 +73,7 @@ def cec_design(number: int) -> Problem:
         gains, margins = source.evaluate(torch.from_numpy(points))
         return np.column_stack([-gains.numpy(), margins.numpy()])
 
-    parameters = [
-        (float(low), float(high))
-        if kind == "continuous"
-        else lipray.Int(int(np.ceil(low)), int(high))
-        if kind == "integer"
-        else lipray.Choice(list(kind))
-        for (low, high), kind in zip(source.bounds, source.resolved_variable_types(), strict=True)
-    ]
-    return _problem(outputs, parameters, source.sample(_SAMPLE, seed=0).numpy(), -float(np.ravel(source.optimum)[0]))
+    kinds = source.resolved_variable_types()
+    parameters = [_parameter(*bounds, kind) for bounds, kind in zip(source.bounds, kinds, strict=True)]
+    optimum = -float(np.ravel(source.optimum)[0])
+    return _problem(outputs, parameters, source.sample(_SAMPLE, seed=0).numpy(), optimum, scaled)
