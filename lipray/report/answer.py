@@ -110,8 +110,8 @@ def _cards(run: Run) -> list[str]:
         )
     elif best := result.best_trial:
         origin = "known beforehand" if best.prior else f"trial {best.id}"
-        if (answer := run.summary.answer) and answer.count > 1:
-            origin += f", the mean of {answer.count:,} values"
+        if (answer := run.summary.answer) and answer.size > 1:
+            origin += f", the mean of {answer.size:,} values"
         if result.standard_error:
             origin += f"<br>standard error {result.standard_error:.2g}"
         name = text(run.name, 40) if settings.goals else "Value"

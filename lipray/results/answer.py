@@ -31,17 +31,17 @@ _NAMED = 3
 
 
 class Answer(NamedTuple):
-    """The first trial at the recommended point, and the mean of `count` values seen there, in the user's sign.
+    """The first trial at the recommended point, and the mean of `size` values seen there, in the user's sign.
 
     Attributes:
-        repeats: the same as `count` if those values all came after the point was chosen; otherwise 0.
+        repeats: the same as `size` if those values all came after the point was chosen; otherwise 0.
     """
 
     trial: Trial
     point: Array
     value: float
     standard_error: float | None = None
-    count: int = 1
+    size: int = 1
     repeats: int = 0
 
 
@@ -243,7 +243,7 @@ class Leaderboard:
         fresh = winner and self.draws.mean(point, noise, is_given=is_given, since=winner.chosen_at)
         mean = fresh or self.draws.mean(point, noise, is_given=is_given)
         assert mean
-        return Answer(trial, point, mean.value, mean.standard_error, mean.count, mean.count if fresh else 0)
+        return Answer(trial, point, mean.value, mean.standard_error, mean.size, mean.size if fresh else 0)
 
     def gap(self, answer: Answer | None, *, thorough: bool = True) -> Gap | None:
         """The gap in the user's sign."""

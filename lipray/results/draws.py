@@ -30,7 +30,7 @@ class Mean(NamedTuple):
     """In the user's sign. `standard_error` is None without noise."""
 
     value: float
-    count: int
+    size: int
     standard_error: float | None
 
 

@@ -92,7 +92,7 @@ def stop_met(board: "Leaderboard", findings: Callable[[], "Findings | None"]) ->
     if (target := board.target) is not None and board.lowest <= target:
         final = final_answer()
         # A single lucky draw is enough for a closer look, and a mean must be clear of its standard error.
-        if settings.sign * final.value + (final.standard_error if final.count > 1 else 0.0) <= target:
+        if settings.sign * final.value + (final.standard_error if final.size > 1 else 0.0) <= target:
             return StopReason.TARGET
     if settings.tolerance is not None and not board.unknown_branch:
         plain = board.answer()

@@ -151,8 +151,8 @@ def _noise_sentence(answer: Answer, own: list[Trial], luckier: int) -> str:
     error = f", with a standard error of {answer.standard_error:.2g}" if answer.standard_error else ""
     if answer.repeats:
         how = f"Its value is the mean of {counted(answer.repeats, 'trial')} after it was chosen{error}."
-    elif answer.count > 1:
-        how = f"Its value is the mean of {answer.count} trials{error}. They chose it, so that may be partly luck."
+    elif answer.size > 1:
+        how = f"Its value is the mean of {answer.size} trials{error}. They chose it, so that may be partly luck."
     else:
         how = f"It was evaluated once{error}, so its value may be partly luck."
     if bad := sum(trial.status is Status.INFEASIBLE or trial.status.means.failure for trial in own):

@@ -92,7 +92,7 @@ class Repeats:
         board = self._board
         if board.winner and (self.out or (left > 0 and self._winner_needs_more())):
             return None
-        met = self._held if self._held is not StopReason.TARGET else None
+        met: StopReason | None = self._held if self._held is not StopReason.TARGET else None
         met = met or stop_met(board, self._proposer.findings)
         self._held = None
         if met is None or board.winner:

@@ -248,7 +248,9 @@ class Searcher:
             stored |= {"recommended": first.id, "lowest": winner.lowest, "chosen_at": winner.chosen_at}
         elif findings.recommended is not None and (answer := phase.leaderboard.answer(findings.recommended)):
             stored |= {"recommended": answer.trial.id, "lowest": phase.leaderboard.lowest}
-        if phase.has_method and stored != ledger.findings:
+        # An earlier phase's winner stands until this one has a trial of its own.
+        is_unused = ledger.script and ledger.script.first_id == len(ledger.trials)
+        if phase.has_method and stored != ledger.findings and not (is_unused and "chosen_at" in ledger.findings):
             self._journal.log(events.FindingsNoted(**stored))
         self._notes += [*findings.notes, *phase.notes]
 

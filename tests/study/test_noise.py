@@ -71,6 +71,10 @@ def test_a_study_that_is_reopened_for_each_batch_gives_the_same_answer(tmp_path)
     assert "after it was chosen" in loaded.message
     assert f"± {loaded.standard_error:.2g} standard error" in described(loaded, as_json=False)
     assert json.loads(described(loaded, as_json=True))["standard_error"] == loaded.standard_error
+    with lipray.Study.open(store, budget=36) as study:
+        assert study.result().fun == loaded.fun
+        longer = finish(study, batch=4)
+    assert longer.fun == pytest.approx(statistics.mean(last_repeats(longer, 6)))
 
 
 @pytest.mark.parametrize("noise", [None, SD, "auto"])
