@@ -37,8 +37,11 @@ class KnownPoints:
         self._known = Samples(dim)
         self._own = Samples(dim)
         self._trials: list[Trial] = []
+        self._best_asked: tuple[float, Array | None] = (np.inf, None)
 
     def add(self, trial: Trial, point: Array, value: float) -> None:
+        if not trial.prior and value < self._best_asked[0]:
+            self._best_asked = (value, point)
         if not is_known_only(trial):
             self._own.add(point, value)
         elif self._known.add(point, value) == len(self._trials):
@@ -53,11 +56,11 @@ class KnownPoints:
 
     @property
     def untested(self) -> Array | None:
-        """The study's own best point, unless repeats, or values that are all equal, show whether there is noise."""
+        """The best point that it asked, unless repeats, or values that are all equal, show whether there is noise."""
         own = self._own
-        if not len(own) or own.repeats or self.measured_noise or (len(own) > 1 and not np.ptp(own.means)):
+        if own.repeats or self.measured_noise or (len(own) > 1 and not np.ptp(own.means)):
             return None
-        return own.points[int(own.means.argmin())]
+        return self._best_asked[1]
 
     def contradiction(self) -> Contradiction | None:
         """Whether the best known point leads, and the nearest own result is worse than its distance explains."""

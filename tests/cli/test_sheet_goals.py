@@ -161,7 +161,8 @@ def test_replicates_are_trials_whose_spread_is_given(cli, goals):
     ledger = read_ledger("lab.db")
     assert ledger.phases == phases  # the method's state was replayed, replicates and all
     points = [repr(trial.x) for trial in ledger.trials]
-    assert [points.index(point) for point in points] == [0, 0, 0, 3, 3, 3, 6, 6, 6, 9, 9]
+    last = 9 if ledger.settings.several_goals else 0  # with one goal, the budget ends on repeats of the winner
+    assert [points.index(point) for point in points] == [0, 0, 0, 3, 3, 3, 6, 6, 6, last, last]
     assert len({trial.seed for trial in ledger.trials}) == 11
     first, second = repeated_points(ledger.trials, ledger.settings)
     assert (first.ids, second.ids, second.means["a"]) == ([0, 1, 2], [3, 4], 5.25)

@@ -64,7 +64,7 @@ def test_a_discrete_domain_gives_each_of_tunes_own_values_once_and_then_finishes
 
 
 def test_given_points_come_first_and_known_ones_are_not_repeated():
-    search = prepared({"a": {"n": tune.randint(0, 4)}}, points_to_evaluate=[{"a": {"n": 2}}, {"a/n": 0}])
+    search = prepared({"a": {"n": tune.randint(0, 4)}}, points_to_evaluate=[{"a": {"n": 2}}, {"a/n": 0}], noise=0)
     search.add_evaluated_point({"a": {"n": 1}}, 5.0)
     assert [config["a"]["n"] for config in drive(search, lambda config: 1.0, 9)] == [2, 0, 3]
 
@@ -90,7 +90,7 @@ MODELS = {
 
 def test_a_space_inside_a_choice_gives_each_configuration_once():
     start = {"model": {"kind": "svm", "kernel": {"degree": 3}}}
-    search = prepared(MODELS, points_to_evaluate=[start])
+    search = prepared(MODELS, points_to_evaluate=[start], noise=0)
     search.add_evaluated_point({"model": {"kind": "tree", "depth": 2}}, 1.0)
     search.add_evaluated_point({"model": 11}, 1.0)
     models = [config["model"] for config in drive(search, lambda config: len(repr(config)), 50)]
@@ -128,7 +128,7 @@ def test_it_waits_for_a_method_that_must():
 
 
 def test_a_restored_searcher_repeats_no_finished_or_running_point(tmp_path):
-    search = prepared({"n": tune.randint(0, 12)})
+    search = prepared({"n": tune.randint(0, 12)}, noise=0)
     finished = [config["n"] for config in drive(search, lambda config: config["n"], 5)]
     running = [search.suggest(key)["n"] for key in "ab"]
     search.save(tmp_path / "state")
@@ -204,7 +204,7 @@ def test_a_real_tuner_that_is_interrupted_restored_and_continued(shared_ray, tmp
         )
 
     space = {"n": tune.choice([tune.randint(0, 5), tune.randint(5, 11), 11]), "shape": lambda n: -abs(n - 7)}
-    tuner("first", LipraySearch(seed=0), 8).fit()
+    tuner("first", LipraySearch(seed=0, noise=0), 8).fit()
     (saved,) = (tmp_path / "first").glob("experiment_state-*.json")
     state = json.loads(saved.read_text())
     state["trial_data"] = [each for each in state["trial_data"] if json.loads(each[0])["status"] == "TERMINATED"]
