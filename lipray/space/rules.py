@@ -103,12 +103,11 @@ def _pieces(constraint: Constraint, named: dict[str, Any], margin: float) -> Arr
         return np.array([[margin]])
     columns = _entry_by_entry(constraint.names, named)
     entries = len(next(iter(columns.values())).numbers)
-    pieces = np.empty((len(clauses), entries, max(map(len, clauses))))
-    for block, clause in zip(pieces, clauses, strict=True):
-        block[:] = np.inf
+    blocks = np.full((len(clauses), entries, max(map(len, clauses))), np.inf)
+    for block, clause in zip(blocks, clauses, strict=True):
         for column, piece in zip(block.T, clause, strict=False):
             column[:] = piece.margins(columns)
-    pieces = pieces.reshape(-1, pieces.shape[-1])
+    pieces = blocks.reshape(-1, blocks.shape[-1])
     if len(pieces) > _MOST_LIMITS:
         pieces = np.maximum.reduceat(pieces.min(axis=1), np.arange(_MOST_LIMITS) * len(pieces) // _MOST_LIMITS)[:, None]
     # The whole formula has the last word, as where a parameter is inactive or rounding decides.

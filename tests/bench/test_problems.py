@@ -57,7 +57,7 @@ def test_a_constant_that_holds_only_in_the_box_is_dropped_by_a_shift():
     assert make_problem("cone,shift").lipschitz == 1
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", [*DESIGNS, "sizing", "sizing,d=5,limits=8,integers=2"])
 def test_the_best_design_is_feasible_and_pinned_by_a_constraint(name):
     problem = make_problem(name)
     assert problem.exact(problem.argmin)[1].max() == pytest.approx(0, abs=1e-7)

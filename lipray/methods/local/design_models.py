@@ -26,8 +26,8 @@ def limits_in_reach(history: History, rows: Rows, dim: int) -> Rows:
     if not history.limits.were_broken:
         return np.empty(0, np.intp)
     margins = history.limits.near(rows[0], rows[: 2 * dim + 2])
-    with np.errstate(over="ignore"):
-        nearness = margins[0] / np.maximum(np.ptp(margins, axis=0), 1e-300)
+    spreads = np.ptp(margins, axis=0)
+    nearness = np.divide(margins[0], spreads, out=np.full(len(spreads), -np.inf), where=spreads > 0)
     return np.argsort(-nearness)[: min(_MOST_LIMITS, np.count_nonzero(nearness > -_BREAKABLE))]
 
 
@@ -42,15 +42,18 @@ class DesignModels:
         self._first = rows[0]
         self._places = places
         self._columns = columns
+        margins = history.limits.near(rows[0], rows)[:, columns]
+        # A flag or a count is 0 wherever it holds, and no step could keep inside of that.
+        self._zeros = np.where(margins.min(axis=0) == 0, -np.where(margins > 0, margins, np.inf).min(axis=0), 0)
         self._outputs = outputs = LocalOutputs(charts, places, self._table(rows))
         spreads = np.ptp(outputs.seen[: 2 * places.shape[1] + 2], axis=0)
         self._slopes = np.maximum(norms(outputs.means_with_slopes(places[0])[1]), 1e-3 * spreads + 1e-100)
 
     def _table(self, rows: Rows) -> Array:
         values = self._history.values
-        margins = self._history.limits.near(self._first, rows)
         # An array whose length changed has lost its columns, until the next fit.
-        return np.column_stack([values[rows] - values[self._first], margins.take(self._columns, 1, mode="clip")])
+        margins = self._history.limits.near(self._first, rows).take(self._columns, 1, mode="clip")
+        return np.column_stack([values[rows] - values[self._first], np.where(margins == 0, self._zeros, margins)])
 
     def seen(self, rows: Rows) -> tuple[Array, Array]:
         """Each row's value and its worst breach, in radii."""

@@ -1,6 +1,7 @@
 """The models of the rows around a descent's centre, and the points that they suggest."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lipray.methods.local import limits
 from lipray.methods.local.design_models import DesignModels, limits_in_reach
@@ -124,7 +125,7 @@ class Neighbourhood:
         self.step = self.places(self.target)
         self.gain = design.value_at(self._origin) - design.value_at(self._origin + self.step)
 
-    def _roundings(self, step: Array, stepped: Array) -> Array:
+    def _roundings(self, step: Array, stepped: NDArray[np.bool_]) -> Array:
         """Offsets along the stepped axes: to the step's nearest levels, none, and from each of those a level on."""
         domain = self._history.domain
         axes = self._axes[stepped]

@@ -47,7 +47,8 @@ def _problem(
     return Problem(function, space, optimum=optimum / float(units[0]), constraints=names, optimum_is_global=False)
 
 
-def _parameter(low: float, high: float, kind: Any) -> Any:
+def _parameter(bounds: tuple[float, float], kind: Any) -> Any:
+    low, high = bounds
     if kind == "continuous":
         return float(low), float(high)
     return lipray.Int(math.ceil(low), math.floor(high)) if kind == "integer" else lipray.Choice(kind, ordered=True)
@@ -74,6 +75,6 @@ def cec_design(number: int, scaled: bool = False) -> Problem:
         return np.column_stack([-gains.numpy(), margins.numpy()])
 
     kinds = source.resolved_variable_types()
-    parameters = [_parameter(*bounds, kind) for bounds, kind in zip(source.bounds, kinds, strict=True)]
-    optimum = -float(np.ravel(source.optimum)[0])
+    parameters = [_parameter(bounds, kind) for bounds, kind in zip(source.bounds, kinds, strict=True)]
+    optimum = float(np.ravel(source.optimum)[0])  # it is that of the minimisation
     return _problem(outputs, parameters, source.sample(_SAMPLE, seed=0).numpy(), optimum, scaled)
