@@ -1,6 +1,8 @@
 """The figures of docs/fronts.md: the hypervolume that "auto" misses, against Optuna's TPE, NSGA-II and GP sampler.
 
 python benchmarks/fronts.py DATA [serial] [gp] [batches]
+
+The constrained set needs: pip install pymoo
 """
 
 import argparse
@@ -10,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from sweeping import FOLDER, ratio
 
-from lipray_bench import Run, expand
+from lipray_bench import Problem, Run
 from lipray_bench.cells import Cell
 from lipray_bench.fronts import MissedHypervolume
 from lipray_bench.runner import plan, run_cells
@@ -18,8 +20,36 @@ from lipray_bench.scores import grouped, mean_over_seeds
 from lipray_bench.tables import markdown
 
 BUDGET = 100
-# Each set, with the form of TPE that is better on its practice suite. NSGA-II's population was picked there too.
-SETS = {"yahpo-fronts": "optuna-tpe", "bbob-fronts": "optuna-tpe,group", "design-fronts": "optuna-tpe,group"}
+
+
+def constrained(name: str) -> Problem:
+    """One of pymoo's problems with two goals and some constraints."""
+    from pymoo.problems import get_problem
+
+    source = get_problem(name)
+    limits = tuple(f"g{k}" for k in range(source.n_ieq_constr))
+
+    def function(x: np.ndarray) -> dict[str, float]:
+        outputs = np.hstack(source.evaluate(np.asarray(x), return_values_of=["F", "G"]))
+        return dict(zip(("a", "b", *limits), outputs.tolist(), strict=True))
+
+    return Problem(function, list(zip(source.xl, source.xu, strict=True)), goals=("a", "b"), constraints=limits)
+
+
+# Tasks that shaped no constant, with the form of TPE that is better on the practice suite of their kind.
+# NSGA-II's population was picked there too.
+SETS = {
+    "yahpo": (
+        [
+            *(f"lcbench,task={task},goals=val_accuracy+val_cross_entropy" for task in (167104, 168329, 189862)),
+            *(f"rbv2-xgboost,task={task},goals=acc+memory" for task in (1040, 1461)),
+            *(f"rbv2-rpart,task={task},goals=acc+memory" for task in (1049, 1485)),
+        ],
+        "optuna-tpe",
+    ),
+    "bbob": ([f"bbob-biobj-{n},d={d},instance=3" for n in range(5, 56, 10) for d in (2, 10)], "optuna-tpe,group"),
+    "constrained": ([f"fronts:constrained,name={name}" for name in ("bnh", "srn", "ctp1", "ctp2")], "optuna-tpe,group"),
+}
 
 
 class Comparison(NamedTuple):
@@ -30,12 +60,13 @@ class Comparison(NamedTuple):
     tasks: int | None = None
 
     def cells(self, suite: str, data: str) -> list[Cell]:
-        solvers = [solver.format(tpe=SETS[suite]) for solver in self.solvers]
-        return plan(expand([suite])[: self.tasks], solvers, self.seeds, BUDGET, data=data)
+        problems, tpe = SETS[suite]
+        solvers = [solver.format(tpe=tpe) for solver in self.solvers]
+        return plan(problems[: self.tasks], solvers, self.seeds, BUDGET, data=data)
 
 
 COMPARISONS = {
-    "serial": Comparison(["auto", "{tpe}", "optuna-nsga2,population=6"], range(21, 29)),
+    "serial": Comparison(["auto", "{tpe}", "optuna-nsga2,population=6"], range(21, 25)),
     "gp": Comparison(["auto", "optuna-gp,deterministic"], range(21, 23), tasks=3),
     "batches": Comparison(["auto,batch=8", "{tpe},batch=8", "optuna-nsga2,population=8,batch=8"], range(21, 24)),
 }
