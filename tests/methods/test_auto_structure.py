@@ -193,3 +193,53 @@ def test_a_line_search_gets_most_of_the_gain(first, workers):
     while len(lengths := line.ask(workers)):
         line.tell(lengths, np.where(lengths < 30, (lengths - 2) ** 2, np.inf))
     assert line.best[1] < 0.4
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_choice_that_ties_twice_is_not_left_untried(seed):
+    space = {"heat": (0, 1), "salt": (0, 1), "solvent": Choice(["water", "ethanol", "ether", "acetone"])}
+    result = run(lambda x: (x["heat"] - 0.4) ** 2 + x["salt"] + (x["solvent"] != "water"), space, 40, seed=seed)
+    assert {trial.x["solvent"] for trial in result.trials} == set(space["solvent"].options)
+    assert result.fun < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_side_of_an_or_is_searched(seed):
+    def loss(x):
+        return (x[0] - 90) ** 2 + (x[1] - 70) ** 2 + (x[2] - 30) ** 2
+
+    result = run(loss, [(0, 100)] * 3, 60, seed=seed, constraints=["x[0] <= 0 or x[1] <= 0"])
+    assert result.fun < 1.1 * 70**2  # the other side's best is 90²
+
+
+def test_a_good_start_is_improved_on_first():
+    def well(x):
+        return 1 - np.exp(-np.array([3, 3.5, 4, 10, 17, 8]) @ (x - 0.3) ** 2)
+
+    start = np.full(6, 0.33)
+    assert run(well, [(0, 1)] * 6, 15, x0=start).fun < 0.3 * well(start)
+
+
+@pytest.mark.parametrize("rule", ["heat == 60", "55 <= heat <= 65"])
+@pytest.mark.parametrize("best", [2, 8])
+def test_results_that_a_constraint_now_bars_guide_the_first_batch(rule, best):
+    space = {"heat": (20, 100), "a": (0, 10), "b": (0, 10)}
+    points = [{"heat": heat, "a": a, "b": b} for heat in (50, 70) for a in (0, 3, 7, 10) for b in (0, 3, 7, 10)]
+    prior = [(x, (x["a"] - best) ** 2 + (x["b"] - best) ** 2) for x in points]
+    with pytest.warns(lipray.LiprayWarning, match="32 known point"):
+        study = lipray.Study(space, budget=12, seed=0, prior=prior, constraints=[rule])
+    assert min(np.hypot(t.x["a"] - best, t.x["b"] - best) for t in study.ask_many(4)) < 1
+
+
+def test_a_fit_works_on_its_proof():
+    options = {"lipschitz": 2.5, "noise": 0, "tolerance": 0.1, "seed": 1}
+    result = lipray.least_squares(lambda x: np.append(x - [0.5, 0.77], 1.0), [(0, 1)] * 2, budget=300, **options)
+    assert (result.stop_reason, result.gap.kind) == ("tolerance", "certified")
+
+
+def test_a_short_run_with_its_optimum_on_bounds_repeats_no_setting():
+    def loss(x):
+        return x[0] - x[1] + 0.1 * x[2] + abs(x[3] - 7) / 20 + np.sin(7 * x[3] + 3 * x[4]) / 100
+
+    trials = run(loss, [(0, 1)] * 3 + [Int(2, 64)] * 2, 40, noise=0).trials
+    assert len({tuple(trial.x.round(6)) for trial in trials}) == 40

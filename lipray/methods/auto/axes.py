@@ -49,6 +49,9 @@ class AxisSearch(Part):
         context = self._context
         if context.separable is None:
             return None
+        if (self._domain.switches & context.free).any():  # one has come to life, and the axes differ by branch
+            self._end()
+            return None
         if not self._terms:
             self._open(context.separable)
         for axis in np.flatnonzero(~context.idle).tolist():

@@ -45,6 +45,8 @@ class Screening(StructureTest):
         context = self._context
         if self._domain.dim == 1 or self._history.pruned or not self._can_pay(_LEAST_BUDGET, ~context.discrete):
             return
+        while context.turns.only_global_has_results:
+            yield
         self.exclusive = True
         base = context.start(self._planner.pending)
         corner = self._corner(base)
@@ -71,7 +73,8 @@ class Screening(StructureTest):
         context = self._context
         domain = self._domain
         discrete = context.discrete
-        if discrete.all() or not discrete.any():
+        is_stuck = discrete & domain.active(base) & (corner == base)  # a constraint bars its move
+        if discrete.all() or not discrete.any() or is_stuck.any():
             return False
         points = _moved(base, corner, [False, discrete, ~discrete])
         at_base, moved, elsewhere = readings = yield from self._evaluate(points)

@@ -55,7 +55,14 @@ class Turns:
     @property
     def global_is_due(self) -> bool:
         context = self._context
-        return self._owed >= 1 or (context.progress < _MOST_OPENING_SHARE and context.done < self.opening)
+        is_opening = context.progress < _MOST_OPENING_SHARE and context.done < self.opening
+        return self._owed >= 1 or is_opening or self.only_global_has_results
+
+    @property
+    def only_global_has_results(self) -> bool:
+        """Results at barred points teach the global model alone, so it picks where the others start."""
+        history = self._context.history
+        return bool(history.barred) and history.best is None
 
     def global_moved(self) -> None:
         self._owed = max(self._owed - 1, 0.0)

@@ -26,7 +26,7 @@ class Untried(PlannedPart):
             rows = history.ranked(np.union1d(np.arange(len(history))[-RECENT:], [history.best]))
             tried = np.vstack([history.points[rows[np.isfinite(history.values[rows])]], self._planner.pending])
             points = np.array([*self._categories(tried), *self._sides(tried)]).reshape(-1, self._domain.dim)
-            yield from self._evaluate(points[: int(_MOST_SHARE * context.remaining)])
+            yield from self._evaluate(self._domain.repair(points[: int(_MOST_SHARE * context.remaining)]))
 
     def _categories(self, ranked: Array) -> list[Array]:
         """Each at the best point where its parameter is active. Those of several parameters may share a point."""
