@@ -1,25 +1,32 @@
-"""The runs on which the estimated gap and the forecast are calibrated, and those on which they are judged.
+"""The runs on which the estimated gap and the forecast are fitted ("practice") and judged ("report").
 
-A family is one YAHPO scenario, one table of reactions, one model that is fitted, or one BBOB function. No family is
-on both sides, except in the groups that say "new tasks".
+Each run's trials are recorded once and kept, so that a rule can be tried in seconds. Delete the folder when a method
+changes. The two sides share no seed, and no tuning task, fitted model or design; BBOB's seeds are its instances.
 """
 
+import contextlib
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+import pickle
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from lipray_bench import make_problem
+import numpy as np
+from gap_optima import evolved_optimum
+
+import lipray
+from lipray.files import write_atomically
+from lipray.space.space import Space
+from lipray_bench import Task, make_problem
 from lipray_bench.problems import SUITES
-from lipray_bench.problems.yahpo import Surrogate
+from lipray_bench.solvers import make_solver
+from lipray_bench.solvers.methods import conditional_space
 
-CALIBRATION = "calibration"
-HELD_OUT = "held out"
-TUNING_BUDGET = 300
-FURTHER_TASKS = {"lcbench": 19, "rbv2-xgboost": 12, "rbv2-rpart": 12}  # beyond those of the suites
-FIT_BUDGET_PER_DIMENSION = 40
-PER_DIMENSION = (50, 20, 100, 35, 70, 12, 150)  # budgets, in turn; 7 is coprime to the number of kinds of landscape
+PER_DIMENSION = (50, 20, 100, 35, 70)  # budgets, in turn
 OTHER_METHODS = ("random", "sequool", "cgp-tr")
-NOISES = ("range_noise=0.002", "relative_noise=0.02", "digits=3")
 
 # Problems whose names begin with one of a row's words fit the same model. The rows go to the two sides in turn.
 FIT_FAMILIES = (
@@ -34,112 +41,91 @@ FIT_FAMILIES = (
 class Case(NamedTuple):
     """One run. `solver` is written as for `lipray bench`, and with curves `budget` counts whole trainings."""
 
-    side: str
     group: str
-    family: str
     problem: str
     solver: str
     seed: int
     budget: int
 
 
-def cases(data: str) -> list[Case]:
-    return [*_tuning(data), *_reactions(), *_fits(data), *_bbob(), *_synthetic()]
-
-
-def _tasks(scenario: str, *suites: str) -> list[str]:
-    return list(dict.fromkeys(text for suite in suites for text in SUITES[suite] if text.startswith(scenario)))
-
-
-def _further_tasks(scenario: str, data: str) -> list[str]:
-    """Runs on one task are much alike, so more tasks tell more than more seeds."""
-    suited = {text.removesuffix(",curves") for texts in SUITES.values() for text in texts}
-    tasks = Surrogate(make_problem(_tasks(scenario, "yahpo")[0], 1, data).files).tasks
-    texts = (f"{scenario},task={task}" for task in tasks)
-    return [text for text in texts if text not in suited][: FURTHER_TASKS[scenario]]
-
-
-def _tuning(data: str) -> Iterator[Case]:
-    trained = _tasks("lcbench", "yahpo-curves-practice")
-    new_trained = _tasks("lcbench", "yahpo-curves")
-    suited = [
-        (CALIBRATION, "tuning", [text.removesuffix(",curves") for text in trained], 3),
-        (CALIBRATION, "tuning", _tasks("rbv2-super", "yahpo-super-practice"), 3),
-        (HELD_OUT, "tuning", _tasks("rbv2-xgboost", "yahpo", "yahpo-practice"), 3),
-        (HELD_OUT, "tuning", _tasks("rbv2-rpart", "yahpo", "yahpo-practice"), 3),
-        (HELD_OUT, "tuning, new tasks", [text.removesuffix(",curves") for text in new_trained], 3),
-        (HELD_OUT, "tuning, new tasks", _tasks("rbv2-super", "yahpo-super"), 2),
-    ]
-    for side, group, problems, seeds in suited:
-        for problem in problems:
-            family = problem.split(",")[0]
-            for seed in _seeds(side, seeds):
-                yield Case(side, group, family, problem, "auto", seed, TUNING_BUDGET)
-            seed = _seeds(side, 2)[1]
-            yield Case(side, "noisy", family, f"{problem},median_noise=0.05", "auto", seed, 100)
-            yield Case(side, "other methods", family, problem, "random", seed, TUNING_BUDGET)
-    for side, family in [(CALIBRATION, "lcbench"), (HELD_OUT, "rbv2-xgboost"), (HELD_OUT, "rbv2-rpart")]:
-        for problem, seed in itertools.product(_further_tasks(family, data), _seeds(side, 2)):
-            yield Case(side, "tuning", family, problem, "auto", seed, TUNING_BUDGET)
-    for side, group, problems in [(CALIBRATION, "pruned", trained), (HELD_OUT, "pruned, new tasks", new_trained)]:
-        for problem, (seed, trainings) in itertools.product(problems, zip(_seeds(side, 4), (25, 50) * 2, strict=True)):
-            yield Case(side, group, "lcbench", problem, "auto", seed, trainings)
-
-
-def _reactions() -> Iterator[Case]:
-    for side, problem in [(CALIBRATION, "aryl-amination"), (HELD_OUT, "direct-arylation")]:
-        for seed, (k, budget) in itertools.product(_seeds(side, 5), enumerate((50, 50, 100, 100))):
-            yield Case(side, "reactions", problem, problem, "auto,batch=5" if k % 2 else "auto", seed + 200 * k, budget)
-
-
-def _fits(data: str) -> Iterator[Case]:
-    for problem in [*SUITES["nist"], *SUITES["more-wild"]]:
-        name = problem.split("=")[1]
-        [row] = [k for k, words in enumerate(FIT_FAMILIES) if name.startswith(words)]
-        side = HELD_OUT if row % 2 else CALIBRATION
-        family = FIT_FAMILIES[row][0]
-        budget = FIT_BUDGET_PER_DIMENSION * make_problem(problem, 1, data).dimension
-        for seed in _seeds(side, 4 if problem.startswith("nist") else 2):
-            yield Case(side, "fits as residuals", family, problem, "auto", seed, budget)
-            yield Case(side, "fits as a sum", family, problem, "auto,residuals=false", seed, budget)
-
-
-def _bbob() -> Iterator[Case]:
+def cases(side: str, data: str) -> Iterator[Case]:
+    is_report = side == "report"
+    seeds = range(21, 41) if is_report else range(1, 21)
+    practice = "" if is_report else "-practice"
     budgets = itertools.cycle(PER_DIMENSION)
     methods = itertools.cycle(OTHER_METHODS)
-    for number, function in enumerate(SUITES["bbob"], 1):
-        side = CALIBRATION if number % 2 else HELD_OUT
-        for d, seed in itertools.product((2, 3, 5), _seeds(side, 5)):
-            yield Case(side, "BBOB", function, f"{function},d={d}", "auto", seed, d * next(budgets))
-        for d, seed in itertools.product((2, 5), _seeds(side, 2)):
-            yield Case(side, "other methods", function, f"{function},d={d}", next(methods), seed, d * next(budgets))
-        first, second = _seeds(side, 2)
-        yield Case(side, "workers", function, f"{function},d=3", "auto,batch=8", second, 3 * next(budgets))
-        yield Case(side, "noisy", function, f"{function},d=2,relative_noise=0.01", "auto", first, 2 * next(budgets))
-        yield Case(side, "10 and 30 dimensions", function, f"{function},d=10", "auto", second, 400)
-        yield Case(side, "10 and 30 dimensions", function, f"{function},d=30", "auto", second, 360)
-        yield Case(side, "mixed", function, f"bbob-mixint-{number},d=5", "auto", first, 150)
+    for seed, d, function in itertools.product(seeds[:3], (2, 3, 5), SUITES["bbob"]):
+        yield Case("BBOB", f"{function},d={d}", "auto", seed, d * next(budgets))
+    for seed, problem in itertools.product(seeds[:2], [*SUITES["nist"], *SUITES["more-wild"]]):
+        [row] = [k for k, words in enumerate(FIT_FAMILIES) if problem.split("=")[1].startswith(words)]
+        if row % 2 == is_report:
+            yield Case("fits", problem, "auto", seed, (15, 50)[seed % 2] * (make_problem(problem, 1, data).dimension + 1))
+    for seed, problem in itertools.product(seeds[:2], SUITES["design-cec" if is_report else "design-practice"]):
+        yield Case("designs", problem, "auto", seed, (10, 20)[seed % 2] * (make_problem(problem, 1).dimension + 1))
+    tasks = [*SUITES[f"yahpo{practice}"], *SUITES[f"yahpo-super{practice}"]]
+    for seed, problem in itertools.product(seeds[: 4 if is_report else 2], tasks):
+        yield Case("tuning", problem, "auto", seed, (200, 80)[seed % 2])
+    for seed, problem in itertools.product(seeds[: 4 if is_report else 1], SUITES[f"yahpo-curves{practice}"]):
+        yield Case("tuning with pruning", problem, "auto", seed, 20)
+    for function in SUITES["bbob"]:
+        for d in (2, 3, 5):
+            yield Case("BBOB, other methods", f"{function},d={d}", next(methods), seeds[3], d * next(budgets))
+        next(methods)
+        yield Case("BBOB, 1% noise", f"{function},d=2,relative_noise=0.01", "auto", seeds[4], 2 * next(budgets))
+        yield Case("BBOB, d = 10", f"{function},d=10", "auto", seeds[5], 300)
 
 
-def _synthetic() -> Iterator[Case]:
-    plain = "gap_landscapes:landscape"
-    kinds = [
-        *(("landscapes", f"{plain},d={d}", count) for d, count in {1: 20, 2: 50, 3: 30, 5: 20, 10: 5}.items()),
-        *(("noisy", f"{plain},d={d},{noise}", 5) for d in (2, 4) for noise in NOISES),
-        *(("mixed", f"gap_landscapes:mixed_landscape,d={d}", 15) for d in (3, 5)),
-        *(("landscapes", f"gap_landscapes:pit,d={d}", 9) for d in (1, 2, 3)),
-    ]
-    budgets = itertools.cycle(PER_DIMENSION)
-    methods = itertools.cycle(OTHER_METHODS[:2])
-    for group, problem, count in kinds:
-        for seed in range(1, count + 1):
-            budget = next(budgets) * max(make_problem(problem, seed).dimension, 2)
-            family = f"{problem.split(',')[0]} {seed % 5}"
-            yield Case(CALIBRATION, group, family, problem, "auto", seed, budget)
-            if group == "landscapes":
-                yield Case(CALIBRATION, "other methods", family, problem, next(methods), seed, budget)
+def record(case: Case, data: str) -> dict[str, Any]:
+    """Points are in the unit cube. `values` is NaN for a trial that has none or is infeasible; `exact` has no noise."""
+    problem = make_problem(case.problem, case.seed, data)
+    task = Task(problem, 2 * case.budget, case.seed)
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with make_solver(case.solver).study(problem, case.budget, case.seed) as study:
+            while (trial := study.ask()) is not None:
+                if problem.residuals:
+                    study.tell(trial, task.residuals(trial.x))
+                elif task.steps > 1:
+                    _train(study, trial, task)
+                else:
+                    study.tell(trial, problem.outputs_by_name(*task.evaluate_goals(trial.x)))
+            result = study.result()
+        values = np.array([trial.value if trial.status == "ok" else None for trial in result.trials], float)
+        exact = [problem.exact(trial.x)[0] for trial in result.trials] if problem.distort else values
+    space = Space(conditional_space(problem))
+    return {
+        "space": conditional_space(problem),
+        "points": np.array([space.encode(trial.x) for trial in result.trials]),
+        "values": values,
+        "exact": np.array(exact),
+        "last reports": [trial.curve[-1][1] if trial.status == "pruned" else None for trial in result.trials],
+        "stop": result.stop_reason,
+        "optimum": problem.optimum,
+    }
 
 
-def _seeds(side: str, count: int) -> range:
-    first = 1 if side == CALIBRATION else 101
-    return range(first, first + count)
+def _train(study: lipray.Study, trial: lipray.Trial, task: Task) -> None:
+    with contextlib.suppress(lipray.Pruned):
+        for step, value in enumerate(task.train(trial.x), 1):
+            study.report(trial, value, step=step)
+        study.tell(trial, value)
+
+
+def _kept(folder: str, words: Any, work: Callable[[], Any]) -> Any:
+    file = Path(folder, re.sub(r"\W+", "-", str(words)).strip("-") + ".pickle")
+    if not file.exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(file, pickle.dumps(work()), durably=False)
+    return pickle.loads(file.read_bytes())
+
+
+def recorded(listed: list[Case], data: str, folder: str) -> list[dict[str, Any]]:
+    """Runs that are missing are made first. A tuning task's optimum is searched for from the best points of its runs."""
+    runs = [_kept(folder, tuple(case), partial(record, case, data)) | {"case": case} for case in listed]
+    for run in runs:
+        if run["optimum"] is None:
+            task = run["case"].problem.removesuffix(",curves")
+            alike = [other for other in runs if other["case"].problem.removesuffix(",curves") == task]
+            starts = np.array([other["points"][np.nanargmin(other["exact"])] for other in alike[:4]])
+            evolved = _kept(folder, task, partial(evolved_optimum, task, starts, data))
+            run["optimum"] = min(evolved, *(np.nanmin(other["exact"]) for other in alike))
+    return runs
