@@ -1,194 +1,178 @@
-"""The estimated gap, the forecast and the tolerance, judged on runs of families that shaped nothing.
+"""The estimated gap and the forecast, judged on runs that shaped nothing.
 
-    python benchmarks/gap.py DATA [--calibration]
+    python benchmarks/gap.py DATA [--side practice] [--fit]
 
-Figures are shares of a run's gain, from the median of its first ten values to its best. Each rival is given its best
-constant for the very runs of its row, which favours it. Standard errors are from a bootstrap over problems.
+`--fit` prints the constants of lipray/bounds/estimate.py, from the practice runs. Figures are shares of a run's gain,
+from the median of its first ten values to its best. Standard errors are from a bootstrap over problems, in which a
+BBOB function counts as one.
 """
 
+import argparse
+import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from multiprocessing import Pool
+from typing import Any
 
 import numpy as np
-from gap_runs import CALIBRATION, HELD_OUT, Case
-from gap_traces import PROCESSES, Trace, arguments, traces
+from gap_runs import cases, recorded
+from scipy.stats import norm
+from sklearn.linear_model import QuantileRegressor
 
-from lipray.bounds.estimate import AT_MOST, LIKELY
+from lipray.bounds import estimate
 from lipray.bounds.evidence import Evidence
+from lipray.bounds.features import SMALLEST, Features
+from lipray.bounds.gain import run_gain
+from lipray.space.domain import Domain
+from lipray.space.problem import Problem
+from lipray.space.space import Space
 
-SETS = {
-    "tuning tasks": ("tuning", "reactions"),
-    "curve fits": ("fits as residuals", "fits as a sum"),
-    "BBOB": ("BBOB",),
-}
-STAGES = (0.25, 0.5, 1.0)
-CONFIDENCES = (0.5, 0.8, 0.95, 0.99)
+MAIN_GROUPS = ("BBOB", "fits", "designs", "tuning")
+STAGES = (0.25, 0.5, 0.75, 1.0)
+SOLVED = 1e-3  # the most regret of a converged fit or a solved design
 TOLERANCE = 0.01
-ASKED_EVERY = 20
-MULTIPLES = np.r_[0, np.geomspace(1e-4, 1e3, 141)]
-RESAMPLES = 200
-STOPPED_GROUPS = (*SETS["tuning tasks"], *SETS["curve fits"], "BBOB", "tuning, new tasks")
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """One run's figures by name; NaN where none is given."""
-
-    case: Case
-    figures: dict[str, float]
-
-
-def judge(trace: Trace) -> Verdict:
-    length = len(trace)
-    middle = length // 2
-    gain = trace.gain(length) or np.nan
-    stages = {int(stage * length): stage for stage in STAGES}
-    figures = {"likely": np.nan, "at most": np.nan}
-    figures |= {f"{name} {stage}": np.nan for name in ("gap", "regret") for stage in STAGES}
-    evidence = Evidence(trace.problem())
-    for count, best in trace.replay(evidence):
-        if count in stages and (gap := evidence.gap(best)):
-            so_far = trace.gain(count) or np.nan
-            figures[f"gap {stages[count]}"] = gap.value / so_far
-            figures[f"regret {stages[count]}"] = trace.regret(count) / so_far
-        if count == middle and (forecast := evidence.forecast(best, length - middle)):
-            figures |= {"likely": forecast.likely / gain, "at most": forecast.at_most / gain}
-    figures["second quarter"] = trace.gain_between(length // 4, middle) / gain
-    figures["second half"] = trace.gain_between(middle, length) / gain
-    if trace.case.group in STOPPED_GROUPS:
-        figures |= stops(trace) | at_other_confidences(trace)
-    return Verdict(trace.case, figures)
-
-
-def stops(trace: Trace) -> dict[str, float]:
-    """What a tolerance saves, whether the stop leaves more regret than that, and whether going on would have got more.
-
-    The methods judged here take no notice of it, so a prefix is its run.
-    """
-    length = len(trace)
-    tolerance = TOLERANCE * trace.gain(length)
-    evidence = Evidence(trace.problem(tolerance=tolerance))
-    stop = next((count for count, best in trace.replay(evidence) if evidence.gap_within(best, tolerance)), length)
-    early = stop_by_the_forecast(trace, tolerance)
-    return {
-        "saved by the forecast": 1 - early / length,
-        "forgone by the forecast": trace.gain_between(early, length) > tolerance,
-        "saved": 1 - stop / length,
-        "stopped": stop < length,
-        "left": stop < length and trace.regret(stop) > tolerance,
-        "forgone": trace.gain_between(stop, length) > tolerance,
-        "beyond the budget": trace.regret(length) > tolerance,
-    }
-
-
-def stop_by_the_forecast(trace: Trace, tolerance: float) -> int:
-    """When a user would stop who asks every so often whether the rest of the budget can gain more than `tolerance`."""
-    evidence = Evidence(trace.problem())
-    for count, best in trace.replay(evidence):
-        if count % ASKED_EVERY == 0 and count < len(trace):
-            forecast = evidence.forecast(best, len(trace) - count)
-            if forecast and forecast.at_most <= tolerance:
-                return count
-    return len(trace)
-
-
-def at_other_confidences(trace: Trace) -> dict[str, float]:
-    """Whether the final gap covers the regret."""
-    covered = {}
-    for confidence in CONFIDENCES:
-        evidence = Evidence(trace.problem(confidence=confidence))
-        *_, (count, best) = trace.replay(evidence)
-        gap = evidence.gap(best)
-        covered[f"covered at {confidence}"] = float(gap.value >= trace.regret(count)) if gap else np.nan
-    return covered
-
-
+RESAMPLES = 300
+Run = dict[str, Any]
 Columns = dict[str, np.ndarray]
 
 
-def gap_row(runs: Columns, stage: float = 1.0) -> dict[str, float]:
-    given = np.isfinite(runs[f"gap {stage}"])
-    gaps = runs[f"gap {stage}"][given]
-    regrets = runs[f"regret {stage}"][given]
-    covered = np.count_nonzero(gaps >= regrets)
-    fixed = np.sort(regrets)[covered - 1] if covered else np.nan
-    return {"given": given.mean(), "covered": covered / len(gaps), "median": np.median(gaps), "fixed share": fixed}
+def replay(run: Run, **options: Any) -> Iterator[tuple[int, Evidence, np.ndarray]]:
+    """After each trial from the first result on: their number, what a study would know, and its best point."""
+    if run["case"].group == "fits":
+        options |= {"residuals": True, "best_possible": 0.0}
+    evidence = Evidence(Problem(Domain(Space(run["space"])), len(run["values"]), **options))
+    for turn, (point, value, report) in enumerate(zip(run["points"], run["values"], run["last reports"], strict=True)):
+        if np.isfinite(value):
+            evidence.add(point, float(value), turn)
+        else:
+            evidence.add_valueless(point, report)
+        if len(evidence.samples):
+            yield turn + 1, evidence, evidence.samples.points[evidence.samples.means.argmin()]
+
+
+def regret(run: Run, count: int) -> float:
+    """The true regret of the point that looked best after so many trials."""
+    return max(run["exact"][np.nanargmin(run["values"][:count])] - run["optimum"], 0.0)
+
+
+def later_gain(run: Run, count: int) -> float:
+    return np.nanmin(run["values"][:count]) - np.nanmin(run["values"])
+
+
+def judge(run: Run) -> dict[str, float]:
+    """The last gap, the forecast of the second half, and a stop at a tolerance. NaN where there is none."""
+    values = run["values"][np.isfinite(run["values"])]
+    length = len(run["values"])
+    gain = np.float64(run_gain(values.tolist(), values.min()))
+    figures = dict.fromkeys(("gap", "likely", "at most", "second half"), np.nan)
+    for count, evidence, best in replay(run):
+        if count == length // 2 and (forecast := evidence.forecast(best, length - count)):
+            figures |= {"likely": forecast.likely, "at most": forecast.at_most, "second half": later_gain(run, count)}
+        if count == length and (gap := evidence.gap(best)):
+            figures["gap"] = gap.value
+    stop = next((count for count, evidence, best in replay(run) if evidence.gap_within(best, TOLERANCE * gain)), length)
+    figures |= {"regret": regret(run, length), "regret at the stop": regret(run, stop) if stop < length else 0.0}
+    return {name: figure / (gain or 1.0) for name, figure in figures.items()} | {"saved": 1 - stop / length}
+
+
+def gap_row(runs: Columns) -> dict[str, float]:
+    given = np.isfinite(runs["gap"])
+    gaps = runs["gap"][given]
+    covered = np.mean(gaps >= runs["regret"][given])
+    return {"given": given.mean(), "covered": covered, "median": np.median(gaps), "widest": gaps.max(initial=0)}
 
 
 def forecast_row(runs: Columns) -> dict[str, float]:
     given = np.isfinite(runs["at most"])
-    gains = runs["second half"][given]
-    row = {"given": given.mean()}
-    for name, level in (("at most", AT_MOST), ("likely", LIKELY)):
-        rival = quantile_loss(MULTIPLES[:, None] * runs["second quarter"][given], gains, level).min()
-        own = quantile_loss(runs[name][given], gains, level)
-        row |= {f"within {name}": np.mean(gains <= runs[name][given]), f"{name}: loss": own}
-        row |= {f"{name}: over the rival's": own / rival}
-    return row
+    held = {name: np.mean(runs["second half"][given] <= runs[name][given]) for name in ("at most", "likely")}
+    return {"given": given.mean(), **held, "median of at most": np.median(runs["at most"][given])}
 
 
-def quantile_loss(forecasts: np.ndarray, outcomes: np.ndarray, level: float) -> np.ndarray:
-    misses = outcomes - forecasts
-    return np.maximum(level * misses, (level - 1) * misses).mean(axis=-1)
+def tolerance_row(runs: Columns) -> dict[str, float]:
+    return {"saved": runs["saved"].mean(), "stopped too soon": np.mean(runs["regret at the stop"] > TOLERANCE)}
 
 
-def means_row(*names: str) -> Callable[[Columns], dict[str, float]]:
-    return lambda runs: {name: np.nanmean(runs[name]) for name in names}
-
-
-def print_table(title: str, rows: dict[str, list[Verdict]], figures: Callable[[Columns], dict[str, float]]) -> None:
-    for k, (label, verdicts) in enumerate(rows.items()):
-        runs = {name: np.array([one.figures[name] for one in verdicts], float) for name in verdicts[0].figures}
-        with warnings.catch_warnings(action="ignore"):  # a resample may have no gain at all
-            found = figures(runs)
-            resampled = [figures({name: runs[name][draw] for name in runs}) for draw in resamples(verdicts)]
-            cells = [f"{found[name]:.3g} ± {error([row[name] for row in resampled]):.2g}" for name in found]
-        if k == 0:
-            print(f"\n| {title} | runs | {' | '.join(found)} |")
-        print(f"| {label} | {len(verdicts)} | {' | '.join(cells)} |")
-
-
-def resamples(verdicts: list[Verdict]) -> Iterator[np.ndarray]:
-    """A problem's runs are drawn together. The reactions are one problem, so each of their runs is drawn alone."""
+def print_table(title: str, rows: dict[str, list[Run]], figures: Callable[[Columns], dict[str, float]]) -> None:
     rng = np.random.default_rng(0)
-    units = np.array([str(one.case if one.case.group == "reactions" else one.case.problem) for one in verdicts])
-    members = [np.flatnonzero(units == unit) for unit in np.unique(units)]
-    for _ in range(RESAMPLES):
-        yield np.concatenate([members[k] for k in rng.integers(len(members), size=len(members))])
+    print(f"\n{title}")
+    for label, runs in rows.items():
+        columns = {name: np.array([run["figures"][name] for run in runs]) for name in runs[0]["figures"]}
+        problems = np.array([re.sub(r"^(bbob-\d+),.*", r"\1", run["case"].problem) for run in runs])
+        members = [np.flatnonzero(problems == problem) for problem in np.unique(problems)]
+        picks = rng.integers(len(members), size=(RESAMPLES, len(members)))
+        draws = [np.concatenate([members[k] for k in picked]) for picked in picks]
+        resampled = [figures({name: column[draw] for name, column in columns.items()}) for draw in draws]
+        errors = {name: error([row[name] for row in resampled]) for name in resampled[0]}
+        cells = (f"{name} {figure:.3g} ± {errors[name]:.2g}" for name, figure in figures(columns).items())
+        print(f"  {label} ({len(runs)} runs): {', '.join(cells)}")
 
 
 def error(resampled: list[float]) -> float:
-    """Half of the middle 68%, which a ratio's rare huge values do not sway."""
+    """Half of the middle 68%, which a median's rare leaps do not sway."""
     return np.ptp(np.nanquantile(resampled, [0.16, 0.84])) / 2
 
 
+def report(runs: list[Run]) -> None:
+    """A design run that found nothing feasible has no answer, and so is left out."""
+    groups: dict[str, list[Run]] = {}
+    for run in runs:
+        if np.isfinite(run["values"]).any():
+            groups.setdefault(run["case"].group, []).append(run | {"figures": judge(run)})
+    solved = {
+        f"{group}, solved": [run for run in groups[group] if run["figures"]["regret"] <= SOLVED]
+        for group in ("fits", "designs")
+        if group in groups
+    }
+    print_table("The last gap", groups | solved, gap_row)
+    print_table("The forecast of the second half: how often the gain stayed within", groups, forecast_row)
+    print_table(f"A tolerance of {TOLERANCE:.0%} of the gain", groups, tolerance_row)
+
+
+def fit(runs: list[Run]) -> None:
+    """Each main group weighs the same, and BBOB double, since it alone has many minima."""
+    sizes = Counter(run["case"].group for run in runs)
+    regrets, gains = [], []
+    for run in runs:
+        group, length = run["case"].group, len(run["values"])
+        weight = (2 if group == "BBOB" else 1 if group in MAIN_GROUPS else 0.25) * len(runs) / sizes[group]
+        for count, evidence, _ in replay(run):
+            if count in [int(stage * length) for stage in STAGES] and isinstance(
+                found := evidence.estimate.features, Features
+            ):
+                if count >= length // 2 and found.agreement is None:
+                    regrets.append((found.by_name, regret(run, count) / found.unit, weight))
+                if count < length:
+                    gains.append((found.ahead(length - count), later_gain(run, count) / found.unit, weight))
+    law = power_law(regrets, estimate.REGRET, estimate.REGRET_LEVEL)
+    print(f"REGRET = {law}")
+    print(f"AT_MOST = {power_law(gains, estimate.AT_MOST, estimate.AT_MOST_LEVEL)}")
+    print(f"LIKELY = {power_law(gains, estimate.LIKELY, 0.5)}")
+    ratios = [np.log(max(outcome, SMALLEST) / law(features)) for features, outcome, _ in regrets]
+    print(f"LOG_SPREAD = {np.diff(np.quantile(ratios, [0.8, 0.99]))[0] / (norm.ppf(0.99) - norm.ppf(0.8)):.2g}")
+
+
+def power_law(
+    rows: list[tuple[dict[str, float], float, float]], like: estimate.PowerLaw, level: float
+) -> estimate.PowerLaw:
+    """Quantile regression of the outcome's logarithm on those of the features that `like` has."""
+    features, outcomes, weights = zip(*rows, strict=True)
+    logs = np.log([[each[name] for name in like.powers] for each in features])
+    model = QuantileRegressor(quantile=level, alpha=0).fit(logs, np.log(np.maximum(outcomes, SMALLEST)), weights)
+    powers = dict(zip(like.powers, model.coef_.round(2).tolist(), strict=True))
+    return estimate.PowerLaw(float(f"{np.exp(model.intercept_):.2g}"), powers)
+
+
 def main() -> None:
-    parser = arguments(__doc__)
-    parser.add_argument("--calibration", action="store_true", help="judge the calibration runs instead")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", help="the folder of public data that docs/suites.md describes")
+    parser.add_argument("--folder", default="out/gap", help="where the runs are kept")
+    parser.add_argument("--side", choices=("practice", "report"), default="report")
+    parser.add_argument("--fit", action="store_true")
     given = parser.parse_args()
-    recorded = traces(CALIBRATION if given.calibration else HELD_OUT, given)
-    with Pool(PROCESSES) as pool:
-        report(pool.map(judge, recorded, chunksize=4))
-
-
-def report(verdicts: list[Verdict]) -> None:
-    def of(*groups: str) -> list[Verdict]:
-        return [one for one in verdicts if one.case.group in groups]
-
-    families = sorted({one.case.family for one in of("tuning")})
-    sets = {name: of(*groups) for name, groups in SETS.items()}
-    rows = sets | {group: of(group) for group in sorted({one.case.group for one in verdicts} - set(sets))}
-    rows |= {family: [one for one in of("tuning") if one.case.family == family] for family in families}
-    print_table("the final gap", rows, gap_row)
-    for stage in STAGES[:-1]:
-        print_table(f"the gap after {stage:.0%}", sets, lambda runs, stage=stage: gap_row(runs, stage))
-    print_table("confidence", sets, means_row(*(f"covered at {confidence}" for confidence in CONFIDENCES)))
-    print_table("the forecast of the second half", rows, forecast_row)
-    stopped = sets | {group: found for group in STOPPED_GROUPS if (found := of(group))}
-    print_table("the tolerance", stopped, means_row("saved", "stopped", "left", "forgone", "beyond the budget"))
-    print_table("a stop by the forecast", stopped, means_row("saved by the forecast", "forgone by the forecast"))
+    side = "practice" if given.fit else given.side
+    runs = recorded(list(cases(side, given.data)), given.data, f"{given.folder}/{side}")
+    with warnings.catch_warnings(action="ignore"):  # a resample may have no gap at all
+        (fit if given.fit else report)(runs)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from lipray_bench.solvers import make_solver
 from lipray_bench.solvers.methods import conditional_space
 
 PER_DIMENSION = (50, 20, 100, 35, 70)  # budgets, in turn
-OTHER_METHODS = ("random", "sequool", "cgp-tr")
+OTHER_METHODS = ("sequool", "cgp-tr")
 
 # Problems whose names begin with one of a row's words fit the same model. The rows go to the two sides in turn.
 FIT_FAMILIES = (
@@ -59,7 +59,9 @@ def cases(side: str, data: str) -> Iterator[Case]:
     for seed, problem in itertools.product(seeds[:2], [*SUITES["nist"], *SUITES["more-wild"]]):
         [row] = [k for k, words in enumerate(FIT_FAMILIES) if problem.split("=")[1].startswith(words)]
         if row % 2 == is_report:
-            yield Case("fits", problem, "auto", seed, (15, 50)[seed % 2] * (make_problem(problem, 1, data).dimension + 1))
+            yield Case(
+                "fits", problem, "auto", seed, (15, 50)[seed % 2] * (make_problem(problem, 1, data).dimension + 1)
+            )
     for seed, problem in itertools.product(seeds[:2], SUITES["design-cec" if is_report else "design-practice"]):
         yield Case("designs", problem, "auto", seed, (10, 20)[seed % 2] * (make_problem(problem, 1).dimension + 1))
     tasks = [*SUITES[f"yahpo{practice}"], *SUITES[f"yahpo-super{practice}"]]
@@ -70,7 +72,7 @@ def cases(side: str, data: str) -> Iterator[Case]:
     for function in SUITES["bbob"]:
         for d in (2, 3, 5):
             yield Case("BBOB, other methods", f"{function},d={d}", next(methods), seeds[3], d * next(budgets))
-        next(methods)
+            yield Case("BBOB, random", f"{function},d={d}", "random", seeds[3], d * next(budgets))
         yield Case("BBOB, 1% noise", f"{function},d=2,relative_noise=0.01", "auto", seeds[4], 2 * next(budgets))
         yield Case("BBOB, d = 10", f"{function},d=10", "auto", seeds[5], 300)
 
@@ -119,7 +121,7 @@ def _kept(folder: str, words: Any, work: Callable[[], Any]) -> Any:
 
 
 def recorded(listed: list[Case], data: str, folder: str) -> list[dict[str, Any]]:
-    """Runs that are missing are made first. A tuning task's optimum is searched for from the best points of its runs."""
+    """Missing runs are made first. A tuning task's optimum is searched for from the best points of its runs."""
     runs = [_kept(folder, tuple(case), partial(record, case, data)) | {"case": case} for case in listed]
     for run in runs:
         if run["optimum"] is None:

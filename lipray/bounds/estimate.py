@@ -1,64 +1,51 @@
 """An estimated floor under the minimum, and a forecast of the next gain, from the results of any method.
 
 Departure from the paper named in `laws`: its floor is the surface's minimum, which is far too low on smooth functions
-and too high on rugged ones. Here the gap is a quantile of the true regret given the results' features, fitted on runs
-whose minimum is known.
+and too high on rugged ones. Here each figure is a power law of a few features, fitted by quantile regression on runs
+whose minimum is known. `benchmarks/gap.py --fit` prints the constants.
 """
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
-from lipray.bounds import constants
-from lipray.bounds.course import Course, Trail
-from lipray.bounds.features import MOST_COORDINATES, MOST_DIMENSIONS, Features, active_dimension
-from lipray.bounds.remainder import RESOLUTION
-from lipray.bounds.thinning import coordinates
+from lipray.bounds.features import SMALLEST, Features
+from lipray.bounds.gain import OPENING
+from lipray.bounds.order import TrialOrder
 from lipray.models.samples import Samples
 from lipray.space.domain import Domain
 from lipray.space.problem import Problem
 
-LIKELY = 0.5
-AT_MOST = 0.9
-_LEAST_FOR_A_FORECAST = 10
+
+class PowerLaw(NamedTuple):
+    """A factor times powers of features."""
+
+    factor: float
+    powers: dict[str, float]
+
+    def __call__(self, features: dict[str, float]) -> float:
+        return self.factor * math.prod(features[name] ** power for name, power in self.powers.items())
+
+
+REGRET = PowerLaw(7.7, {"rivals": 0.64, "median": 0.3, "trials": -0.48, "descents": -2.16, "roughness": 0.35})
+AT_MOST = PowerLaw(1.8, {"horizon": 0.71, "quartile": 0.65, "runner_up": 0.26, "trials": -0.26})
+LIKELY = PowerLaw(0.047, {"horizon": 0.69, "runner_up": 0.84})
+REGRET_LEVEL = 0.95
+AT_MOST_LEVEL = 0.93  # above the nine in ten that is promised, since kinds of problem differ by some points
+LOG_SPREAD = 1.4  # of the regret about its law, which carries that to other levels
+
+# Values that a minimised quantity often cannot pass: a loss of 0, and a maximised share of 1 or 100%.
+_USUAL_LIMITS = (0.0, -1.0, -100.0)
+_MOST_DIMENSIONS = 40
 _MOST_LISTED = 10_000
 _ON_A_LEVEL = 1e-9  # of a step
-_WIDEST_USEFUL = 4.0  # times the distance from an ordinary result to the best
-_MOST_CLEARANCE = 1.0  # that of one random point
-_TOO_LARGE = "it is too large for a float"
-_TOO_NARROW = "the results come from too small a part of the space"
 TOO_FEW = "there are too few results"
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What a run's results show.
-
-    Attributes:
-        logs: the logarithm of each feature.
-        unit: the features' unit of value.
-        length: the trials so far.
-        least_gain: the smallest gain that is told from none.
-    """
-
-    logs: dict[str, float]
-    unit: float
-    length: int
-    least_gain: float
-
-    def ahead(self, n: int) -> dict[str, float]:
-        """The features of a forecast. Each doubling of the run's length is about the same chance to gain."""
-        return self.logs | {"horizon": math.log(math.log1p(n / self.length))}
-
-    def gains(self, n: int) -> tuple[float, float]:
-        """What `n` more trials are likely to gain, and what at most. Neither is more than is thought to be left."""
-        ahead = self.ahead(n)
-        likely, at_most = (
-            self.unit * min(constants.GAIN.quantile(ahead, level), constants.REGRET.quantile(self.logs, level))
-            for level in (LIKELY, AT_MOST)
-        )
-        return likely, max(at_most, self.least_gain)
+TOO_LARGE = "it is too large for a float"
+NOT_TOLD = "the results do not tell"
+_TOO_NARROW = "the results come from too small a part of the space"
 
 
 @dataclass(frozen=True)
@@ -66,12 +53,20 @@ class Estimate:
     """A value that the minimum is probably not below, at most the lowest mean; or a clause on why there is none.
 
     Attributes:
-        reading: what a forecast needs, or a clause on why there is none. It is None once every point has a result.
+        features: what a forecast needs, or a clause on why there is none. It is None once every point has a result.
+        uncut: `bound` before it was cut at a usual limit. That limit is a guess, so a tolerance is judged on this.
     """
 
-    bound: float | None
-    reason: str | None = None
-    reading: Reading | str | None = None
+    bound: float | None = None
+    reason: str | None = TOO_FEW
+    features: Features | str | None = TOO_FEW
+    uncut: float = -math.inf
+
+    def tells(self, top: float) -> bool:
+        """Whether the gap of an answer with this value is small enough to mean something: half of the gain at most."""
+        if self.bound is None or not isinstance(self.features, Features):
+            return self.bound is not None
+        return top / 2 - self.bound / 2 <= (self.features.opening / 2 - top / 2) / 2
 
 
 def least_results(dim: int) -> int:
@@ -79,30 +74,37 @@ def least_results(dim: int) -> int:
     return 2 * dim + 6
 
 
-def estimate_floor(samples: Samples, problem: Problem, course: Course | None = None) -> Estimate:
-    """The floor under these samples, which without a `course` have no order. It is deterministic, and cheap."""
-    domain = problem.domain
+def estimate_floor(samples: Samples, problem: Problem, order: TrialOrder | None = None) -> Estimate:
+    """The floor under these samples, which by default have no order. It is deterministic, and cheap."""
     if not len(samples):
-        return Estimate(None, TOO_FEW, TOO_FEW)
+        return Estimate()
     lowest = float(samples.means.min())
     with np.errstate(all="ignore"):
-        if _is_exhausted(samples, domain):
-            return Estimate(lowest)
-        trail = Trail(samples, course or Course(domain.dim))
-        features = _usable_features(trail, problem)
-        if isinstance(features, str):
-            return Estimate(None, _against_the_space(domain) or features, features)
-        logs = {name: math.log(feature) for name, feature in features.measure().items()}
-        reading = Reading(logs, features.unit, trail.length, 0.0 if domain.levels.all() else RESOLUTION * features.unit)
-        if objection := _against_the_space(domain) or _against_the_results(features, len(trail)):
-            return Estimate(None, objection, reading)
-        share = max(constants.REGRET.quantile(logs, problem.confidence), features.value_step)
-    bound = within_reach(lowest - max(share * features.unit, reading.least_gain), lowest, problem)
-    if not math.isfinite(bound):
-        return Estimate(None, _TOO_LARGE, reading)
-    if (lowest - bound) / _WIDEST_USEFUL > features.unit:
-        return Estimate(None, "the results so far leave room for several times their own spread", reading)
-    return Estimate(bound, None, reading)
+        if _is_exhausted(samples, problem.domain):
+            return Estimate(lowest, None, None, lowest)
+        features = Features(samples, order or TrialOrder(problem.domain.dim), problem)
+        if objection := _against_a_forecast(features):
+            return Estimate(None, objection, objection)
+        if objection := _against_a_gap(features):
+            return Estimate(None, objection, features)
+        uncut = lowest - _regret(features, lowest, problem.confidence)
+    limit = _usual_limit(features, lowest, problem)
+    if limit == -math.inf:
+        uncut = within_reach(uncut, lowest, problem)
+    # Unless the values are closing in on the limit, a gap that reaches it would only say "all of it may be gained".
+    says_nothing = uncut < limit and not features.is_closing_in((lowest - limit) / features.unit)
+    if says_nothing or not Estimate(uncut, None, features).tells(lowest):
+        return Estimate(None, NOT_TOLD, features)
+    return Estimate(max(uncut, limit), None, features, uncut)
+
+
+def forecast_gains(features: Features, n: int) -> tuple[float, float]:
+    """What `n` more trials are likely to gain, and what at most."""
+    with np.errstate(all="ignore"):
+        ahead = features.ahead(n)
+    at_most = features.unit * max(AT_MOST(ahead), SMALLEST)
+    likely = LIKELY(ahead)
+    return min(features.unit * likely, at_most) if likely > SMALLEST else 0.0, at_most
 
 
 def within_reach(bound: float, value: float, problem: Problem) -> float:
@@ -111,34 +113,41 @@ def within_reach(bound: float, value: float, problem: Problem) -> float:
     return bound if limit is None or value < limit else max(bound, limit)
 
 
-def _usable_features(trail: Trail, problem: Problem) -> Features | str:
-    """The features, or why there are none."""
-    if len(trail) < max(_LEAST_FOR_A_FORECAST, round(active_dimension(problem.domain)) + 4):
+def _usual_limit(features: Features, lowest: float, problem: Problem) -> float:
+    """What stands in for `best_possible` where the user gave none. A fit's 0 is no more than such a limit."""
+    if problem.best_possible is not None and not (problem.residuals and problem.best_possible == 0):
+        return -math.inf
+    limits = _USUAL_LIMITS if features.opening <= 0 else _USUAL_LIMITS[:1]
+    return next((limit for limit in limits if limit <= lowest), -math.inf)
+
+
+def _regret(features: Features, lowest: float, confidence: float) -> float:
+    """Where enough descents end at one value, it is no more than they differ by."""
+    share = REGRET(features.by_name)
+    if features.agreement is not None:
+        share = min(share, features.agreement)
+    deviations = NormalDist().inv_cdf(confidence) - NormalDist().inv_cdf(REGRET_LEVEL)
+    share = max(share * math.exp(LOG_SPREAD * deviations), features.value_step)
+    return max(share * features.unit, SMALLEST * min(features.unit, abs(lowest)))
+
+
+def _against_a_forecast(features: Features) -> str | None:
+    if features.count < max(OPENING, round(features.dimension) + 4):
         return TOO_FEW
-    features = Features(trail, problem)
     if len(features.spread) == 1:
         return _TOO_NARROW
     if not features.unit > 0:
         return "most results have the same value"
-    return features if math.isfinite(features.unit) else _TOO_LARGE
+    return None if math.isfinite(features.unit) else TOO_LARGE
 
 
-def _against_the_space(domain: Domain) -> str | None:
-    if active_dimension(domain) > MOST_DIMENSIONS:
-        return f"no estimate is reliable with more than {MOST_DIMENSIONS} parameters"
-    if coordinates(np.zeros((1, domain.dim)), domain).size > MOST_COORDINATES:
-        return "no estimate is reliable with so many unordered choices"
-    return None
-
-
-def _against_the_results(features: Features, count: int) -> str | None:
-    """Why results that support a forecast support no gap."""
+def _against_a_gap(features: Features) -> str | None:
     dim = round(features.dimension)
-    if count < least_results(dim):
+    if dim > _MOST_DIMENSIONS:
+        return f"no estimate is reliable with more than {_MOST_DIMENSIONS} parameters"
+    if features.count < least_results(dim):
         return TOO_FEW
-    if len(features.spread) < dim + 4 or features.clearance > _MOST_CLEARANCE:
-        return _TOO_NARROW
-    return None
+    return _TOO_NARROW if len(features.spread) < dim + 4 or features.clearance > 1 else None
 
 
 def _is_exhausted(samples: Samples, domain: Domain) -> bool:

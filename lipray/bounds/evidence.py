@@ -1,17 +1,16 @@
 """All that the feasible results say about the optimum, whichever method chose the points."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lipray.bounds.certificate import Certificate
 from lipray.bounds.cones import Cones, Metric
-from lipray.bounds.course import Course
 from lipray.bounds.envelope import Envelope, confidence_radius, steepest_pair, telling_rows
-from lipray.bounds.estimate import TOO_FEW, Reading, estimate_floor, within_reach
+from lipray.bounds.estimate import NOT_TOLD, TOO_FEW, TOO_LARGE, Estimate, estimate_floor, forecast_gains, within_reach
 from lipray.bounds.gap import Forecast, Gap, Kind, Volume
+from lipray.bounds.order import TrialOrder
 from lipray.bounds.volume import active_share
 from lipray.models.samples import Samples
 from lipray.space.parameters import Array
@@ -24,17 +23,6 @@ _VOLUME_GROWTH = 1.04
 _VOLUME_COORDINATES = 60_000
 _MOST_LEARNED_FROM = 1000
 _SLOPE_MARGIN = 2.0
-
-
-@dataclass(frozen=True)
-class _Fit:
-    """An estimated bound, with the number of trials and the lowest mean at the time."""
-
-    trials: int = 0
-    bound: float | None = None
-    reason: str | None = TOO_FEW
-    lowest: float = math.inf
-    reading: Reading | str | None = TOO_FEW
 
 
 class Evidence:
@@ -52,16 +40,17 @@ class Evidence:
         self.no_gap_reason: str | None = TOO_FEW
         self.no_forecast_reason: str | None = TOO_FEW
         self._problem = problem
-        self._course = Course(problem.domain.dim)
+        self._order = TrialOrder(problem.domain.dim)
         self._results = 0
         self._trials = 0  # the results, and the trials without a value
         self._certificate: Certificate | None = None
         if problem.lipschitz is not None:
             self._certificate = Certificate(Envelope(problem, self.samples, problem.lipschitz))
         self._contradiction: tuple[Array, Array, float] | None = None
-        self._fit = _Fit()
-        self._stop_fit = 0
-        self._stopped_on = _Fit()
+        self._estimate = Estimate()
+        self._estimated_at = 0
+        self._stop_checked_at = 0
+        self._stopped_on = Estimate()
         self._volume: tuple[int, Volume | None] = (0, None)
         self._volume_checked_at = 0
 
@@ -69,7 +58,7 @@ class Evidence:
         """Take in one feasible result. One that was known beforehand has no `trial_id`."""
         row = self.samples.add(point, value)
         if trial_id is not None:
-            self._course.add(trial_id, row)
+            self._order.add(trial_id, row, value)
         self._results += 1
         self._trials += 1
         if self._certificate is None:
@@ -97,13 +86,10 @@ class Evidence:
         if self._contradiction:
             self._certificate = None
 
-    def add_valueless(self, trial_id: int, point: Array, last_report: float | None = None) -> None:
+    def add_valueless(self, point: Array, last_report: float | None = None) -> None:
         """Count a finished trial that failed or was infeasible, or one that was pruned after `last_report`."""
         self._trials += 1
-        if last_report is not None and math.isfinite(last_report):
-            self._course.add_pruned(trial_id, point, last_report)
-        else:
-            self._course.add_failed()
+        self._order.add_valueless(point, last_report)
 
     @property
     def contradiction(self) -> tuple[Array, Array, float] | None:
@@ -135,7 +121,7 @@ class Evidence:
             bound = None
             self.no_gap_reason = "too few points have been repeated to measure the noise"
         else:
-            bound = self._estimated_bound(float(self.samples.means[self._row(answer)]), thorough)
+            bound = self._estimated_bound(answer, thorough)
         if bound is None and self._is_near_the_limit(top, tolerance or 0.0):
             bound = -math.inf
             self.no_gap_reason = None
@@ -143,30 +129,32 @@ class Evidence:
             bound = within_reach(bound, top, self._problem)
         if bound is not None and not math.isfinite(top - bound):
             bound = None
-            self.no_gap_reason = "it is too large for a float"
+            self.no_gap_reason = TOO_LARGE
         return None if bound is None else Gap(top - bound, bound, self.kind)
 
     def forecast(self, answer: Array, n: int, *, thorough: bool = True) -> Forecast | None:
         """What `n` more trials would gain over `answer`. `thorough` is as for `gap`."""
-        reading = self._latest_fit(thorough).reading
+        features = self._latest(thorough).features
         top = self._top(answer)
         room = top - within_reach(-math.inf, top, self._problem)
-        if self._usable_certificate() and (gap := self.gap(answer, thorough=thorough)):
+        if gap := self.gap(answer, thorough=thorough):
             room = min(room, gap.value)
         self.no_forecast_reason = None
-        if room == 0 or reading is None:
+        if room == 0 or features is None:
             return Forecast(n, 0.0, 0.0)
-        if isinstance(reading, str):
-            self.no_forecast_reason = reading
+        if isinstance(features, str):
+            self.no_forecast_reason = features
             return None
-        likely, at_most = reading.gains(n)
+        likely, at_most = forecast_gains(features, n)
         return Forecast(n, min(likely, room), min(at_most, room))
 
     @property
-    def reading(self) -> Reading | None:
-        """The features that the estimate and the forecast rest on, for their calibration."""
-        reading = self._refit().reading
-        return reading if isinstance(reading, Reading) else None
+    def estimate(self) -> Estimate:
+        """From all the trials so far."""
+        if self._estimated_at != self._trials:
+            self._estimate = estimate_floor(self.samples, self._problem, self._order)
+            self._estimated_at = self._trials
+        return self._estimate
 
     def gap_within(self, answer: Array, tolerance: float) -> Kind | None:
         """Whether the gap is at most `tolerance`, and on what strength. It is asked after every result."""
@@ -176,14 +164,14 @@ class Evidence:
             envelope = certificate.envelope
             level = _level(self._top(answer), tolerance)
             return self.kind if envelope.lows[envelope.best] >= level and certificate.reaches(level) else None
-        if self._certificate or self._stop_fit < self._trials <= _STOP_GROWTH * self._stop_fit:
+        if self._certificate or self._stop_checked_at < self._trials <= _STOP_GROWTH * self._stop_checked_at:
             return None
-        self._stop_fit = self._trials
-        self._stopped_on = _Fit()
-        fit = self._refit()
-        if fit.bound is None or min(fit.bound, fit.lowest) < _level(self._top(answer), tolerance):
+        self._stop_checked_at = self._trials
+        self._stopped_on = Estimate()
+        top = self._top(answer)
+        if not self.estimate.tells(top) or self.estimate.uncut < _level(top, tolerance):
             return None
-        self._stopped_on = fit
+        self._stopped_on = self.estimate
         return "estimated"
 
     def volume(self) -> Volume | None:
@@ -236,27 +224,18 @@ class Evidence:
         limit = self._problem.best_possible
         return limit is not None and 0 <= top - limit <= tolerance
 
-    def _refit(self) -> _Fit:
-        if self._fit.trials != self._trials:
-            estimate = estimate_floor(self.samples, self._problem, self._course)
-            lowest = float(self.samples.means.min())
-            self._fit = _Fit(self._trials, estimate.bound, estimate.reason, lowest, estimate.reading)
-        return self._fit
+    def _latest(self, thorough: bool) -> Estimate:
+        return self.estimate if thorough or self._trials > _DISPLAY_GROWTH * self._estimated_at else self._estimate
 
-    def _latest_fit(self, thorough: bool) -> _Fit:
-        return self._refit() if thorough or self._trials > _DISPLAY_GROWTH * self._fit.trials else self._fit
-
-    def _estimated_bound(self, mean: float, thorough: bool) -> float | None:
+    def _estimated_bound(self, answer: Array, thorough: bool) -> float | None:
+        mean = float(self.samples.means[self._row(answer)])
         # Results that were pending at a stop do not undo it, unless they fall below its bound.
-        if self._stopped_on.bound is not None and mean >= min(self._stopped_on.bound, self._stopped_on.lowest):
-            fit = self._stopped_on
-        else:
-            fit = self._latest_fit(thorough)
-        self.no_gap_reason = fit.reason if fit.bound is None else None
-        if fit.bound is None:
-            return None
-        bound = min(fit.bound, fit.lowest)
-        return bound if mean >= bound else mean - (fit.lowest - bound)
+        estimate = self._stopped_on if self._stopped_on.bound is not None else self._latest(thorough)
+        if estimate.bound is not None and mean < estimate.bound:
+            estimate = self.estimate
+        tells = estimate.tells(self._top(answer))
+        self.no_gap_reason = None if tells else estimate.reason or NOT_TOLD
+        return estimate.bound if tells else None
 
     def _measure_volume(self, rare: float = 0.0) -> Volume | None:
         domain = self._problem.domain

@@ -1,8 +1,4 @@
-"""Features that tell how much is left to gain, read from the results and not from the method.
-
-Each feature is a positive number without a unit. Values count from the best, in units of the median at well-separated
-points, and distances in units of the mean distance between two random points. `constants` weighs the features.
-"""
+"""What a run's results show of how much is left to gain. It is read from the trials, and not from the method."""
 
 import math
 from functools import cached_property
@@ -10,150 +6,148 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from lipray.bounds.course import Trail
-from lipray.bounds.pace import pace_features
+from lipray.bounds.gain import OPENING
+from lipray.bounds.order import TrialOrder
 from lipray.bounds.thinning import above_best, coordinates, pooled, separated
 from lipray.models.rbf import Rbf
-from lipray.space.domain import Domain
-from lipray.space.parameters import Array
+from lipray.models.samples import Samples
 from lipray.space.problem import Problem
 
 # These bound the cost.
 _POOL = 300
 _MOST_SPREAD = 100
 _PROBES = 96
-MOST_COORDINATES = 150
-MOST_DIMENSIONS = 40
-# The weights in `constants` were calibrated with these, and with the other numbers in this file.
-_APART = 0.08
-_APART_ON_A_LINE = 0.03
-_ELSEWHERE = 0.02
-_AROUND = 0.5
-_USUAL_SCATTER = 0.3
-_AT_AN_END = 0.01
-_MOST_QUARTILES = 100  # the unit is at most so many lower quartiles, in case most of the space gives disasters
-_HIGHEST = 1e4
-
-
-def active_dimension(domain: Domain) -> float:
-    """How many parameters are active at a random point."""
-    return float(domain.active(_probes(domain)).sum(axis=1).mean()) if domain.conditional else domain.dim
-
-
-def _probes(domain: Domain) -> Array:
-    return domain.sample(_PROBES, np.random.default_rng(0))
+_MOST_COORDINATES = 150
+_APART = 0.08  # of the mean distance between two random points
+# Heights above the best value, in lower quartiles of the well-separated points' heights.
+_ARRIVED = 1e-3
+_APPROACHING = 0.03
+_AWAY = 0.1
+_NEAR = 10  # runner-up heights
+_MOST_QUARTILES = 100  # caps the unit, in case most of the space gives disasters
+_LEAST_ROUGHNESS = 0.03  # a perfect model may still have its minimum far from the samples
+SMALLEST = 1e-9  # of the unit: a smaller height is not told from none
 
 
 class Features:
-    """Of a bounded number of a trail's points, best first. `measure` needs `unit` to be above 0.
+    """Heights count from the best value, in `unit`. All but the attributes need `unit` to be above 0.
 
     Attributes:
         dimension: how many parameters are active at a random point.
+        count: how many distinct points there are, pruned ones included.
+        trials: how many results and trials there were, with the repeated and failed ones.
+        opening: the median of the first ten values. A table has none, and an ordinary value stands for them.
         spread: the rows that stand for the whole space, in which a cluster counts once.
-        unit: the median of their values above the best, in the values' own unit.
+        unit: the median of their distinct heights, in the values' own unit.
     """
 
-    def __init__(self, trail: Trail, problem: Problem) -> None:
-        domain = problem.domain
-        self._trail = trail
+    def __init__(self, samples: Samples, order: TrialOrder, problem: Problem) -> None:
         self._problem = problem
-        self.dimension = active_dimension(domain)
-        turns = pooled(trail.values, _POOL)
-        points = trail.points(turns)
-        self._best = points[0]
-        self._probes, self._places = _placed(_probes(domain), points, domain)
-        self._distances = cdist(self._places, self._places)
-        self.spread = separated(self._distances, _APART if domain.dim > 1 else _APART_ON_A_LINE, _MOST_SPREAD)
-        excess, half_span = above_best(trail.values)
-        unit = _robust_scale(excess[turns][self.spread])
+        domain = problem.domain
+        probes = domain.sample(_PROBES, np.random.default_rng(0))
+        self.dimension = float(domain.active(probes).sum(axis=1).mean()) if domain.conditional else domain.dim
+        known, self._own = order.split(samples)
+        self.trials = len(known) + order.trials
+        points, values = order.with_pruned(samples)
+        self.count = len(values)
+        self._lowest = float(values.min())
+
+        rows = pooled(values, _POOL)
+        places = coordinates(np.vstack([probes, points[rows]]), domain)
+        places = places / (np.linalg.norm(np.diff(places[:_PROBES], axis=0), axis=1).mean() or 1.0)
+        self._probes, self._places = places[:_PROBES], places[_PROBES:]
+        self.spread = separated(
+            cdist(self._places, self._places), _APART if domain.dim > 1 else _APART / 3, _MOST_SPREAD
+        )
+
+        excess, half_span = above_best(values)
+        # Equal values count once: a plateau is no convergence, and a fixed penalty is no scale.
+        distinct = np.unique(excess[rows][self.spread])[1:]
+        decile, quartile, median = np.quantile(distinct, [0.1, 0.25, 0.5]) if len(distinct) else (0.0, 0.0, 0.0)
+        unit = float(min(median, _MOST_QUARTILES * quartile))
         self.unit = 2 * (unit * half_span)
-        self._heights = np.minimum(excess / (unit or 1.0), _HIGHEST)
-        self._values = self._heights[turns]
+        opening = np.append(known, self._own)[:OPENING]
+        self.opening = 2 * float(np.median(opening / 2)) if len(known) < OPENING else self._lowest + self.unit
+        self._rivals = float(decile) / (unit or 1.0)
+        self._quartile = float(quartile) / (unit or 1.0)
+        self._heights = excess[rows] / (unit or 1.0)
+        self._steps = np.unique(excess)[1:] / (unit or 1.0)
+
+    @property
+    def clearance(self) -> float:
+        """The mean distance from a random point to the nearest sample. One random point has 1."""
+        return float(cdist(self._probes, self._places).min(axis=1).mean())
 
     @property
     def value_step(self) -> float:
         """The step to the next value, where three points share the best: values this coarse can hide as much."""
-        return float(self._values[self._values > 0][0]) if self._values[2] == 0 else 0.0
+        return float(self._steps[0]) if self._heights[2] == 0 else 0.0
 
     @cached_property
-    def clearance(self) -> float:
-        """The mean distance from a random point to the nearest sample."""
-        return float(cdist(self._probes, self._places).min(axis=1).mean())
+    def ends(self) -> list[float]:
+        """The height at which each descent to the best value ended, lowest first.
 
-    def measure(self) -> dict[str, float]:
-        """Every feature by name. The small constant added to each keeps one feature alone from closing the gap."""
-        # Equal values count once: a plateau is no convergence, and a fixed penalty is no scale.
-        lower, upper = np.quantile(np.unique(self._values[self.spread])[1:], [0.25, 0.75])
-        steps = np.unique(self._values)
-        few = int(self.dimension) + 2
-        roughness, error = self._interpolation_errors()
-        features = {
-            "roughness": roughness + 1e-4,
-            "error near the best": error + 1e-4,
-            "scatter": self._scatter() + 0.03,
-            "flatness": 1 + 1 / (upper - lower + 0.1),
-            "upper quartile": min(upper, 30),
-            "median value": np.median(steps[1:]) + 1e-3,
-            "runners-up": steps[min(few, len(steps) - 1)] + 1e-12,
-            "best elsewhere": self._values[self._distances[0] > _ELSEWHERE].min(initial=3.0) + 1e-6,
-            **self._kind_of_problem(),
-            **pace_features(self._trail, self._heights, min(lower, 1), self.dimension),
-        }
-        return {name: float(feature) for name, feature in features.items()}
-
-    def _kind_of_problem(self) -> dict[str, float]:
-        """A share may be 0, so its exponential is the feature."""
-        domain = self._problem.domain
-        is_at_an_end = (np.abs(self._best - 0.5) > 0.5 - _AT_AN_END) & ~domain.categorical
-        return {
-            "dimension": min(self.dimension, MOST_DIMENSIONS),
-            "stepped share": math.exp(np.mean(domain.levels > 0)),
-            "inactive share": math.exp(1 - self.dimension / domain.dim),
-            "share at an end": math.exp(is_at_an_end.mean()),
-            "fit": math.e if self._problem.residuals else 1.0,
-        }
-
-    def _scatter(self) -> float:
-        """By how many decades the values around the best stray from a power of the distance, as in one round basin."""
-        reach = self._distances[0]
-        around = (reach > 1e-6) & (reach < _AROUND) & (self._values > 0)
-        if around.sum() <= 3:
-            return _USUAL_SCATTER
-        line = np.vander(np.log10(reach[around]), 2)
-        heights = np.log10(self._values[around])
-        return float(np.std(line @ np.linalg.lstsq(line, heights)[0] - heights))
-
-    def _interpolation_errors(self) -> tuple[float, float]:
-        """An interpolant's held-out error: over the spread of the values, and in the best third of them.
-
-        Without a model, they are as large as the values themselves. The first is the least over several monotone maps
-        of the values, since a steep wall is not roughness.
+        A new one is counted when the values have been away for more than a few trials, and come back by degrees: a
+        descent that only takes turns with another search comes back at a leap. A fit's steps are leaps anyway.
         """
-        values = self._values[self.spread]
-        if len(values) < 4:
-            return 1.0, 1.0
-        ranks = np.searchsorted(values, values) / len(values)
-        warped = np.column_stack([values, np.sqrt(values), np.log1p(3 * values), ranks])
+        few = round(self.dimension) + 1
+        is_fit = self._problem.residuals
+        heights = (self._own - self._lowest) / (self.unit * self._quartile)
+        arrived = np.flatnonzero(heights < _ARRIVED)
+        returns = [
+            k + 1
+            for k in np.flatnonzero(np.diff(arrived) > (few if is_fit else few + 1))
+            if (away := heights[arrived[k] + 1 : arrived[k + 1]]).max() > _AWAY
+            and (is_fit or away[-few:].min() < _APPROACHING)
+        ]
+        return sorted(self._quartile * float(visit.min(initial=1.0)) for visit in np.split(heights[arrived], returns))
+
+    @property
+    def agreement(self) -> float | None:
+        """How closely the descents agree, once there are enough: three, or two in a fit, which cuts its last short."""
+        enough = 2 if self._problem.residuals else 3
+        return min(self.ends[enough - 1], self.runner_up) if len(self.ends) >= enough else None
+
+    @property
+    def runner_up(self) -> float:
+        """The height of the next-best values: the (2·d + 2)-th, past those of the last step or two."""
+        return float(self._steps[min(2 * round(self.dimension) + 1, len(self._steps) - 1)])
+
+    def is_closing_in(self, depth: float) -> bool:
+        """Whether a descent has come down on a value this far below the best, and has not settled above it."""
+        return max(depth, self._steps[0]) <= _ARRIVED * self._rivals and depth <= _NEAR * self.runner_up
+
+    @cached_property
+    def by_name(self) -> dict[str, float]:
+        """What the power laws in `estimate` are made of. Each is above 0."""
+        heights = {
+            "rivals": self._rivals,
+            "median": np.median(self._steps),
+            "quartile": self._steps[len(self._steps) // 4],
+            "runner_up": self.runner_up,
+        }
+        return {name: float(np.clip(height, SMALLEST, _MOST_QUARTILES)) for name, height in heights.items()} | {
+            "trials": self.count / self.dimension,
+            "roughness": self._roughness() + _LEAST_ROUGHNESS,
+            "descents": len(self.ends),
+        }
+
+    def ahead(self, n: int) -> dict[str, float]:
+        """The features of a forecast for `n` more trials. Each doubling of a run is about the same chance to gain."""
+        return self.by_name | {"horizon": math.log1p(n / self.trials)}
+
+    def _roughness(self) -> float:
+        """An interpolant's held-out error over the spread of the values; 1 if there is no interpolant.
+
+        It is the least over several monotone maps of the values, since a steep wall is not roughness.
+        """
+        if len(self.spread) < 4 or self._places.shape[1] > _MOST_COORDINATES:
+            return 1.0
+        heights = np.minimum(self._heights[self.spread], 1e4)
+        ranks = np.searchsorted(heights, heights) / len(heights)
+        warped = np.column_stack([heights, np.sqrt(heights), np.log1p(3 * heights), ranks])
         try:
-            model = Rbf(self._places[self.spread], warped, self._distances[np.ix_(self.spread, self.spread)])
+            errors = Rbf(self._places[self.spread], warped).held_out_errors()
         except np.linalg.LinAlgError:
-            return 1.0, 1.0
-        errors = np.abs(model.held_out_errors())
-        roughness = (np.sqrt(np.mean(errors**2, axis=0)) / warped.std(axis=0)).min()
-        near_the_best = np.median(errors[: max(4, len(values) // 3), 0])
-        return float(np.fmin(roughness, 2)), float(np.fmin(near_the_best, 10))
-
-
-def _placed(probes: Array, points: Array, domain: Domain) -> tuple[Array, Array]:
-    """Both in coordinates in which random points are 1 apart. Past some number, a random projection stands for them."""
-    places = coordinates(np.vstack([probes, points]), domain)
-    if places.shape[1] > MOST_COORDINATES:
-        places = places @ np.random.default_rng(0).normal(size=(places.shape[1], MOST_COORDINATES))
-    places = places / (np.linalg.norm(np.diff(places[: len(probes)], axis=0), axis=1).mean() or 1.0)
-    return places[: len(probes)], places[len(probes) :]
-
-
-def _robust_scale(excess: Array) -> float:
-    """The median of the distinct values above the best; 0 if there are none."""
-    above = np.unique(excess[excess > 0])
-    return float(min(np.median(above), _MOST_QUARTILES * above[(len(above) - 1) // 4])) if len(above) else 0.0
+            return 1.0
+        return float(np.fmin((np.sqrt(np.mean(errors**2, axis=0)) / warped.std(axis=0)).min(), 2))

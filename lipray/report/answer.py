@@ -8,7 +8,7 @@ from lipray.report.run import Run
 from lipray.report.timeline import running_time, workers_at_once
 from lipray.results import wording
 from lipray.results.display import hypervolume_figure
-from lipray.results.forecast import outlook
+from lipray.results.forecast import leading_forecast
 from lipray.results.limits import place_in_range
 from lipray.results.replicates import repeated_points
 from lipray.space.parameters import Choice, Parameter
@@ -116,7 +116,7 @@ def _cards(run: Run) -> list[str]:
             origin += f"<br>standard error {result.standard_error:.2g}"
         name = text(run.name, 40) if settings.goals else "Value"
         cards.append(_card(name, run.value(result.fun), f"{origin}<br>{run.better} is better"))
-    if forecast := wording.forecast_sentence(run.summary) and outlook(run.summary):
+    if forecast := wording.forecast_sentence(run.summary) and leading_forecast(run.summary):
         likely = wording.gain_figure(forecast.likely) if forecast.likely else "none"
         detail = f"from {counted(forecast.n, 'more trial')}"
         cards.append(_card("Likely gain", likely, detail, forecast.kind))

@@ -18,7 +18,7 @@ from lipray.report.run import Rows, Run
 from lipray.report.timeline import running_time, spans_of
 from lipray.results import wording
 from lipray.results.display import hypervolume_figure
-from lipray.results.forecast import outlook
+from lipray.results.forecast import leading_forecast
 from lipray.results.result import Result
 from lipray.space.parameters import Array
 from lipray.words import counted, duration, number, time_unit
@@ -177,7 +177,7 @@ def _facts(entry: _Entry, common: int | None) -> dict[str, str]:
     if run.several_goals:
         facts["Front"] = counted(len(run.front), "trial")
     else:
-        forecast = outlook(run.summary)
+        forecast = leading_forecast(run.summary)
         facts["Gap"] = f"{wording.gap_figure(result.gap)} {badge(result.gap.kind)}" if result.gap else "none given"
         facts["Likely gain (estimated)"] = "not known"
         if forecast:

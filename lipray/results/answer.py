@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from lipray.bounds.evidence import Evidence
+from lipray.bounds.gain import OPENING, run_gain
 from lipray.bounds.gap import Gap
 from lipray.models.samples import Samples
 from lipray.results.comparability import Comparability
 from lipray.results.draws import Draws, Winner
 from lipray.results.front import Front, FrontKeeper
-from lipray.results.gain import OPENING, run_gain
 from lipray.results.known_points import Contradiction, KnownPoints
 from lipray.results.status import Status
 from lipray.results.trial import Trial
@@ -82,7 +82,7 @@ class Leaderboard:
         elif trial.status.means.finished:
             self._stood_at.append(self._standing)
             if not trial.status.means.evidence:
-                self.evidence.add_valueless(trial.id, point, self._last_report(trial))
+                self.evidence.add_valueless(point, self._last_report(trial))
         if not trial.status.means.evidence:
             return
         values = [goal.sign * trial.values[goal.name] for goal in self.settings.goals] if self._keeper else None

@@ -31,7 +31,7 @@ def horizon(settings: "Settings", done: int) -> int:
     return left if left > 0 else max(done, 1)
 
 
-def outlook(summary: "Summary") -> Forecast | None:
+def leading_forecast(summary: "Summary") -> Forecast | None:
     """The forecast that the shell and the report lead with. With several goals there is none."""
     if summary.settings.several_goals:
         return None

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from lipray.bounds.gain import OPENING
 from lipray.models.pareto import hypervolume, non_dominated
 from lipray.models.samples import Samples
-from lipray.results.gain import OPENING
 from lipray.results.goals import Goal
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array

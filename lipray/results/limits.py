@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lipray.results.gain import OPENING
+from lipray.bounds.gain import OPENING
 from lipray.results.status import Status
 from lipray.results.summary import Summary
 from lipray.results.trial import Trial, has_result, quantities

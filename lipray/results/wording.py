@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lipray.bounds.gap import Forecast, Gap
-from lipray.results.forecast import outlook
+from lipray.results.forecast import leading_forecast
 from lipray.results.known_points import is_known_only
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
@@ -114,7 +114,7 @@ def forecast_sentence(summary: Summary) -> str | None:
     is_best_possible = summary.stop_reason is StopReason.TARGET and summary.settings.target is None
     if summary.answer is None or is_best_possible or summary.stop_reason is StopReason.EXHAUSTED:
         return None
-    forecast = outlook(summary)
+    forecast = leading_forecast(summary)
     if forecast is None:
         return f"There is no forecast: {summary.evidence.no_forecast_reason}."
     trials = "Another trial" if forecast.n == 1 else f"Another {forecast.n:,} trials"

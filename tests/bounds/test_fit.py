@@ -128,9 +128,10 @@ def test_the_choice_is_a_surrogate_on_a_smooth_function_and_the_next_point_is_ne
     assert fit(fit.next_x) == pytest.approx(fit.lowest)
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e-20, 0), (1e15, 0), (1, 1e9), (5e307, 0)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-20, 0), (1e15, 0), (1, 1e9), (4e307, 0)])
 def test_units_do_not_matter(scale, offset):
-    x, y = uniform(40)
+    x, y = uniform(200)
+    y = y + 2
     with np.errstate(all="raise"):
         plain, scaled = fit_bound(x, y), fit_bound(1e6 * x - 3, scale * y + offset)
         assert (scaled.lowest - offset) / scale == pytest.approx(plain.lowest, rel=1e-3)

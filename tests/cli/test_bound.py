@@ -70,9 +70,9 @@ def test_labels_and_rows_without_a_value_are_left_out_aloud(bound, rows):
 
 
 def test_words_are_choices_and_decades_are_a_log_scale(bound, rows):
-    table = [(10**a, b, "xy"[k % 2], value + 20 * (k % 2)) for k, (a, b, value) in enumerate(rows)]
+    table = [(10**a, b, "xy"[k % 2], 100 + value + 20 * (k % 2)) for k, (a, b, value) in enumerate(rows)]
     figures, err = bound([("rate", "b", "kind", "cost"), *table], *AS_JSON)
-    assert figures["next"]["kind"] == "x" and 1 < figures["next"]["rate"] < 100 and figures["bound"] < 3
+    assert figures["next"]["kind"] == "x" and 1 < figures["next"]["rate"] < 100 and figures["bound"] < 103
     assert "'rate' is taken on a log scale" in err
 
 

@@ -16,7 +16,7 @@ def bowl(x):
 
 
 def hills(x):
-    return bowl(x) + float(np.sin(3 * x).sum())
+    return 10 + bowl(x) + float(np.sin(3 * x).sum())
 
 
 @pytest.fixture(scope="module")
