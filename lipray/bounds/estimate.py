@@ -91,11 +91,11 @@ def estimate_floor(samples: Samples, problem: Problem, order: TrialOrder | None 
     limit = _usual_limit(features, lowest, problem)
     if limit == -math.inf:
         uncut = within_reach(uncut, lowest, problem)
-    # Unless the values are closing in on the limit, a gap that reaches it would only say "all of it may be gained".
-    says_nothing = uncut < limit and not features.is_closing_in((lowest - limit) / features.unit)
-    if says_nothing or not Estimate(uncut, None, features).tells(lowest):
-        return Estimate(None, NOT_TOLD, features)
-    return Estimate(max(uncut, limit), None, features, uncut)
+    estimate = Estimate(max(uncut, limit), None, features, uncut)
+    # Cut far short, a gap would only say "all of it may be gained", unless the values are closing in on the limit.
+    room = lowest - limit
+    is_cut_short = limit - uncut > room and not features.is_closing_in(room / features.unit)
+    return estimate if estimate.tells(lowest) and not is_cut_short else Estimate(None, NOT_TOLD, features)
 
 
 def forecast_gains(features: Features, n: int) -> tuple[float, float]:

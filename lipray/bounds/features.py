@@ -23,7 +23,7 @@ _APART = 0.08  # of the mean distance between two random points
 _ARRIVED = 1e-3
 _APPROACHING = 0.03
 _AWAY = 0.1
-_NEAR = 10  # runner-up heights
+_NEAR = 10  # times
 _MOST_QUARTILES = 100  # caps the unit, in case most of the space gives disasters
 _LEAST_ROUGHNESS = 0.03  # a perfect model may still have its minimum far from the samples
 SMALLEST = 1e-9  # of the unit: a smaller height is not told from none
@@ -114,8 +114,8 @@ class Features:
         return float(self._steps[min(2 * round(self.dimension) + 1, len(self._steps) - 1)])
 
     def is_closing_in(self, depth: float) -> bool:
-        """Whether a descent has come down on a value this far below the best, and has not settled above it."""
-        return max(depth, self._steps[0]) <= _ARRIVED * self._rivals and depth <= _NEAR * self.runner_up
+        """Whether the values have come nearly down to a level this far below the best, and not settled above it."""
+        return max(depth, self._steps[0]) <= 1 / _NEAR and depth <= _NEAR * self.runner_up
 
     @cached_property
     def by_name(self) -> dict[str, float]:

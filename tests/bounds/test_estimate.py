@@ -240,11 +240,12 @@ def test_the_gap_follows_the_confidence():
 
 @pytest.mark.parametrize("limit", [0, -1, -100])
 def test_a_gap_never_passes_a_loss_of_0_or_a_share_of_1_or_100_percent(limit):
-    points = uniform(80)
+    points = descents(1)
     values = bumpy(points) - bumpy(points).min()
     width = told(points, BASE + values).value
     assert told(points, limit + 2 * width + values).value == pytest.approx(width)
-    assert told(points, limit + width / 2 + values) is None
+    assert told(points, limit + 0.8 * width + values).bound == limit
+    assert told(points, limit + 0.01 * width + values) is None
 
 
 def test_a_descent_onto_0_has_its_bound_there_but_a_tolerance_does_not_rest_on_that():

@@ -171,7 +171,7 @@ def test_stops_on_an_estimate_or_a_volume_say_what_they_rest_on():
 
 def test_constants_that_prove_nothing_are_called_out():
     with pytest.warns(lipray.LiprayWarning, match=r"contradict lipschitz=0.1.*trial \d+ \(x.*trial \d+ \(x"):
-        assert run(cone, lipschitz=0.1, noise=0).gap.kind == "estimated"
+        assert run(cone, method="auto", budget=60, lipschitz=0.1, noise=0).gap.kind == "estimated"
     with pytest.warns(lipray.LiprayWarning, match="nothing is proved"):
         assert run(cone, lipschitz=2).gap.kind == "estimated"
     with pytest.raises(ValueError, match="Choice 'c'"):
