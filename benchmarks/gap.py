@@ -10,7 +10,6 @@ BBOB function counts as one.
 import argparse
 import re
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -27,7 +26,6 @@ from lipray.space.domain import Domain
 from lipray.space.problem import Problem
 from lipray.space.space import Space
 
-MAIN_GROUPS = ("BBOB", "fits", "designs", "tuning")
 STAGES = (0.25, 0.5, 0.75, 1.0)
 SOLVED = 1e-3  # the most regret of a converged fit or a solved design
 TOLERANCE = 0.01
@@ -40,6 +38,7 @@ def replay(run: Run, **options: Any) -> Iterator[tuple[int, Evidence, np.ndarray
     """After each trial from the first result on: their number, what a study would know, and its best point."""
     if run["case"].group == "fits":
         options |= {"residuals": True, "best_possible": 0.0}
+    options["metric_constraints"] = int(run["case"].group == "designs")
     evidence = Evidence(Problem(Domain(Space(run["space"])), len(run["values"]), **options))
     for turn, (point, value, report) in enumerate(zip(run["points"], run["values"], run["last reports"], strict=True)):
         if np.isfinite(value):
@@ -129,35 +128,30 @@ def report(runs: list[Run]) -> None:
 
 
 def fit(runs: list[Run]) -> None:
-    """Each main group weighs the same, and BBOB double, since it alone has many minima."""
-    sizes = Counter(run["case"].group for run in runs)
     regrets, gains = [], []
     for run in runs:
-        group, length = run["case"].group, len(run["values"])
-        weight = (2 if group == "BBOB" else 1 if group in MAIN_GROUPS else 0.25) * len(runs) / sizes[group]
+        length = len(run["values"])
         for count, evidence, _ in replay(run):
             if count in [int(stage * length) for stage in STAGES] and isinstance(
                 found := evidence.estimate.features, Features
             ):
-                if count >= length // 2 and found.agreement is None:
-                    regrets.append((found.by_name, regret(run, count) / found.unit, weight))
+                if count >= length // 2 and found.remainder is None:
+                    regrets.append((found.by_name, regret(run, count) / found.unit))
                 if count < length:
-                    gains.append((found.ahead(length - count), later_gain(run, count) / found.unit, weight))
+                    gains.append((found.ahead(length - count), later_gain(run, count) / found.unit))
     law = power_law(regrets, estimate.REGRET, estimate.REGRET_LEVEL)
     print(f"REGRET = {law}")
     print(f"AT_MOST = {power_law(gains, estimate.AT_MOST, estimate.AT_MOST_LEVEL)}")
     print(f"LIKELY = {power_law(gains, estimate.LIKELY, 0.5)}")
-    ratios = [np.log(max(outcome, SMALLEST) / law(features)) for features, outcome, _ in regrets]
+    ratios = [np.log(max(outcome, SMALLEST) / law(features)) for features, outcome in regrets]
     print(f"LOG_SPREAD = {np.diff(np.quantile(ratios, [0.8, 0.99]))[0] / (norm.ppf(0.99) - norm.ppf(0.8)):.2g}")
 
 
-def power_law(
-    rows: list[tuple[dict[str, float], float, float]], like: estimate.PowerLaw, level: float
-) -> estimate.PowerLaw:
+def power_law(rows: list[tuple[dict[str, float], float]], like: estimate.PowerLaw, level: float) -> estimate.PowerLaw:
     """Quantile regression of the outcome's logarithm on those of the features that `like` has."""
-    features, outcomes, weights = zip(*rows, strict=True)
+    features, outcomes = zip(*rows, strict=True)
     logs = np.log([[each[name] for name in like.powers] for each in features])
-    model = QuantileRegressor(quantile=level, alpha=0).fit(logs, np.log(np.maximum(outcomes, SMALLEST)), weights)
+    model = QuantileRegressor(quantile=level, alpha=0).fit(logs, np.log(np.maximum(outcomes, SMALLEST)))
     powers = dict(zip(like.powers, model.coef_.round(2).tolist(), strict=True))
     return estimate.PowerLaw(float(f"{np.exp(model.intercept_):.2g}"), powers)
 

@@ -67,12 +67,15 @@ def cases(side: str, data: str) -> Iterator[Case]:
     tasks = [*SUITES[f"yahpo{practice}"], *SUITES[f"yahpo-super{practice}"]]
     for seed, problem in itertools.product(seeds[: 4 if is_report else 2], tasks):
         yield Case("tuning", problem, "auto", seed, (200, 80)[seed % 2])
-    for seed, problem in itertools.product(seeds[: 4 if is_report else 1], SUITES[f"yahpo-curves{practice}"]):
-        yield Case("tuning with pruning", problem, "auto", seed, 20)
     for function in SUITES["bbob"]:
         for d in (2, 3, 5):
             yield Case("BBOB, other methods", f"{function},d={d}", next(methods), seeds[3], d * next(budgets))
             yield Case("BBOB, random", f"{function},d={d}", "random", seeds[3], d * next(budgets))
+    if not is_report:
+        return
+    for seed, problem in itertools.product(seeds[:4], SUITES["yahpo-curves"]):
+        yield Case("tuning with pruning", problem, "auto", seed, 20)
+    for function in SUITES["bbob"]:
         yield Case("BBOB, 1% noise", f"{function},d=2,relative_noise=0.01", "auto", seeds[4], 2 * next(budgets))
         yield Case("BBOB, d = 10", f"{function},d=10", "auto", seeds[5], 300)
 

@@ -30,22 +30,22 @@ class PowerLaw(NamedTuple):
         return self.factor * math.prod(features[name] ** power for name, power in self.powers.items())
 
 
-REGRET = PowerLaw(7.7, {"rivals": 0.64, "median": 0.3, "trials": -0.48, "descents": -2.16, "roughness": 0.35})
-AT_MOST = PowerLaw(1.8, {"horizon": 0.71, "quartile": 0.65, "runner_up": 0.26, "trials": -0.26})
-LIKELY = PowerLaw(0.047, {"horizon": 0.69, "runner_up": 0.84})
+REGRET = PowerLaw(13.0, {"rivals": 0.6, "median": 0.39, "trials": -0.73, "descents": -1.19})
+AT_MOST = PowerLaw(4.1, {"horizon": 0.58, "quartile": 0.81, "runner_up": 0.08, "trials": -0.62})
+LIKELY = PowerLaw(0.058, {"horizon": 0.54, "runner_up": 0.85})
 REGRET_LEVEL = 0.95
 AT_MOST_LEVEL = 0.93  # above the nine in ten that is promised, since kinds of problem differ by some points
-LOG_SPREAD = 1.4  # of the regret about its law, which carries that to other levels
+LOG_SPREAD = 1.2  # of the regret about its law, which carries that to other levels
 
 # Values that a minimised quantity often cannot pass: a loss of 0, and a maximised share of 1 or 100%.
 _USUAL_LIMITS = (0.0, -1.0, -100.0)
+_MOST_CUT = 5  # times
 _MOST_DIMENSIONS = 40
 _MOST_LISTED = 10_000
 _ON_A_LEVEL = 1e-9  # of a step
 TOO_FEW = "there are too few results"
 TOO_LARGE = "it is too large for a float"
 NOT_TOLD = "the results do not tell"
-_TOO_NARROW = "the results come from too small a part of the space"
 
 
 @dataclass(frozen=True)
@@ -92,10 +92,9 @@ def estimate_floor(samples: Samples, problem: Problem, order: TrialOrder | None 
     if limit == -math.inf:
         uncut = within_reach(uncut, lowest, problem)
     estimate = Estimate(max(uncut, limit), None, features, uncut)
-    # Cut far short, a gap would only say "all of it may be gained", unless the values are closing in on the limit.
-    room = lowest - limit
-    is_cut_short = limit - uncut > room and not features.is_closing_in(room / features.unit)
-    return estimate if estimate.tells(lowest) and not is_cut_short else Estimate(None, NOT_TOLD, features)
+    if estimate.tells(lowest) and _may_be_cut(features, lowest - uncut, lowest - limit, problem):
+        return estimate
+    return Estimate(None, NOT_TOLD, features)
 
 
 def forecast_gains(features: Features, n: int) -> tuple[float, float]:
@@ -121,11 +120,18 @@ def _usual_limit(features: Features, lowest: float, problem: Problem) -> float:
     return next((limit for limit in limits if limit <= lowest), -math.inf)
 
 
+def _may_be_cut(features: Features, gap: float, room: float, problem: Problem) -> bool:
+    """Cut far short, a gap only says "all of it may be gained". Whoever asks for a table's bound still gets one."""
+    if gap <= room or features.is_table or features.is_closing_in(room / features.unit):
+        return True
+    return gap <= _MOST_CUT * room and not problem.residuals
+
+
 def _regret(features: Features, lowest: float, confidence: float) -> float:
-    """Where enough descents end at one value, it is no more than they differ by."""
-    share = REGRET(features.by_name)
-    if features.agreement is not None:
-        share = min(share, features.agreement)
+    """At least the next-best values' height, unless the run shows that its basin is the best."""
+    share = max(REGRET(features.by_name), features.runner_up)
+    if features.remainder is not None:
+        share = min(share, features.remainder)
     deviations = NormalDist().inv_cdf(confidence) - NormalDist().inv_cdf(REGRET_LEVEL)
     share = max(share * math.exp(LOG_SPREAD * deviations), features.value_step)
     return max(share * features.unit, SMALLEST * min(features.unit, abs(lowest)))
@@ -134,8 +140,6 @@ def _regret(features: Features, lowest: float, confidence: float) -> float:
 def _against_a_forecast(features: Features) -> str | None:
     if features.count < max(OPENING, round(features.dimension) + 4):
         return TOO_FEW
-    if len(features.spread) == 1:
-        return _TOO_NARROW
     if not features.unit > 0:
         return "most results have the same value"
     return None if math.isfinite(features.unit) else TOO_LARGE
@@ -145,9 +149,12 @@ def _against_a_gap(features: Features) -> str | None:
     dim = round(features.dimension)
     if dim > _MOST_DIMENSIONS:
         return f"no estimate is reliable with more than {_MOST_DIMENSIONS} parameters"
+    if features.remainder is not None:
+        return None
     if features.count < least_results(dim):
         return TOO_FEW
-    return _TOO_NARROW if len(features.spread) < dim + 4 or features.clearance > 1 else None
+    is_narrow = len(features.spread) < dim + 4 or features.clearance > 1
+    return "the results come from too small a part of the space" if is_narrow else None
 
 
 def _is_exhausted(samples: Samples, domain: Domain) -> bool:

@@ -13,10 +13,12 @@ class TrialOrder:
 
     Attributes:
         trials: how many have finished, with or without a value.
+        valueless: the points of those that failed or were infeasible.
     """
 
     def __init__(self, dim: int) -> None:
         self.trials = 0
+        self.valueless = Samples(dim)
         self._pruned = Samples(dim)
         self._ids = array("q")
         self._rows = array("q")
@@ -32,6 +34,8 @@ class TrialOrder:
         self.trials += 1
         if last_report is not None and np.isfinite(last_report):
             self._pruned.add(point, last_report)
+        else:
+            self.valueless.add(point, 0.0)
 
     def split(self, samples: Samples) -> tuple[Array, Array]:
         """The means of the points that were known beforehand, which have no order; and the run's values, in order."""

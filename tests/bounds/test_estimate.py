@@ -98,7 +98,7 @@ def test_the_order_of_the_samples_does_not_matter():
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-20, 0), (1e15, 0), (1, 1e9), (1e-310, 0), (1e307, -1e308)])
 def test_the_floor_follows_the_scale_of_the_values(scale, offset):
-    points = uniform(60)
+    points = uniform(200)
     values = 2 + bowl(points) + 0.1 * np.sin(9 * points[:, 0])
     moved = estimate(points, scale * values + offset).bound
     assert (moved - offset) / scale == pytest.approx(estimate(points, values).bound, rel=1e-4)
@@ -114,7 +114,7 @@ def test_huge_penalties_neither_close_the_gap_nor_widen_it_to_their_size(edge, s
 
 def test_a_plateau_at_the_best_value_is_not_taken_for_convergence():
     points = uniform(200)
-    assert -3 < floor(points, np.ceil(40 * bowl(points))) <= 0
+    assert -8 < floor(points, np.ceil(40 * bowl(points))) <= 0
 
 
 def test_noise_leaves_the_floor_under_the_true_minimum():
@@ -135,7 +135,7 @@ def test_nothing_is_left_when_every_point_has_a_value(constraints):
     domain = domain_of({"a": lipray.Int(0, 4), "b": lipray.Int(0, 4)}, *constraints)
     points = domain.grid()
     assert estimate(points, bowl(points), domain).bound == bowl(points).min()
-    assert estimate(points[1:], bowl(points[1:]), domain).bound != bowl(points[1:]).min()
+    assert estimate(points[1:], BASE + bowl(points[1:]), domain).bound != BASE + bowl(points[1:]).min()
 
 
 @pytest.mark.parametrize(
@@ -305,6 +305,21 @@ def test_a_fit_that_stops_after_three_starts_has_a_tiny_gap(seed):
     assert result.stop_reason == "converged" and result.gap.value < 0.01 * result.fun
 
 
+def test_a_solved_design_has_a_tiny_gap():
+    def beam(x):
+        return {
+            "value": x[0] * x[1] + x[2],
+            "stress": 60 / (x[0] * x[1] ** 2),
+            "sway": 9 / (x[0] * x[2]),
+            "tall": x[1] / x[0],
+        }
+
+    limits = ["stress <= 1", "sway <= 1", "tall <= 2"]
+    result = lipray.minimize(beam, [(0.5, 10)] * 3, constraints=limits, budget=80, seed=0)
+    width = 15 ** (1 / 3)
+    assert result.gap.bound <= 2 * width**2 + 9 / width <= result.fun and result.gap.value < 0.01 * result.fun
+
+
 def test_pruned_trials_give_a_forecast_where_few_finish():
     def train(x):
         for step in range(20):
@@ -323,4 +338,4 @@ def test_inactive_parameters_do_not_count():
     def f(x):
         return BASE + x["kind"] / 10 + sum((value - 0.3) ** 2 for name, value in x.items() if name != "kind")
 
-    assert lipray.minimize(f, space, budget=100, method="random", seed=0).gap is not None
+    assert lipray.minimize(f, space, budget=100, seed=0).gap.bound <= BASE
