@@ -134,11 +134,14 @@ class Evidence:
 
     def forecast(self, answer: Array, n: int, *, thorough: bool = True) -> Forecast | None:
         """What `n` more trials would gain over `answer`. `thorough` is as for `gap`."""
-        features = self._latest(thorough).features
+        estimate = self._latest(thorough)
+        features = estimate.features
         top = self._top(answer)
         room = top - within_reach(-math.inf, top, self._problem)
-        if gap := self.gap(answer, thorough=thorough):
+        if self._usable_certificate() and (gap := self.gap(answer, thorough=thorough)):
             room = min(room, gap.value)
+        elif estimate.bound is not None and estimate.bound <= top and estimate.tells(top):
+            room = min(room, top - estimate.bound)
         self.no_forecast_reason = None
         if room == 0 or features is None:
             return Forecast(n, 0.0, 0.0)

@@ -44,7 +44,7 @@ def test_a_certificate_stays_true_as_printed_and_at_every_step(direction, sign, 
 
 @pytest.mark.parametrize("constants", [{}, {"lipschitz": 1.5}, {"lipschitz": 0.95, "noise": 0}])
 def test_an_estimate_is_never_called_proved(constants, tmp_path):
-    result = studied(lambda x: 10 + cone(x), budget=60, **constants)
+    result = studied(lambda x: 10 + cone(x), budget=200, **constants)
     page = page_of(result, tmp_path)
     assert "an estimate from the results, not a proof" in words(page)
     assert ("contradict lipschitz=0.95" in words(page)) == ("noise" in constants)
