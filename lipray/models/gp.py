@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -27,19 +28,19 @@ def whitener(covariance: Array) -> Array:
 class Posterior:
     """The solver for every kernel (Rasmussen and Williams, 2006, algorithm 2.1).
 
-    The covariance is known up to a factor, `variance`, which takes its likeliest value. So does the constant `mean`,
-    unless it is given.
+    It takes the `whitener` of a covariance that is known up to a factor, `variance`. That takes its likeliest value,
+    and so does the constant `mean` unless it is given. With given means, `values` may have several columns.
     """
 
-    def __init__(self, covariance: Array, values: Array, mean: float | None = None) -> None:
-        self.whitener = whitener(covariance)
+    def __init__(self, whitener: Array, values: Array, mean: Any = None) -> None:
+        self.whitener = whitener
         if mean is None:
-            ones = self.whitener.sum(1)
-            mean = float(ones @ (self.whitener @ values) / (ones @ ones))
+            ones = whitener.sum(1)
+            mean = float(ones @ (whitener @ values) / (ones @ ones))
         self.mean = mean
-        whitened = self.whitener @ (values - mean)
-        self.variance = max(float(whitened @ whitened) / len(values), 1e-100)
-        self.weights = whitened @ self.whitener
+        whitened = whitener @ (values - mean)
+        self.variance = np.maximum((whitened**2).sum(0) / len(values), 1e-100)
+        self.weights = whitener.T @ whitened
 
     @cached_property
     def precision(self) -> Array:
@@ -55,11 +56,11 @@ class Posterior:
         """A change dK of the covariance changes the log-likelihood by half the sum of this times dK (equation 5.9)."""
         return np.outer(self.weights, self.weights / self.variance) - self.precision
 
-    def predict(self, cross: Array, prior: Array) -> tuple[Array, Array]:
+    def predict(self, cross: Array, prior: Array, least: Array | float = 1e-12) -> tuple[Array, Array]:
         """The mean and the deviation, from the points' covariances with the data, and their own variances."""
         explained = cross @ self.whitener.T
-        left = np.maximum(prior - np.einsum("ij,ij->i", explained, explained), 1e-12)
-        return self.mean + cross @ self.weights, np.sqrt(self.variance * left)
+        left = np.maximum(prior - np.einsum("ij,ij->i", explained, explained), least)
+        return self.mean + cross @ self.weights, np.sqrt(np.multiply.outer(left, self.variance))
 
 
 class GaussianProcess:
@@ -91,14 +92,14 @@ class GaussianProcess:
         expected = self._prior_mean(points)
         varies = np.ptp(values) > 0
         if steps and varies and len(warps) > 1:
-            covariance = self.kernel.gram(self._seen)
-            misfits = [Posterior(covariance, w(values) - expected).misfit - w.log_slopes(values).sum() for w in warps]
+            white = whitener(self.kernel.gram(self._seen))
+            misfits = [Posterior(white, w(values) - expected).misfit - w.log_slopes(values).sum() for w in warps]
             self._likeliest_warp = int(np.argmin(misfits))
         self.warp = warps[min(self._likeliest_warp, len(warps) - 1)]
         self._targets = self.warp(values) - expected
         if steps and varies:
             self._tune(steps)
-        self._posterior = Posterior(self.kernel.gram(self._seen), self._targets)
+        self._posterior = Posterior(whitener(self.kernel.gram(self._seen)), self._targets)
         if not varies:
             self._posterior.variance = 1.0
         return expected + self._targets - self.kernel.nugget * self._posterior.weights
@@ -123,7 +124,7 @@ class GaussianProcess:
         self._points = np.vstack([self._points, points])
         self._targets = np.append(self._targets, targets)
         self._seen = self.kernel.embed(self._points)
-        self._posterior = Posterior(self.kernel.gram(self._seen), self._targets, before.mean)
+        self._posterior = Posterior(whitener(self.kernel.gram(self._seen)), self._targets, before.mean)
         self._posterior.variance = before.variance
 
     def _tune(self, steps: int) -> None:
@@ -144,5 +145,5 @@ class GaussianProcess:
 def tuning_loss(settings: Array, kernel: MixedKernel, seen: Embedding, values: Array) -> tuple[float, Array]:
     """Minus the log of the posterior density of a kernel's settings, and its gradient."""
     covariance, gradient = kernel.at(settings).differentiable_gram(seen)
-    posterior = Posterior(covariance, values)
+    posterior = Posterior(whitener(covariance), values)
     return posterior.misfit + float(settings @ settings) / 2, settings - gradient(posterior.sensitivity / 2)

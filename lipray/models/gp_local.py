@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipray.models.gp import Posterior, whitener
+from lipray.models.kernel import matern
 from lipray.space.parameters import Array
 
 # This file's constants and first settings were tuned on BBOB.
@@ -78,7 +79,7 @@ class LocalProcess:
         diagonal = _diagonal(self._own.total)
         diagonal += self._nugget + 2e-15 * math.sqrt(count) * diagonal
 
-        self._posterior = Posterior(self._own.total, np.minimum(excess / self._unit, 1e30), mean=0.0)
+        self._posterior = Posterior(whitener(self._own.total), np.minimum(excess / self._unit, 1e30), mean=0.0)
         weights = self._posterior.weights
         self._matern_weights = self._amplitude * self._size(self._squares) * weights
         self._constant = self._trend * weights.sum()
@@ -163,13 +164,13 @@ class LocalProcess:
             """MacKay's rule: a term's weight moves by the ratio of what it explains to what it is expected to."""
             return math.log(max(1 + excess / max(float(expected), 1e-300), 1e-3))
 
-        matern = log_ratio(by_size.sum(), np.vdot(inverse, own.matern))
+        by_matern = log_ratio(by_size.sum(), np.vdot(inverse, own.matern))
         by_length = np.vdot(by_distance, own.reach**2) / 2 + by_size.sum() * (1 - 1 / self._amplitude)
         distances = np.log(_CORE + squares)
         changes = (
             (by_length + KernelSettings().log_length - settings.log_length) / len(points),
-            log_ratio(np.vdot(by_dots, self._dots), np.vdot(inverse, self._dots**2)) - matern,
-            _NUGGET_RATE * (log_ratio(by_covariance.trace(), inverse.trace()) - matern) - _NUGGET_DRIFT,
+            log_ratio(np.vdot(by_dots, self._dots), np.vdot(inverse, self._dots**2)) - by_matern,
+            _NUGGET_RATE * (log_ratio(by_covariance.trace(), inverse.trace()) - by_matern) - _NUGGET_DRIFT,
             by_size @ (distances - distances.mean()) / len(points),
         )
         moved = (
@@ -186,7 +187,7 @@ class LocalProcess:
         reach = self._rate * np.sqrt(np.abs(squares[:, None] + others - 2 * dots))
         decay = np.exp(-reach)
         decay *= np.outer(self._amplitude * self._size(squares), self._size(others))
-        matern = decay * (1 + reach * (1 + reach / 3))
-        total = (self._quadratic * dots + self._trend) * dots + matern
+        term = matern(reach, decay)
+        total = (self._quadratic * dots + self._trend) * dots + term
         total += np.outer(self._trend * squares, others) + self._trend
-        return _Kernel(total, matern, reach, decay)
+        return _Kernel(total, term, reach, decay)

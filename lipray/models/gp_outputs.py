@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipray.models.gp import whitener
-from lipray.models.kernel import squared_distances
+from lipray.models.gp import Posterior, whitener
+from lipray.models.kernel import matern, squared_distances
+from lipray.models.warps import PoleWarps
 from lipray.space.parameters import Array
 
 # From places in rows to a model's coordinates, and the Jacobian at the first.
@@ -48,10 +49,10 @@ class _Inputs:
         self._spread = float(np.sqrt((points**2).sum(1).mean()))
         self.points = points / self._spread
         self._sizes = _sizes(self.points)
-        matern, dots = self.terms(self.points)
+        term, dots = self.terms(self.points)
         self.whiteners = []
         for linear, quadratic, nugget in _KERNELS:
-            gram = matern + linear * (_LEVEL + dots) + quadratic * dots**2
+            gram = term + linear * (_LEVEL + dots) + quadratic * dots**2
             gram[np.diag_indices_from(gram)] += nugget + 1e-14 * gram.diagonal()
             self.whiteners.append(whitener(gram))
 
@@ -62,42 +63,19 @@ class _Inputs:
     def terms(self, points: Array) -> tuple[Array, Array]:
         """The Matérn term between these points and the data, and their inner products."""
         reach = _RATE * np.sqrt(squared_distances(points, self.points))
-        matern = np.exp(-reach) * (1 + reach * (1 + reach / 3)) * np.outer(_sizes(points), self._sizes)
-        return matern, points @ self.points.T
+        return matern(reach, np.exp(-reach)) * np.outer(_sizes(points), self._sizes), points @ self.points.T
 
     def matern_with_slopes(self, point: Array) -> tuple[Array, Array]:
         offsets = point - self.points
         reach = _RATE * np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
         decay = np.exp(-reach) * self._sizes * _sizes(point)
-        matern = decay * (1 + reach * (1 + reach / 3))
+        term = matern(reach, decay)
         pull = 2 * _GROWTH / (_CORE + point @ point) * point
-        return matern, matern[:, None] * pull - (_RATE**2 / 3 * decay * (1 + reach))[:, None] * offsets
+        return term, term[:, None] * pull - (_RATE**2 / 3 * decay * (1 + reach))[:, None] * offsets
 
 
 def _sizes(points: Array) -> Array:
     return ((_CORE + (points**2).sum(-1)) / (_CORE + 1)) ** _GROWTH
-
-
-class _Warps(NamedTuple):
-    """Many at once: side·log(1 + side·value/shift), with its pole below the values (side 1) or above them (-1).
-
-    For the side 0, it is asinh(value/shift). All of them rise, and keep 0.
-    """
-
-    sides: Array
-    shifts: Array
-
-    def __call__(self, values: Array) -> tuple[Array, Array]:
-        """The warped values, and the slopes there. One beyond a pole is taken to lie just before it."""
-        ratios = values / self.shifts
-        signed = np.maximum(self.sides * ratios, 1e-15 - 1)
-        is_even = self.sides == 0
-        warped = np.where(is_even, np.arcsinh(ratios), self.sides * np.log1p(signed))
-        return warped, 1 / (self.shifts * np.where(is_even, np.sqrt(1 + ratios**2), 1 + signed))
-
-    def inverse(self, warped: Array) -> Array:
-        warped = np.clip(warped, -50, 50)
-        return self.shifts * np.where(self.sides == 0, np.sinh(warped), self.sides * np.expm1(self.sides * warped))
 
 
 class LocalOutputs:
@@ -122,19 +100,21 @@ class LocalOutputs:
         self._linear, self._quadratic, self._nugget = np.array(_KERNELS)[kernel_of].T
         self.seen = self.warped(outputs)
         self._weights = np.empty_like(self.seen)
-        self._variances = np.empty(outputs.shape[1])
+        self._posteriors: dict[int, Posterior] = {}
         for model in np.unique(self._model_of).tolist():
             own = self._model_of == model
-            whitened = self._whiteners[model] @ (self.seen[:, own] - self.seen[0, own])
-            self._weights[:, own] = self._whiteners[model].T @ whitened
-            self._variances[own] = (whitened**2).sum(0) / max(len(places) - 1, 1)
+            posterior = self._posteriors[model] = Posterior(
+                self._whiteners[model], self.seen[:, own], self.seen[0, own]
+            )
+            posterior.variance *= len(places) / max(len(places) - 1, 1)  # one value only sets the level
+            self._weights[:, own] = posterior.weights
 
     def _scaled(self, outputs: Array) -> Array:
         return np.clip(outputs, -_WIDEST * self._units, _WIDEST * self._units) / self._units
 
-    def _warps_at(self, sides: Array, depths: Array) -> _Warps:
+    def _warps_at(self, sides: Array, depths: Array) -> PoleWarps:
         edges = np.maximum(np.maximum(-sides * self._outputs.min(0), -sides * self._outputs.max(0)), 0)
-        return _Warps(sides, edges + np.maximum(depths, 1e-12 * edges))
+        return PoleWarps(sides, edges + np.maximum(depths, 1e-12 * edges))
 
     def _choose(self) -> None:
         """Each model refines its own best warp, since the right one shows its worth only close to the truth."""
@@ -177,28 +157,26 @@ class LocalOutputs:
         for chart, inputs in enumerate(self._inputs):
             if (own := self._chart_of == chart).any():
                 [point], jacobian = inputs.at(place[None])
-                matern, matern_slopes = inputs.matern_with_slopes(point)
+                term, term_slopes = inputs.matern_with_slopes(point)
                 dots = inputs.points @ point
                 weights, linear, quadratic = self._weights[:, own], self._linear[own], self._quadratic[own]
-                means[own] += matern @ weights + linear * ((_LEVEL + dots) @ weights) + quadratic * (dots**2 @ weights)
+                means[own] += term @ weights + linear * ((_LEVEL + dots) @ weights) + quadratic * (dots**2 @ weights)
                 by_dots = weights * (linear + 2 * quadratic * dots[:, None])
-                slopes[own] = (weights.T @ matern_slopes + by_dots.T @ inputs.points) @ jacobian
+                slopes[own] = (weights.T @ term_slopes + by_dots.T @ inputs.points) @ jacobian
         return means, slopes
 
     def predict(self, places: Array) -> tuple[Array, Array]:
         """The means and the deviations, with a row for each place."""
         means, deviations = np.empty((2, len(places), len(self._model_of)))
-        for model in np.unique(self._model_of).tolist():
+        for model, posterior in self._posteriors.items():
             own = self._model_of == model
             first = own.argmax()
             inputs = self._inputs[self._chart_of[first]]
             points = inputs.at(places)[0]
-            matern, dots = inputs.terms(points)
+            term, dots = inputs.terms(points)
             squares = (points**2).sum(1)
             linear, quadratic = self._linear[first], self._quadratic[first]
-            cross = matern + linear * (_LEVEL + dots) + quadratic * dots**2
+            cross = term + linear * (_LEVEL + dots) + quadratic * dots**2
             prior = _sizes(points) ** 2 + linear * (_LEVEL + squares) + quadratic * squares**2 + self._nugget[first]
-            left = np.maximum(prior - ((cross @ self._whiteners[model].T) ** 2).sum(1), 1e-15 * prior)
-            means[:, own] = self.seen[0, own] + cross @ self._weights[:, own]
-            deviations[:, own] = np.sqrt(np.outer(left, self._variances[own]))
+            means[:, own], deviations[:, own] = posterior.predict(cross, prior, least=1e-15 * prior)
         return means, deviations

@@ -28,6 +28,11 @@ def squared_distances(a: Array, b: Array) -> Array:
     return np.maximum(squares, 0, out=squares)
 
 
+def matern(reach: Array, decay: Array) -> Array:
+    """Matérn 5/2, where `reach` is √5 times the distance in length scales, and `decay` a multiple of exp(-reach)."""
+    return decay * (1 + reach * (1 + reach / 3))
+
+
 class Embedding(NamedTuple):
     """Points as rows of coordinates. An inactive axis is 0 in all of them, so it adds nothing to any term.
 
@@ -131,16 +136,16 @@ class MixedKernel:
         squares = squared_distances(places, seen_places)
         squares += (points.unseen @ (self.lengths[self._categorical] ** -2 / 2))[:, None]
         reach = np.sqrt(5 * squares)
-        matern = np.exp(-reach) * (1 + reach * (1 + reach / 3)) * np.outer(amplitudes, seen_amplitudes)
+        term = matern(reach, np.exp(-reach)) * np.outer(amplitudes, seen_amplitudes)
         own = amplitudes**2 + (effects**2).sum(1) + points.unseen @ self._effect_sizes[self._categorical] ** 2
-        return matern + effects @ seen_effects.T, own
+        return term + effects @ seen_effects.T, own
 
     def differentiable_gram(self, seen: Embedding) -> tuple[Array, Callable[[Array], Array]]:
         """`gram`, and the function from a gradient with respect to it to one with respect to the settings."""
         places, effects, amplitudes = self._scaled(seen)
         reach = np.sqrt(5 * squared_distances(places, places))
         decay = np.exp(-reach) * np.outer(amplitudes, amplitudes)
-        matern = decay * (1 + reach * (1 + reach / 3))
+        term = matern(reach, decay)
 
         def gradient(by_gram: Array) -> Array:
             stretch = by_gram * decay * (1 + reach) * (10 / 3)
@@ -149,12 +154,12 @@ class MixedKernel:
             slopes = [
                 np.bincount(place_axes, by_place, self._domain.dim),
                 np.bincount(effect_axes, (effects * (by_gram @ effects)).sum(0), self._domain.dim),
-                2 * (by_gram * matern).sum(1) @ seen.conditions,
+                2 * (by_gram * term).sum(1) @ seen.conditions,
                 [self.nugget * by_gram.trace()],
             ]
             return np.concatenate(slopes) * self._prior_deviations
 
-        return matern + effects @ effects.T + self.nugget * np.eye(len(places)), gradient
+        return term + effects @ effects.T + self.nugget * np.eye(len(places)), gradient
 
     def _axes_of_columns(self, points: Embedding) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         place_axes = np.concatenate([self._ordered, points.level_axes])

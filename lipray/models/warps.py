@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,6 +60,28 @@ class AsinhWarp(Warp):
 
     def log_slopes(self, values: Array) -> Array:
         return -np.log(np.hypot(values, self.bend))
+
+
+class PoleWarps(NamedTuple):
+    """Many at once: side·log(1 + side·value/shift), with its pole below the values (side 1) or above them (-1).
+
+    For the side 0, it is asinh(value/shift). All of them rise, and keep 0.
+    """
+
+    sides: Array
+    shifts: Array
+
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        """The warped values, and the slopes there. One beyond a pole is taken to lie just before it."""
+        ratios = values / self.shifts
+        signed = np.maximum(self.sides * ratios, 1e-15 - 1)
+        is_even = self.sides == 0
+        warped = np.where(is_even, np.arcsinh(ratios), self.sides * np.log1p(signed))
+        return warped, 1 / (self.shifts * np.where(is_even, np.sqrt(1 + ratios**2), 1 + signed))
+
+    def inverse(self, warped: Array) -> Array:
+        warped = np.clip(warped, -50, 50)
+        return self.shifts * np.where(self.sides == 0, np.sinh(warped), self.sides * np.expm1(self.sides * warped))
 
 
 def log_warps(values: Array, quantiles: Sequence[float], least_depth: float = 0.0) -> list[LogWarp]:

@@ -66,7 +66,7 @@ class Neighbourhood:
             charts = LogScale(history.domain, origin, self._axes).charts(self.region)
             self.design = DesignModels(history, self._rows, self._places, columns, charts)
 
-    def promise(self) -> tuple[float, float]:
+    def predicted_gains(self) -> tuple[float, float]:
         """By how many radii the step should lower the value, and the worst breach."""
         assert self.design
         values, breaches = self.design.expected(self._origin + np.outer([0, 1], self.step))

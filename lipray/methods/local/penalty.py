@@ -17,7 +17,7 @@ class Penalty:
 
     def __init__(self) -> None:
         self._price = _PRICES[0]
-        self._promise = 0.0
+        self._predicted = 0.0
 
     def merits(self, local: Neighbourhood, rows: Rows) -> Array:
         assert local.design
@@ -32,12 +32,12 @@ class Penalty:
             if (best := int(np.where(eligible, self.merits(local, rows), np.inf).argmin())) == chosen:
                 break
             local.centre_on(chosen := best)
-            fall, relief = local.promise()
+            fall, relief = local.predicted_gains()
             if relief > 0:
                 self._price = max(self._price, min(-2 * fall, _PRICES[1] * relief) / relief)
-            self._promise = fall + self._price * relief
+            self._predicted = fall + self._price * relief
 
     def ratio(self, local: Neighbourhood, centre: int, row: int) -> float:
         """Of a step's gain to the one that was promised."""
         before, after = self.merits(local, np.array([centre, row])).tolist()
-        return (before - after) / max(self._promise, 1e-100)
+        return (before - after) / max(self._predicted, 1e-100)
