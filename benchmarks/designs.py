@@ -16,13 +16,14 @@ from lipray_bench.scores import grouped, mean_over_seeds
 
 BUDGET = "10d+10"
 FIRST_SEED = 21
-SOLVERS = ("auto", "auto,one_limit", "cobyqa", "slsqp", "optuna-gp,deterministic")
+# `inside` takes back the tolerance that the problems add to their limits.
+SOLVERS = ("auto", "auto,one_limit", "cobyqa,inside=1e-4", "slsqp,inside=1e-4,weight=10", "optuna-gp,deterministic")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("solvers", nargs="*", metavar="SOLVER", default=SOLVERS, help=" ".join(SOLVERS))
     parser.add_argument("--problems", nargs="+", default=["design-cec"], help="tune on design-practice")
-    parser.add_argument("--seeds", type=int, default=5, help="how many")
+    parser.add_argument("--seeds", type=int, default=3, help="how many")
     parser.add_argument("--folder", default="out/bench", help="where finished runs are kept")
     parser.add_argument("--workers", type=int, help="run so many cells at a time, on Ray")
     arguments = parser.parse_args()

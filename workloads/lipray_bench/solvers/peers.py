@@ -56,17 +56,19 @@ def dual_annealing(task: Task) -> None:
     optimize.dual_annealing(task, task.bounds, maxiter=task.budget, x0=task.bounds.mean(axis=1), rng=task.rng)
 
 
-def slsqp(task: Task) -> None:
-    """SciPy's SLSQP with finite differences, restarted."""
-    _restarted(task, "SLSQP", {"ftol": 1e-11, "maxiter": task.budget})
+def slsqp(task: Task, inside: float = 0.0, weight: float = 1.0) -> None:
+    """SciPy's SLSQP with finite differences, restarted. Its first steps grow with the `weight` of the value."""
+    _restarted(task, "SLSQP", {"ftol": 1e-11, "maxiter": task.budget}, inside, weight)
 
 
-def cobyqa(task: Task) -> None:
+def cobyqa(task: Task, inside: float = 0.0) -> None:
     """SciPy's COBYQA, restarted."""
-    _restarted(task, "COBYQA", {"initial_tr_radius": FIRST_STEP, "final_tr_radius": 1e-8, "maxfev": task.budget + 1})
+    options = {"initial_tr_radius": FIRST_STEP, "final_tr_radius": 1e-8, "maxfev": task.budget + 1}
+    _restarted(task, "COBYQA", options, inside)
 
 
-def _restarted(task: Task, method: str, options: dict[str, Any]) -> None:
+def _restarted(task: Task, method: str, options: dict[str, Any], inside: float, weight: float = 1.0) -> None:
+    """These close in on a limit from outside, so they may aim at a margin of -`inside`."""
     to_box = from_standard(task)
     box = [(-HALF_WIDTH, HALF_WIDTH)] * task.dimension
 
@@ -75,10 +77,17 @@ def _restarted(task: Task, method: str, options: dict[str, Any]) -> None:
     def outputs(u: tuple[float, ...]) -> tuple[float, Array]:
         return task.evaluate(task.decode(to_box(np.array(u))))
 
-    limits = [optimize.NonlinearConstraint(lambda u: outputs(tuple(u))[1], -np.inf, 0)] if task.constraints else []
+    limits = (
+        [optimize.NonlinearConstraint(lambda u: outputs(tuple(u))[1], -np.inf, -inside)] if task.constraints else []
+    )
     for start in starts(task):
         optimize.minimize(
-            lambda u: outputs(tuple(u))[0], start, method=method, bounds=box, constraints=limits, options=options
+            lambda u: weight * outputs(tuple(u))[0],
+            start,
+            method=method,
+            bounds=box,
+            constraints=limits,
+            options=options,
         )
 
 
