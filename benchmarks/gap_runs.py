@@ -1,7 +1,8 @@
 """The runs on which the estimated gap and the forecast are fitted ("practice") and judged ("report").
 
 Each run's trials are recorded once and kept, so that a rule can be tried in seconds. Delete the folder when a method
-changes. The two sides share no seed, and no tuning task, fitted model or design; BBOB's seeds are its instances.
+changes. The two sides share no seed, tuning task or fitted model. BBOB's seeds are its instances, and five of the CEC
+designs are variants of practice designs.
 """
 
 import contextlib
