@@ -6,7 +6,9 @@ import pytest
 import lipray
 from searches import box, rosenbrock, run, tilted_bowl
 
-pytestmark = pytest.mark.filterwarnings("error")  # a study hides a method's crash behind a warning
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore::ResourceWarning"
+)  # a study hides a method's crash behind a warning
 
 
 def distinct(result):

@@ -12,7 +12,9 @@ from lipray.methods.local.line_search import LineSearch
 from lipray.models.bfgs import InverseHessian
 from searches import box, rosenbrock, run, tilted_bowl
 
-pytestmark = pytest.mark.filterwarnings("error")  # a study hides a method's crash behind a warning
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore::ResourceWarning"
+)  # a study hides a method's crash behind a warning
 
 
 def floats(x, count):

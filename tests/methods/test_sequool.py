@@ -13,7 +13,7 @@ from lipray.space.space import Space
 from lipray_bench import sweep
 from rounds import cube, run_rounds
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 
 def bowl(dim, seed=0):

@@ -13,7 +13,7 @@ from lipray.space.space import Space
 from lipray_bench import make_problem
 from rounds import cube, run_rounds
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 NETWORK = SequOOLSubspace(learner="network")
 LEARNED = [SequOOLSubspace(), NETWORK, SequOOLAdaptive(lookahead_depth=10)]

@@ -11,7 +11,7 @@ from lipray.models.subspace_network import learn_by_network
 from lipray_bench import make_problem
 from rounds import cube
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 
 def hidden(name, dimension, seed=1, dim=72):

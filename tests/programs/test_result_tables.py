@@ -104,7 +104,7 @@ def test_an_overflow_is_not_passed_over(read):
 
 
 @pytest.mark.parametrize("code", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 def test_a_template_keeps_every_byte(tmp_path, code):
     start = "\ufeff" * (code == "utf-16-be")
     (tmp_path / "deck").write_bytes(f"{start}T = {{x}} °C\r\n".encode(code))

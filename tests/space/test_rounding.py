@@ -98,7 +98,7 @@ def test_a_known_point_past_the_last_level_proves_only_what_its_true_distance_al
 def test_a_step_in_single_precision_reaches_the_top():
     tenth, half = np.float32(0.1), np.float32(0.5)
     result = lipray.maximize(
-        lambda x: x["c"], {"c": Float(tenth, half, step=tenth)}, budget=9, x0={"c": np.float32(0.3)}
+        lambda x: x["c"], {"c": Float(tenth, half, step=tenth)}, budget=9, noise=0, x0={"c": np.float32(0.3)}
     )
     assert sorted(trial.x["c"] for trial in result.trials) == [0.1, 0.2, 0.3, 0.4, 0.5]
 

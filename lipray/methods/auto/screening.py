@@ -77,32 +77,38 @@ class Screening(StructureTest):
         if discrete.all() or not discrete.any() or is_stuck.any():
             return False
         points = _moved(base, corner, [False, discrete, ~discrete])
-        at_base, moved, elsewhere = readings = yield from self._evaluate(points)
+        at_base, _, elsewhere = readings = yield from self._evaluate(points)
         self._rounding = _ROUNDING * np.nan_to_num(abs(readings - at_base)).max(axis=0)
         ties = _same(readings, at_base, _SLIGHT_EFFECT)
         if np.isnan(readings).any() or ties[2]:
             return False
+        is_slight = False
         if ties[1]:
             # Two values may tie by chance, so the second move is another. It leaves the switches, to reach the rest.
             corner = np.where(discrete, np.where(domain.switches, base, _far_side(domain, base, corner)), corner)
-            again = yield from self._evaluate(corner[None])
-            again = np.vstack([again, at_base])
-            if _same(readings, at_base)[1] and _same(again, elsewhere)[0]:
-                context.idle = discrete & self._leaves_constraints_alone(base, points[1])
-            if _same(again, elsewhere, _SLIGHT_EFFECT)[0] and not context.idle.any():
-                context.discrete = np.zeros_like(discrete)  # under noise, this is all that can be told of idle axes
-            if not (context.discrete & context.free).any():
+            again = np.vstack([(yield from self._evaluate(corner[None])), at_base])
+            is_idle = _same(readings, at_base)[1] and _same(again, elsewhere)[0]
+            if is_idle and self._leaves_constraints_alone(base, points[1]):
+                context.idle = discrete.copy()
                 return False
+            is_slight = _same(again, elsewhere, _SLIGHT_EFFECT)[0]
+        may_hold = yield from self._acts_on_its_own(base, corner, readings)
+        if is_slight and not may_hold:
+            context.discrete = np.zeros_like(discrete)  # under noise, this is all that can be told of idle axes
+        return may_hold
+
+    def _acts_on_its_own(self, base: Array, corner: Array, readings: Array) -> Plan[bool]:
+        domain = self._domain
+        discrete = self._context.discrete
+        at_base, _, elsewhere = readings[:, 0]
         has_many_categories = (domain.levels[domain.categorical] > _MOST_HELD_CATEGORIES).any()
-        if domain.conditional or has_many_categories or 2 * discrete.sum() > domain.dim:
+        is_simple = not (domain.conditional or has_many_categories or 2 * discrete.sum() > domain.dim)
+        is_comparable = self._history.is_exact and feasible_values(readings).max() < np.inf
+        if not (is_simple and is_comparable and self._can_pay(_BUDGET_TO_HOLD, self._context.free)):
             return False
-        if not self._history.is_exact or not self._can_pay(_BUDGET_TO_HOLD, context.free):
-            return False
-        if feasible_values(readings).max() == np.inf:
-            return False
-        moved, both = yield from self._evaluate(_moved(base, corner, [discrete, True]))
-        expected = (moved[0] - at_base[0]) * np.array([1, elsewhere[0] / (at_base[0] or np.inf)])
-        return bool((abs(both[0] - elsewhere[0] - expected) < _SAME_EFFECT * abs(expected)).any())
+        moved, both = (yield from self._evaluate(_moved(base, corner, [discrete, True])))[:, 0]
+        expected = (moved - at_base) * np.array([1, elsewhere / (at_base or np.inf)])
+        return bool((abs(both - elsewhere - expected) < _SAME_EFFECT * abs(expected)).any())
 
     def _leaves_constraints_alone(self, base: Array, moved: Array) -> bool:
         return bool((self._domain.margins(base) == self._domain.margins(moved)).all())
