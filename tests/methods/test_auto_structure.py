@@ -245,3 +245,12 @@ def test_a_short_run_with_its_optimum_on_bounds_repeats_no_setting():
 
     trials = run(loss, [(0, 1)] * 3 + [Int(2, 64)] * 2, 40, noise=0).trials
     assert len({tuple(trial.x.round(6)) for trial in trials}) == 40
+
+
+def test_a_short_run_moves_integers_together_with_the_floats_that_they_are_coupled_to():
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
+
+    def bowl(x):
+        return float(np.geomspace(1, 100, 6) @ (turn @ (x - [1.2, -2.1, 0.4, 2.6, -3, 2])) ** 2)
+
+    assert np.median([run(bowl, [*box(4), Int(-5, 5), Int(-5, 5)], 60, seed=seed).fun for seed in range(5)]) < 1e-3

@@ -38,6 +38,7 @@ _FLAT = 1e-15  # values that differ by a smaller share differ by rounding alone
 
 # Tuned on BBOB. The rates are logarithmic, over as many results as there are axes.
 _FEWEST_LEVELS = 6  # an axis with fewer is left to the global search, unless limits tie it to the others
+_LEVELS_IN_REACH = 1.5  # at the start
 _POINTS_PER_AXIS = 4  # what a model needs before it is of use; half as many from a start that the user chose
 _SHRINK_RATE = 0.2
 _FASTEST_SHRINK_RATE = 2.0
@@ -76,6 +77,10 @@ class LocalGP(Descent):
     def __init__(
         self, context: Context, start: Array, axes: Rows, radius: float, *, leads: bool = False, smooth: bool = True
     ) -> None:
+        levels = context.problem.domain.levels[axes]
+        if leads and levels.any() and not context.history.limits.were_broken:
+            # The known points may crowd at one level, and a region that reaches no other would never leave it.
+            radius = max(radius, _LEVELS_IN_REACH / levels[levels > 0].min())
         super().__init__(context, start, axes, radius, leads=leads)
         self._smooth = smooth
         dim = self._dim = len(axes)
