@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 CORE_TESTS := tests/space tests/study tests/runtime tests/programs tests/tables tests/cli tests/report/test_page.py \
 	tests/bounds/test_certificate.py tests/methods/test_contract.py
 
-.PHONY: demo test test-oldest lint quantize
+.PHONY: demo test test-oldest lint quantize gpu-check
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py out/demo.db
@@ -29,6 +29,10 @@ quantize: .venv/.all
 	$(BIN)/lipray quantize HuggingFaceTB/SmolLM2-135M --bits 3 --group-size 64 --calibration out/python-docs.txt \
 		--seq-len 128 --calibration-tokens 8192 --search-tokens 2048 --eval-tokens 8192 --budget 200 --workers 2 \
 		--out out/smollm2-3bit
+
+# Ten minutes on a GPU, with no download. Without one, GPU_CHECK_ARGS=--mock runs it small, on a stand-in.
+gpu-check: .venv/.all
+	$(BIN)/python benchmarks/quantize_gpu.py $(GPU_CHECK_ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

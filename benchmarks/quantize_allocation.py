@@ -7,16 +7,17 @@ A rule guesses each part's harm in lipray's place, and the same knapsack spends 
 
 import json
 import shutil
-from functools import partial
+from contextlib import nullcontext
 from unittest import mock
 
 import torch
-from quantize_judge import OUT, parser, print_table, quantize_unmeasured, run_all, settings_of
+from quantize_judge import OUT, parser, print_table, quantize_unmeasured, run_all, settings_of, texts_of
 
-from lipray_awq import job
 from lipray_awq.families import group_name
 from lipray_awq.gptq import Compensation
-from lipray_awq.network import Network, input_of
+from lipray_awq.harm import sampled
+from lipray_awq.network import Checkpoint, Network, input_of
+from lipray_awq.pipeline import Pipeline
 from lipray_awq.settings import Settings
 from lipray_awq.sizes import read_size
 
@@ -26,32 +27,32 @@ SIZES = ("79.5MB", "93MB")
 FAVOUR = 4  # a harm this much larger earns a part about one bit more
 
 
-def guessed_harm(rule, checkpoint, candidates, profiles, tokens):
+def guessed_harm(rule, settings, candidates, profiles):
     """The embedding gets its smallest grid, as it does from lipray."""
-    network = Network(checkpoint, tokens.shape[1])
+    network = Network(Checkpoint(settings.model), settings.seq_len)
     candidates = {candidate.part.name: candidate for candidate in candidates}
-    hidden = network.embed(tokens)
-    for block, module in enumerate(network.blocks):
-        harm = {}
+    hidden = network.batches(network.embed(texts_of(settings).calibration[: settings.search_sequences]))
+    harm = {}
+    for block in range(len(network.blocks)):
+        module = network.focus(block)
         for group in network.family.groups:
             name = group_name(block, group)
             scales = profiles[name].scales(profiles[name].exponent).to(network.device)
             reader = network.layers(block, group)[0]
             rows = torch.cat([input_of(reader, module, network.call(block, batch)) for batch in hidden])
             rows = rows.flatten(0, 1).float() / scales
-            hessian = rows.T @ rows / len(rows)
+            gptq = Compensation(rows.T @ rows / len(rows), Settings.damping)
             weights = network.original(block, group) * scales
             tried = candidates[name].tried
             guess = 1 if rule == "equal-parts" else weights.numel()
             if rule == "own-error":
-                miss = Compensation(hessian, Settings.damping).round(weights, tried).dense() - weights
+                miss = gptq.round(weights, tried).dense() - weights
                 guess = float((rows @ miss.T).square().sum() / (rows @ weights.T).square().sum())
             if rule == "ends" and is_favoured(name, len(network.blocks)):
                 guess *= FAVOUR
-            harm[name] = candidates[name].harm(guess, weights, hessian)
+            harm[name] = candidates[name].harm(guess, weights[sampled(len(weights))].contiguous(), gptq.damped)
         hidden = network.advance(block, hidden)
-        yield harm
-    yield {"embedding": {grid.name: 0.0 for grid in candidates["embedding"].grids}}
+    return harm | {"embedding": {grid.name: 0.0 for grid in candidates["embedding"].grids}}
 
 
 def is_favoured(name, blocks):
@@ -67,9 +68,8 @@ def run(settings, rule):
         path = shutil.copytree(done.with_suffix("") / "lipray", settings.out / "lipray") / "job.json"
         if rule != "lipray":
             path.write_text(json.dumps(json.loads(path.read_text()) | {"harm": None}))
-    with mock.patch.object(
-        job, "estimate_harm", job.estimate_harm if rule == "lipray" else partial(guessed_harm, rule)
-    ):
+    guessing = mock.patch.object(Pipeline, "harm", lambda _, *args: guessed_harm(rule, settings, *args))
+    with nullcontext() if rule == "lipray" else guessing:
         summary = quantize_unmeasured(settings)
     return {"bytes": summary["saved"]["bytes"], "grids": summary["grids"]}
 

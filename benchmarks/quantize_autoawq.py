@@ -15,10 +15,11 @@ import torch
 from awq.models.llama import LlamaAWQForCausalLM
 from awq.quantize.quantizer import AwqQuantizer
 from awq.utils.packing_utils import dequantize_gemm
+from quantize_shapes import tiny_models
 from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from lipray_awq import export, stages
+from lipray_awq import stages
 from lipray_awq.network import Checkpoint
 from lipray_awq.rounding import Quantizer, Rounded
 
@@ -54,12 +55,9 @@ def main(folder: Path) -> bool:
     # On more tokens than this, autoawq clips by a sample of them.
     tokens = torch.tensor(tokenizer(topics["objects"])["input_ids"][:512]).view(4, 128)
 
-    profiles = {name: p for block in stages.calibrate(checkpoint, QUANTIZER, tokens, 4) for name, p in block.items()}
-    exponents = {name: profile.exponent for name, profile in profiles.items() if profile.exponent is not None}
-    blocks = list(
-        stages.build(checkpoint, QUANTIZER, stages.Recipe("nearest", exponents), profiles, tokens, tokens[:0])
-    )
-    export.save(checkpoint, tokenizer, QUANTIZER, blocks, folder / "packed", autoawq=True)
+    profiles, exponents = tiny_models.calibrate(checkpoint, tokens, QUANTIZER)
+    blocks = tiny_models.rounded(checkpoint, tokens, stages.Recipe("nearest", exponents), profiles, QUANTIZER)
+    tiny_models.write(checkpoint, blocks, QUANTIZER, folder / "packed", autoawq=True)
     packed = load_file(folder / "packed" / "model.safetensors")
 
     wrapper = LlamaAWQForCausalLM(model, "llama", False, model.config, None, None)

@@ -19,11 +19,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from transformers import AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from lipray_awq.gguf.writing import ModelFile
+from lipray_awq.gguf.writing import ModelFile, packed
 from lipray_awq.job import quantize
-from lipray_awq.network import Checkpoint
 from lipray_awq.settings import Settings
 from lipray_awq.text import load_texts
 
@@ -104,9 +103,9 @@ class Model:
         texts = load_texts(self.settings, tokenizer)
         for name, rows in (sets | {"calibration": [*texts.calibration, texts.check[0]]}).items():
             (self.folder / f"{name}.txt").write_text("".join(map(tokenizer.decode, rows)), encoding="utf-8")
-        model = Checkpoint(self.settings.model).load().half()
+        model = AutoModelForCausalLM.from_pretrained(self.settings.model).requires_grad_(False).half()
         partial = self.folder / "partial.gguf"
-        ModelFile(self.folder.name, model.config, tokenizer).write(partial, dict(model.named_parameters()))
+        ModelFile(self.folder.name, model.config, tokenizer).write(partial, [packed(dict(model.named_parameters()))])
         partial.rename(self.unquantized)
 
     def peer(self, kind: str) -> Path:

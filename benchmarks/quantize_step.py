@@ -5,9 +5,9 @@ from pydoc_data.topics import topics
 
 import numpy as np
 import torch
+from quantize_shapes import tiny_models
 from transformers import AutoTokenizer
 
-from lipray_awq import stages
 from lipray_awq.network import Checkpoint
 from lipray_awq.objective import ScaleLoss
 from lipray_awq.rounding import Quantizer
@@ -24,8 +24,8 @@ def main() -> None:
     torch.set_num_threads(1)
     ids = AutoTokenizer.from_pretrained(CHECKPOINT.name)(topics["types"][:20_000])["input_ids"]
     tokens = torch.tensor(ids[:2048]).view(16, 128)
-    blocks = stages.calibrate(CHECKPOINT, QUANTIZER, tokens[:1], 1)
-    loss = ScaleLoss(CHECKPOINT, QUANTIZER, {name: p for block in blocks for name, p in block.items()}, tokens, "mixed")
+    profiles, _ = tiny_models.calibrate(CHECKPOINT, tokens[:1], QUANTIZER)
+    loss = ScaleLoss(CHECKPOINT, QUANTIZER, profiles, tokens, "mixed")
     x, cached, naive = np.array(loss.axes.start), [], []
     loss(x)
     # Ten axes, evenly spread over the depth, as in one pass of the sweep.

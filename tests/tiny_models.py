@@ -1,6 +1,8 @@
 """Tiny language models of the real architectures, with a tokenizer and text, for the tests of lipray_awq."""
 
 import re
+import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 from pydoc_data.topics import topics
 
@@ -9,9 +11,15 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
-from lipray_awq import stages
+from lipray_awq import export
+from lipray_awq.grids import dense
 from lipray_awq.network import Checkpoint
+from lipray_awq.pipeline import Pipeline
+from lipray_awq.placement import StageRunner
 from lipray_awq.rounding import Quantizer
+from lipray_awq.settings import Settings
+from lipray_awq.text import Texts
+from lipray_awq.workspace import Workspace
 
 TEXT = topics["specialnames"]
 # `train` writes these. TEXT changes with Python's version, and the sample does not.
@@ -105,8 +113,45 @@ def save(made, folder):
     return Checkpoint(str(folder), "float32")
 
 
+def load(checkpoint, changes=()):
+    """The whole model in transformers, with the changes to each of its pieces."""
+    made, weights = AutoModelForCausalLM.from_pretrained(checkpoint.name).requires_grad_(False), checkpoint.open()
+    for piece, tensors in enumerate(changes):
+        for name, value in tensors.items():
+            made.get_parameter(weights.prefix(piece) + name).copy_(dense(value, transposed=weights.family.transposed))
+    return made
+
+
+@contextmanager
+def pipeline(checkpoint, text, quantizer=QUANTIZER, check=None):
+    """The stages without a job around them."""
+    texts = Texts(text, text if check is None else check, {})
+    with tempfile.TemporaryDirectory() as folder:
+        runner = StageRunner(Settings("", Path(folder), (), seq_len=text.shape[1]), checkpoint)
+        yield Pipeline(checkpoint.open(), quantizer, texts, len(text), Workspace(Path(folder), {}), runner)
+
+
 def calibrate(checkpoint, text, quantizer=QUANTIZER):
     """The profiles, and AWQ's exponents."""
-    blocks = stages.calibrate(checkpoint, quantizer, text, len(text))
-    profiles = {name: profile for block in blocks for name, profile in block.items()}
+    with pipeline(checkpoint, text, quantizer) as stages:
+        blocks = stages.profiles(len(text), quick=False)
+        profiles = {name: profile for block in blocks for name, profile in block.items()}
     return profiles, {name: profile.exponent for name, profile in profiles.items() if profile.exponent is not None}
+
+
+def rounded(checkpoint, text, recipe, profiles=None, quantizer=QUANTIZER):
+    """The changes to each piece."""
+    with pipeline(checkpoint, text, quantizer) as stages:
+        return list(stages.round("", recipe, profiles))
+
+
+def write(checkpoint, changes, quantizer, folder, autoawq=False):
+    """A checkpoint whose rounded layers have one grid."""
+    weights = checkpoint.open()
+    names = [weights.prefix(k) + n for k, piece in enumerate(changes) for n, v in piece.items() if hasattr(v, "codes")]
+    grids = {name.removesuffix(".weight"): quantizer for name in names}
+    pack = export.packer(weights, grids, autoawq=autoawq)
+    pieces = [pack(weights.completed(piece, tensors)) for piece, tensors in enumerate(changes)]
+    return export.write(
+        weights, Path(checkpoint.name, "config.json").read_bytes(), pieces, grids, folder, autoawq=autoawq
+    )

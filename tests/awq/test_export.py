@@ -10,8 +10,6 @@ from transformers import AutoTokenizer
 import tiny_models
 from lipray_awq import export, stages
 from lipray_awq.cli import main
-from lipray_awq.families import family_of
-from lipray_awq.folding import assign
 from lipray_awq.rounding import Quantizer
 from lipray_awq.settings import Settings
 from lipray_awq.text import load_texts
@@ -42,9 +40,7 @@ for folder in map(str.strip, sys.stdin):
 
 def build(checkpoint, quantizer):
     profiles, exponents = tiny_models.calibrate(checkpoint, TOKENS, quantizer)
-    return list(
-        stages.build(checkpoint, quantizer, stages.Recipe("gptq", exponents, 0.3), profiles, TOKENS, TOKENS[:0])
-    )
+    return tiny_models.rounded(checkpoint, TOKENS, stages.Recipe("gptq", exponents, 0.3), profiles, quantizer)
 
 
 @pytest.fixture(scope="module")
@@ -68,13 +64,13 @@ def test_each_family_loads_without_lipray_and_gives_the_same_logits(in_plain_tra
         model, quantizer, out = tiny_models.model(variant), Quantizer(2 + k % 7, 16), tmp_path / f"{variant}-out"
         checkpoint = tiny_models.save(model, tmp_path / variant)
         blocks = build(checkpoint, quantizer)
-        saved = export.save(checkpoint, tiny_models.tokenizer(), quantizer, blocks, out, autoawq=False)
+        saved = tiny_models.write(checkpoint, blocks, quantizer, out)
+        tiny_models.tokenizer().save_pretrained(out)
         packed = [name for name in load_file(out / "model.safetensors") if name.endswith("weight_packed")]
         assert (saved.format, len(packed)) == (
             ("dense", 0) if variant == "gpt2" else ("compressed-tensors", saved.layers)
         )
-        for block, tensors in zip(model.get_submodule(family_of(model.config).blocks), blocks, strict=True):
-            assign(block, tensors)
+        model = tiny_models.load(checkpoint, blocks)
         found = in_plain_transformers(out, TOKENS)
         torch.testing.assert_close(found["logits"], model(TOKENS).logits, atol=1e-5, rtol=0, msg=variant)
         assert len(found["more"]) == 3
@@ -84,7 +80,7 @@ def test_the_checkpoint_has_the_reported_perplexity(
     in_plain_transformers, arguments, trained, text_file, tmp_path, capsys
 ):
     """A packed bfloat16 model, and the real distilgpt2, which is stored in float32 but may be computed in bfloat16."""
-    tiny_models.save(trained.load().bfloat16(), tmp_path / "half")
+    tiny_models.save(tiny_models.load(trained).bfloat16(), tmp_path / "half")
     jobs = {tmp_path / "half": {}, "distilbert/distilgpt2": {"group_size": 128, "rounding": "nearest", "budget": 0}}
     sizes = {"seq_len": 32, "calibration_tokens": 128, "eval_tokens": 512, "search_tokens": 64}
     for k, (model, options) in enumerate(jobs.items()):
@@ -111,10 +107,24 @@ def test_a_checkpoint_of_mixed_widths_is_the_model_that_was_measured(
     assert float(found["loss"].exp()) == pytest.approx(summary["perplexity"]["lipray"], rel=1e-5)
 
 
+def test_a_large_checkpoint_is_cut_into_files(in_plain_transformers, trained, tmp_path, monkeypatch):
+    blocks = build(trained, tiny_models.QUANTIZER)
+    tiny_models.tokenizer().save_pretrained(tmp_path)
+    tiny_models.write(trained, blocks, tiny_models.QUANTIZER, tmp_path)
+    monkeypatch.setattr(export, "_SHARD_BYTES", 20_000)
+    tiny_models.write(trained, blocks, tiny_models.QUANTIZER, tmp_path)
+    assert [path.name[-18:] for path in tmp_path.glob("model*.safetensors")] == ["-00003.safetensors"] * 3
+    export.load_saved(tmp_path, 3, trusted=False)
+    wanted = tiny_models.load(trained, blocks)(TOKENS).logits
+    torch.testing.assert_close(in_plain_transformers(tmp_path, TOKENS)["logits"], wanted, atol=1e-4, rtol=0)
+    with pytest.raises(RuntimeError, match=r"no tensor model\.layers\.3"):
+        export.load_saved(tmp_path, 4, trusted=False)
+
+
 def test_autoawqs_format(trained, tmp_path):
     quantizer = Quantizer(4, 16)
     blocks = build(trained, quantizer)
-    export.save(trained, tiny_models.tokenizer(), quantizer, blocks, tmp_path, autoawq=True)
+    tiny_models.write(trained, blocks, quantizer, tmp_path, autoawq=True)
     tensors, rounded = load_file(tmp_path / "model.safetensors"), blocks[1]["mlp.up_proj.weight"]
     for name, values in (("qweight", rounded.codes), ("qzeros", rounded.zero)):
         words = tensors[f"model.layers.1.mlp.up_proj.{name}"]
@@ -128,7 +138,7 @@ def test_autoawqs_format(trained, tmp_path):
 def test_a_model_with_nothing_packed_or_with_a_nan_is_not_saved(trained, tmp_path):
     blocks = build(trained, tiny_models.QUANTIZER)
     blocks[2]["mlp.up_proj.weight"].step[0, 0] = torch.nan
-    for tensors, message in (([{}] * 3, "No layer"), (blocks, "2.mlp.up_proj.weight_scale is not finite")):
+    for tensors, message in (([{}] * 4, "No layer"), (blocks, "2.mlp.up_proj.weight_scale is not finite")):
         with pytest.raises(RuntimeError, match=message):
-            export.save(trained, tiny_models.tokenizer(), tiny_models.QUANTIZER, tensors, tmp_path, autoawq=False)
+            tiny_models.write(trained, tensors, tiny_models.QUANTIZER, tmp_path)
     assert not [path for name in ("config.json", "*.safetensors") for path in tmp_path.rglob(name)]

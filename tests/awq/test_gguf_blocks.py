@@ -78,7 +78,7 @@ def test_gptq_loses_less_of_the_output_than_rounding_to_nearest(kind):
         miss = decoded(matrix) - weights()
         return (miss @ hessian * miss).sum()
 
-    compensated = Compensation(hessian, 0.1).round(weights(), BlockGrid(kind))
+    compensated = Compensation(hessian.clone(), 0.1).round(weights(), BlockGrid(kind))
     assert error(compensated) < 0.6 * error(nearest(kind, weights(), hessian))
 
 

@@ -11,7 +11,7 @@ import tiny_models
 from lipray_awq.gguf.architecture import Architecture
 from lipray_awq.gguf.blocks import NARROW_TYPES, WIDE_TYPES
 from lipray_awq.gguf.fitting import BlockGrid
-from lipray_awq.gguf.writing import ModelFile, tensor_bytes
+from lipray_awq.gguf.writing import ModelFile, packed, tensor_bytes
 
 # Between two runs of one model. A wrong rotary setting or row order gives 0.009 or more.
 SAME = 2e-5
@@ -40,7 +40,7 @@ TEKKEN = f"{LEAD}{UPPER}*{LOWER}+|{LEAD}{UPPER}+{LOWER}*" + r"|\p{N}| ?[^\s\p{L}
 def written(model, folder, tensors=None, tokenizer=None):
     tokenizer = tokenizer or AutoTokenizer.from_pretrained(llama_programs.save(model, folder))
     file = ModelFile("tiny", model.config, tokenizer)
-    file.write(folder / "tiny.gguf", dict(model.requires_grad_(False).named_parameters()) | (tensors or {}))
+    file.write(folder / "tiny.gguf", [packed(dict(model.requires_grad_(False).named_parameters()) | (tensors or {}))])
     return file, folder / "tiny.gguf"
 
 
@@ -139,7 +139,7 @@ def test_a_tokenizer_in_the_older_files_is_taken_as_transformers_loads_it(tmp_pa
 def test_a_scale_beyond_float16_is_not_saved(tmp_path):
     huge = torch.full((32, 64), 1e5)
     matrix = BlockGrid(NARROW_TYPES[0]).fit(huge, torch.eye(64)).matrix(huge).rescaled(torch.full((32, 1), 1e3))
-    with pytest.raises(RuntimeError, match=r"blk\.0\.ffn_down\.weight is not finite"):
+    with pytest.raises(RuntimeError, match=r"0\.mlp\.down_proj\.weight is not finite"):
         written(
             tiny_models.model("llama"), tmp_path, {"model.layers.0.mlp.down_proj.weight": matrix.stored(torch.half)}
         )

@@ -13,10 +13,10 @@ from safetensors.torch import load_file
 import lipray
 import tiny_models
 from lipray.runtime.local_ray import private_ray
-from lipray_awq import job, stages
+from lipray_awq import export, job
 from lipray_awq.cli import main
-from lipray_awq.families import family_of
 from lipray_awq.objective import Axes, ScaleLoss
+from lipray_awq.pipeline import Pipeline
 from lipray_awq.search import search
 from lipray_awq.settings import METHODS, Settings
 from lipray_awq.summary import Losses, scores
@@ -59,21 +59,14 @@ def rank_stages(monkeypatch):
 
     Which stage wins on a tiny model is down to the CPU's rounding.
     """
-    order, build, searched = [], stages.build, 0.123
+    order, searched = [], 0.123
 
-    def ranked(checkpoint, quantizer, recipe, profiles, tokens, measured):
-        yield from build(checkpoint, quantizer, recipe, profiles, tokens, measured[:0])
-        if recipe.exponents is None:
-            stage = {"none": "unquantized", "nearest": "rtn"}[recipe.rounding]
-        elif searched in recipe.exponents.values():
-            stage = {"nearest": "search", "gptq": "search+gptq"}[recipe.rounding]
-        else:
-            stage = {"nearest": "awq", "gptq": "gptq"}[recipe.rounding]
-        place = ["unquantized", *order].index(stage)
-        for row in range(len(measured)):
-            yield 1.0 + place if row < len(tokens) // 2 else 9.0 - place
+    def ranked(self, title, *_):
+        place = ["unquantized", *order].index(title.partition(",")[0])
+        check, held_out = self._texts.sets[1:]
+        return {"losses": [1.0 + place] * len(check) + [9.0 - place] * len(held_out)}
 
-    monkeypatch.setattr(stages, "build", ranked)
+    monkeypatch.setattr(Pipeline, "measure", ranked)
     monkeypatch.setattr(job, "search", lambda _, axes, *__: (axes.exponents([searched] * len(axes.names)), 1))
     return order.extend
 
@@ -208,7 +201,7 @@ def test_workers_without_a_gpu_share_stay_off_the_gpus_that_they_see(trained, tm
     monkeypatch.setattr(lipray, "minimize", in_this_process)
     tokens = tiny_models.tokens(2)
     profiles, _ = tiny_models.calibrate(trained.on_cpu(), tokens)
-    axes = Axes(family_of(trained.load().config), profiles)
+    axes = Axes(trained.open().family, profiles)
     settings = Settings("model", tmp_path, (), budget=1, workers=8)
     search(settings, axes, (trained, tiny_models.QUANTIZER, profiles, tokens), tmp_path)
     assert devices == ["cpu"]
@@ -255,11 +248,11 @@ def test_a_channel_whose_scale_would_overflow_float16_is_named_and_left_neutral(
     assert torch.equal(saved["model.decoder.layers.1.fc1.bias"], layers[1].fc1.bias.data)
 
 
-def test_saving_is_tried_before_the_search(arguments, trained, tmp_path, capsys, monkeypatch):
+def test_saving_is_tried_before_the_search(arguments, tmp_path, capsys, monkeypatch):
     def full_disk(*_, **__):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(type(trained.load()), "save_pretrained", full_disk)
+    monkeypatch.setattr(export, "write_tensors", full_disk)
     assert main(arguments()) == 1
     assert "No space left" in capsys.readouterr().err
     assert not list(tmp_path.rglob("*.db"))

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import tiny_models
-from lipray_awq import losses, objective, stages
+from lipray_awq import losses, objective, sequential, stages
 from lipray_awq.network import Checkpoint, Network
 from lipray_awq.objective import ScaleLoss
 from lipray_awq.rounding import Quantizer
@@ -71,7 +71,7 @@ def test_running_out_of_memory_half_way_through_a_step_spoils_no_later_one(train
 def test_the_blocks_and_the_folded_scales_reproduce_the_model(variant, tmp_path):
     model = tiny_models.model(variant)
     checkpoint = tiny_models.save(model, tmp_path)
-    network = Network(checkpoint, 32)
+    network = Network(checkpoint, 32).hold_all()
     plain = network.cross_entropy(network.forward(TOKENS), TOKENS).mean()
     assert float(plain) == pytest.approx(model(TOKENS, labels=TOKENS).loss.item(), rel=1e-5)
 
@@ -80,13 +80,14 @@ def test_the_blocks_and_the_folded_scales_reproduce_the_model(variant, tmp_path)
     loss = ScaleLoss(checkpoint, QUANTIZER, profiles, TOKENS, "perplexity")
     x = np.linspace(0.2, 0.9, len(loss.axes.names))
     recipe = stages.Recipe("nearest", loss.axes.exponents(x))
-    folded = list(stages.build(checkpoint, QUANTIZER, recipe, profiles, TOKENS, TOKENS))[2:]
+    with tiny_models.pipeline(checkpoint, TOKENS) as pipeline:
+        folded = pipeline.measure("", pipeline.round("", recipe, profiles))["losses"]
     assert np.mean(folded) == pytest.approx(np.log(loss(x)), rel=1e-6)
     assert np.mean(folded) != pytest.approx(float(plain), rel=1e-5)
 
 
 def test_the_sampled_vocabulary_is_close_to_the_whole(tmp_path, monkeypatch):
-    network = Network(tiny_models.save(tiny_models.model("llama", vocab_size=20_000), tmp_path), 32)
+    network = Network(tiny_models.save(tiny_models.model("llama", vocab_size=20_000), tmp_path), 32).hold_all()
     features = network.forward(TOKENS)
     disturbed = features + torch.randn(features.shape, generator=torch.Generator().manual_seed(0))
     sampled = losses.loss_function("mixed", network, TOKENS)
@@ -102,9 +103,22 @@ def test_bfloat16_copes_with_logits_far_from_zero(tmp_path):
     model = tiny_models.model("llama")
     model.lm_head.weight.data += 20
     tiny_models.save(model, tmp_path)
-    network = Network(Checkpoint(str(tmp_path), "bfloat16"), 32)
+    network = Network(Checkpoint(str(tmp_path), "bfloat16"), 32).hold_all()
     found = network.cross_entropy(network.forward(TOKENS), TOKENS).mean()
     assert float(found) == pytest.approx(model(TOKENS, labels=TOKENS).loss.item(), abs=0.003)
+
+
+@pytest.mark.parametrize("variant", tiny_models.VARIANTS)
+def test_gptqs_streams_are_the_outputs_of_the_original_block_and_of_the_saved_one(variant, tmp_path):
+    checkpoint = tiny_models.save(tiny_models.model(variant), tmp_path)
+    profiles, exponents = tiny_models.calibrate(checkpoint, TOKENS[:2])
+    network, recipe = Network(checkpoint, 32), stages.Recipe("gptq", exponents, 1.0)
+    for kept_bytes in (0, 1 << 30):
+        network.limits = replace(network.limits, kept_bytes=kept_bytes)
+        tensors, streams = sequential.compensate(QUANTIZER, recipe, TOKENS, network, 0, None, profiles, {})
+        for changes, stream in zip(({}, tensors), streams, strict=True):
+            network.focus(0, changes)
+            torch.testing.assert_close(stream, network.push(0, network.embed(TOKENS)), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("variant", ["llama", "opt", "gpt2"])
@@ -113,15 +127,13 @@ def test_aiming_at_the_residual_stream_makes_up_for_an_error_in_it(variant, tmp_
     profiles, _ = tiny_models.calibrate(checkpoint, TOKENS)
     network = Network(checkpoint, 32)
     exact = network.embed(TOKENS)
-    shifted = [batch + 0.1 for batch in exact]
     recipe = stages.Recipe("gptq", {}, 0.01)
-    wanted = network.advance(0, exact)[0]
 
     def error(family):
-        fresh = Network(checkpoint, 32)
-        fresh.family = family
-        next(stages._compensated_blocks(fresh, Quantizer(8, 16), recipe, profiles, exact, shifted))
-        return (fresh.advance(0, shifted)[0] - wanted).norm()
+        network.family = family
+        streams = exact.clone(), exact + 0.1
+        _, (wanted, got) = sequential.compensate(Quantizer(8, 16), recipe, TOKENS, network, 0, streams, profiles, {})
+        return (got - wanted).norm()
 
-    unaware = replace(network.family, groups=tuple(replace(group, residual=None) for group in network.family.groups))
+    unaware = replace(network.family, groups=tuple(replace(group, residual=False) for group in network.family.groups))
     assert error(network.family) < 0.5 * error(unaware)

@@ -17,7 +17,7 @@ import llama_programs
 import tiny_models
 from lipray_awq import export
 from lipray_awq.cli import main
-from lipray_awq.gguf.writing import ModelFile
+from lipray_awq.gguf.writing import ModelFile, packed
 
 SMALL = {"calibration_tokens": 64, "search_tokens": 32, "eval_tokens": 64, "budget": None}
 QUICK = SMALL | {"no_tuning": True}
@@ -130,8 +130,8 @@ def test_a_head_of_its_own_is_kept_though_the_config_says_tied(run, out, tmp_pat
 
 
 def test_a_job_whose_output_would_not_load_fails_before_its_stages(arguments, source, capsys, monkeypatch):
-    packed = export._packed
-    monkeypatch.setattr(export, "_packed", lambda *args: packed(*args) | {"stray": torch.zeros(1)})
+    pack = export._packed
+    monkeypatch.setattr(export, "_packed", lambda *args: pack(*args) | {"stray": torch.zeros(1)})
     assert main(arguments(source, **QUICK)) == 1
     errors = capsys.readouterr().err
     assert "does not load" in errors
@@ -195,7 +195,7 @@ def test_a_space_after_special_tokens_is_named_where_llama_cpp_differs(legacy, t
     tokenizer.save_pretrained(tmp_path)
     model = tiny_models.model("llama", vocab_size=len(tokenizer), num_hidden_layers=1).requires_grad_(False)
     file = ModelFile("tiny", model.config, tokenizer)
-    file.write(tmp_path / "tiny.gguf", dict(model.named_parameters()))
+    file.write(tmp_path / "tiny.gguf", [packed(dict(model.named_parameters()))])
     differs = llama_programs.tokenize(tmp_path / "tiny.gguf", "<turn>user") != tokenizer("<turn>user")["input_ids"]
     assert any("space after" in sentence for sentence in file.vocabulary.differences()) == differs == (not legacy)
 

@@ -55,7 +55,7 @@ def test_fitted_ranges_beat_clipping_both_ends_alike(layer, bits):
 def test_gptq_matches_solving_for_the_remaining_columns_at_each_step(layer):
     (weights, inputs), quantizer = layer, Quantizer(3, 32)
     hessian = inputs.T @ inputs / len(inputs)
-    rounded = Compensation(hessian, damping=0.1).round(weights, quantizer)
+    rounded = Compensation(hessian.clone(), damping=0.1).round(weights, quantizer)
     damped = (hessian + 0.1 * hessian.diagonal().mean() * torch.eye(160)).double()
     order, current = hessian.diagonal().argsort(descending=True).tolist(), weights.double()
     for done, column in enumerate(order, 1):
@@ -75,7 +75,7 @@ def test_gptq_makes_up_for_an_error_in_its_input(layer):
     hessian, drift = actual.T @ actual, weights @ (exact - actual).T @ actual
 
     def error(drift):
-        gptq = Compensation(hessian, 0.01)
+        gptq = Compensation(hessian.clone(), 0.01)
         return (actual @ gptq.round(gptq.aim(weights, drift), quantizer).dense().T - exact @ weights.T).norm()
 
     assert error(drift) < 0.3 * error(0 * drift)

@@ -9,13 +9,13 @@ import pytest
 import torch
 
 import tiny_models
-from lipray.runtime.local_ray import private_ray
-from lipray_awq import job, stages
+from lipray_awq import harm as harms
+from lipray_awq import sequential
 from lipray_awq.allocation import Menu
 from lipray_awq.cli import main
 from lipray_awq.formats import open_format
 from lipray_awq.gptq import Compensation
-from lipray_awq.harm import Candidate, estimate_harm
+from lipray_awq.harm import Candidate
 from lipray_awq.network import Checkpoint, Network, matrix
 from lipray_awq.preflight import examine
 from lipray_awq.rounding import Quantizer
@@ -88,8 +88,8 @@ def test_a_parts_harm_is_near_the_divergence_of_the_model_with_it_rounded(varian
     path, shape = list(parts["1.qkv"].shapes.items())[-1]
     parts["1.v"] = replace(parts["1.qkv"], name="1.v", shapes={path: shape})
     candidates = [Candidate(part, grids) for part in parts.values()]
-    found = estimate_harm(Checkpoint(checkpoint.name, dtype), candidates, profiles, tokens)
-    harm = {name: each for some in found for name, each in some.items()}
+    with tiny_models.pipeline(Checkpoint(checkpoint.name, dtype), tokens) as pipeline:
+        harm = pipeline.harm(candidates, profiles)
     assert harm.keys() == parts.keys()
 
     for name in {"1.v", "0.up", "1.down", "embedding", "head"} & parts.keys():
@@ -98,7 +98,7 @@ def test_a_parts_harm_is_near_the_divergence_of_the_model_with_it_rounded(varian
 
 
 def divergence_with(checkpoint, part, grid, tokens):
-    model = checkpoint.load()
+    model = tiny_models.load(checkpoint)
     layers = [model.get_submodule(path) for path in part.shapes]
     reader = model.lm_head if layers[0].weight is model.lm_head.weight else layers[0]
     seen = []
@@ -126,9 +126,9 @@ def test_the_parts_are_weighed_once_for_every_size(run, arguments, tmp_path, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patched:
-        patched.setattr(stages, "compensated", interrupt)
+        patched.setattr(sequential, "compensate", interrupt)
         assert main(arguments(size="42kB", **SIZED)) == 130
-    monkeypatch.setattr(job, "estimate_harm", interrupt)
+    monkeypatch.setattr(harms, "weigh", interrupt)
     small = run(size="42kB", **SIZED)
     assert small["evaluations"] == 0
     assert list(small["perplexity"]) == ["unquantized", "gptq", "lipray"]
@@ -140,14 +140,6 @@ def test_the_parts_are_weighed_once_for_every_size(run, arguments, tmp_path, mon
     assert large["engines"] in (tmp_path / "out" / "README.md").read_text()
     assert small["saved"]["bytes"] <= 42_000 < large["saved"]["bytes"] <= 75_000
     assert large["saved"]["bytes"] == (tmp_path / "out" / "model.safetensors").stat().st_size
-
-
-def test_a_gpu_worker_chooses_the_same_grids_as_this_process(run, tmp_path):
-    options = SIZED | {"size": "42kB", "rounding": "nearest"}
-    here = run(out=tmp_path / "here", **options)
-    with private_ray(num_cpus=1, num_gpus=1):
-        there = run(out=tmp_path / "there", workers=1, gpus_per_worker=1, **options)
-    assert there["grids"] == here["grids"]
 
 
 def test_the_bytes_of_a_plan_are_those_of_its_tensors(run, tmp_path):

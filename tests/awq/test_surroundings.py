@@ -5,15 +5,17 @@ import re
 import runpy
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
-from transformers import modeling_utils
+from safetensors.torch import save_file
 
 import tiny_models
 from lipray.files import write_atomically
-from lipray_awq import cli, export, job, losses, stages, summary
+from lipray_awq import cli, job, losses, stages, summary
+from lipray_awq.devices import LIMITS
 from lipray_awq.network import Checkpoint, Network
 from lipray_awq.serving import serving_warnings
 from lipray_awq.settings import Settings
@@ -27,52 +29,43 @@ TOKENS = tiny_models.tokens(8)
 def test_a_piece_of_the_logits_is_small_whatever_the_vocabulary(trained, device):
     """Qwen's vocabulary, on tensors that have shapes and no memory."""
     network = Network(trained, seq_len=32)
-    network.device = torch.device(device)
+    network.limits = LIMITS[device]
     network.head = torch.empty((151_936, 32), device="meta")
     pieces = list(network.logits(torch.empty((8192, 32), device="meta")))
     assert sum(map(len, pieces)) == 8192
     assert max(piece.nbytes for piece in pieces) < 300e6
 
 
-def test_the_searchs_loss_is_the_same_in_pieces(trained, monkeypatch):
-    network = Network(trained, 32)
+def test_the_searchs_loss_is_the_same_in_pieces(trained):
+    network = Network(trained, 32).hold_all()
     disturbed = network.forward(TOKENS) * 1.5
     whole = losses.loss_function("mixed", network, TOKENS)(disturbed)
-    monkeypatch.setattr(losses, "MOST_LOGITS", 100 * len(network.head))
+    network.limits = replace(network.limits, logits=100 * len(network.head))
     in_pieces = losses.loss_function("mixed", network, TOKENS)
     assert [len(piece) for piece in in_pieces._wanted] == [100, 100, 48]
     assert in_pieces(disturbed) == pytest.approx(whole, rel=1e-5)
 
 
-def test_a_hub_model_with_only_bin_weights_is_not_converted(tmp_path, monkeypatch):
-    """transformers' own search for the weights runs against a hub that is a folder."""
-    model = tiny_models.model("llama")
+@pytest.mark.parametrize("layout", ["shards", "bin", "old bin", "base model", "head alone", "other type"])
+def test_the_weights_are_read_as_transformers_loads_them(layout, tmp_path):
+    model = tiny_models.model("opt")
     model.config.save_pretrained(tmp_path)
-    torch.save(model.state_dict(), tmp_path / "pytorch_model.bin")
-    find_weights = modeling_utils._get_resolved_checkpoint_files
-    conversions = []
-
-    class Conversion:
-        def __init__(self, **_):
-            self.start = lambda: conversions.append(self)
-
-    stand_ins = {
-        "_get_resolved_checkpoint_files": lambda **given: find_weights(
-            **given | {"pretrained_model_name_or_path": "someone/model"}
-        ),
-        "cached_file": lambda _, name, **__: str(tmp_path / name) if (tmp_path / name).exists() else None,
-        "has_file": lambda _, name, **__: (tmp_path / name).exists(),
-        "is_offline_mode": lambda: False,
-        "Thread": Conversion,
-    }
-    for name, stand_in in stand_ins.items():
-        monkeypatch.setattr(modeling_utils, name, stand_in)
-    monkeypatch.setenv("DISABLE_SAFETENSORS_CONVERSION", "0")
-    Checkpoint(str(tmp_path)).load()
-    assert len(conversions) == 1
-    monkeypatch.delenv("DISABLE_SAFETENSORS_CONVERSION")
-    assert torch.equal(Checkpoint(str(tmp_path)).load().lm_head.weight, model.lm_head.weight)
-    assert len(conversions) == 1
+    if layout.endswith("bin"):
+        torch.save(model.state_dict(), tmp_path / "pytorch_model.bin", _use_new_zipfile_serialization=layout == "bin")
+    elif layout == "head alone":
+        tensors = {name: tensor for name, tensor in model.state_dict().items() if "embed_tokens" not in name}
+        save_file(tensors, tmp_path / "model.safetensors", {"format": "pt"})
+    else:
+        saved = model.base_model if layout == "base model" else model
+        saved.save_pretrained(tmp_path, max_shard_size="20kB" if layout == "shards" else "1GB")
+    if layout == "other type":
+        model.config.dtype = torch.bfloat16
+        model.config.save_pretrained(tmp_path)
+    checkpoint = Checkpoint(str(tmp_path))
+    weights, wanted = checkpoint.open(), dict(tiny_models.load(checkpoint).named_parameters())
+    assert list(weights.shapes) == list(wanted)
+    for name, tensor in wanted.items():
+        torch.testing.assert_close(weights.read(name), tensor, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -114,9 +107,8 @@ def test_a_file_is_synced_whole_and_then_its_name(synced, tmp_path):
 
 
 def test_a_checkpoint_is_on_the_disk_before_its_config_names_it_whole(trained, synced, tmp_path):
-    quantizer = tiny_models.QUANTIZER
-    blocks = list(stages.build(trained, quantizer, stages.Recipe("nearest"), {}, TOKENS, TOKENS[:0]))
-    export.save(trained, tiny_models.tokenizer(), quantizer, blocks, tmp_path, autoawq=False)
+    blocks = tiny_models.rounded(trained, TOKENS, stages.Recipe("nearest"))
+    tiny_models.write(trained, blocks, tiny_models.QUANTIZER, tmp_path)
     files = {path.name: (path.stat().st_ino, path.stat().st_size) for path in tmp_path.iterdir()}
     assert all(file in synced[:-2] for file in files.values())
     assert [names - {".saving"} for _, names in synced[-2:]] == [files.keys() - {"config.json"}, files.keys()]

@@ -4,8 +4,6 @@ from safetensors.torch import load_file
 
 import tiny_models
 from lipray_awq import network, stages, tuning
-from lipray_awq.folding import assign
-from lipray_awq.formats import Quantized
 from lipray_awq.rounding import Quantizer, Rounded
 
 TOKENS = tiny_models.tokens(20)
@@ -13,11 +11,7 @@ SMALL = {"budget": 0, "calibration_tokens": 256, "search_tokens": 64, "eval_toke
 
 
 def divergence(checkpoint, model, tokens):
-    original, changed = checkpoint.load(), checkpoint.load()
-    assign(changed, model.outer)
-    blocks = changed.get_submodule(stages.Network(checkpoint, 32).family.blocks)
-    for block, tensors in zip(blocks, model.blocks, strict=True):
-        assign(block, tensors)
+    original, changed = tiny_models.load(checkpoint), tiny_models.load(checkpoint, model)
     wanted, got = (each(tokens).logits[:, :-1].log_softmax(-1) for each in (original, changed))
     return float((wanted.exp() * (wanted - got)).sum(-1).mean())
 
@@ -25,17 +19,18 @@ def divergence(checkpoint, model, tokens):
 @pytest.mark.parametrize(("variant", "recomputes"), [("llama", False), ("opt-350m", True), ("gpt2", False)])
 def test_tuning_wins_back_a_wrong_scale_and_moves_no_code(variant, recomputes, tmp_path, monkeypatch):
     if recomputes:
-        monkeypatch.setattr(tuning, "_MOST_KEPT_WEIGHTS", 0)
+        monkeypatch.setattr(tuning, "MOST_KEPT_WEIGHTS", 0)
     checkpoint = tiny_models.save(tiny_models.model(variant), tmp_path)
     fitted, check = TOKENS.split(16)
-    blocks = list(stages.build(checkpoint, Quantizer(8, 16), stages.Recipe("nearest"), {}, fitted, check[:0]))
-    wrong = Quantized([{name: layer.rescaled(torch.tensor(1.2)) for name, layer in block.items()} for block in blocks])
-    made = list(tuning.tune(checkpoint, wrong, torch.float32, fitted, check, check[:0]))[len(fitted) :]
-    (before, after), tuned = made[0], Quantized(made[1:3], made[3])
+    blocks = tiny_models.rounded(checkpoint, fitted, stages.Recipe("nearest"), quantizer=Quantizer(8, 16))
+    wrong = [{name: layer.rescaled(torch.tensor(1.2)) for name, layer in block.items()} for block in blocks]
+    with tiny_models.pipeline(checkpoint, fitted, check=check) as pipeline:
+        tuned, found = pipeline.tune("wrong", wrong, torch.float32)
+        (before, after), tuned = found["kl"], list(tuned)
     assert before == pytest.approx(divergence(checkpoint, wrong, check), rel=0.01)
     assert after == pytest.approx(divergence(checkpoint, tuned, check), rel=0.01)
     assert after < 0.95 * before
-    for old, new in zip(wrong.blocks, tuned.blocks, strict=True):
+    for old, new in zip(wrong[:-1], tuned[:-1], strict=True):
         assert any("norm" in name or "ln_" in name for name in new)
         for name, layer in old.items():
             assert isinstance(new[name], Rounded)
@@ -44,8 +39,8 @@ def test_tuning_wins_back_a_wrong_scale_and_moves_no_code(variant, recomputes, t
 
 @pytest.mark.parametrize("variant", tiny_models.VARIANTS)
 def test_the_text_that_a_model_writes_comes_with_its_features(variant, tmp_path, monkeypatch):
-    monkeypatch.setattr(network, "_SAMPLED_TOKENS", 64)
-    model = network.Network(tiny_models.save(tiny_models.model(variant), tmp_path).on_cpu(), 32)
+    monkeypatch.setattr(network, "SAMPLED_TOKENS", 64)
+    model = network.Network(tiny_models.save(tiny_models.model(variant), tmp_path).on_cpu(), 32).hold_all()
     tokens, features = model.sample(TOKENS[:3, 0], 32)
     assert torch.equal(tokens[:, 0], TOKENS[:3, 0])
     assert torch.allclose(features.flatten(0, 1), model.forward(tokens), atol=1e-4)

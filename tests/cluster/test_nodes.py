@@ -12,11 +12,13 @@ import ray
 from ray.cluster_utils import Cluster
 
 import lipray
+import tiny_models
 from lipray.integrations.ray import connection
 from lipray.runtime import capacity, ray_internals
 from lipray.runtime.local_ray import environment, private_home, quiet_environment
 from lipray_awq.placement import StageRunner
 from lipray_awq.settings import Settings
+from lipray_awq.shelf import Shelf
 from processes import wait_until
 
 BOX = [(0, 1)]
@@ -122,32 +124,27 @@ def test_a_slurm_allocations_late_nodes_are_waited_for(cluster, monkeypatch):
             run(cluster, sum, budget=1, workers=1, cpus_per_worker=3)
 
 
-def test_a_quantisers_stage_starts_again_when_its_node_is_lost(cluster, tmp_path, capsys):
+def test_a_quantisers_stage_goes_on_from_its_last_block_when_its_node_is_lost(cluster, tmp_path, capsys):
     """Only these two nodes have the CPUs for it."""
     nodes = [cluster.add_node(num_cpus=4, num_gpus=1, **NODE) for _ in range(2)]
     raylets = {node.node_id: node.all_processes["raylet"][0].process for node in nodes}
+    checkpoint = tiny_models.save(tiny_models.model("llama"), tmp_path / "model")
+    shelf = Shelf(tmp_path / "shelf")
 
-    def stage():
-        node = ray.get_runtime_context().get_node_id()
-        yield node
-        if not (tmp_path / "begun").exists():
-            (tmp_path / "begun").touch()
-            time.sleep(600)
-        yield node
+    def step(_, block, state):
+        return (ray.get_runtime_context().get_node_id(), state), block + 10
 
-    def gather(made):
-        node = next(made)
-        if len(raylets) == 2:
-            wait_until((tmp_path / "begun").exists)
-            raylets.pop(node).kill()
-        return [node, *made]
+    def inputs(block):
+        if block == 1 and len(raylets) == 2:
+            raylets.pop(shelf[0][0]).kill()
+            wait_until(lambda: not next(node for node in ray.nodes() if node["NodeID"] == shelf[0][0])["Alive"])
+        return ()
 
-    def broken():
-        yield 1 / 0
-
-    runner = StageRunner(Settings("model", tmp_path, (), workers=1, cpus_per_worker=4, gpus_per_worker=1))
-    with connection(cluster.address), closing(runner):
-        assert runner.run(stage, (), gather) == [*raylets] * 2
+    settings = Settings("model", tmp_path, (), seq_len=32, workers=1, cpus_per_worker=4, gpus_per_worker=1)
+    with connection(cluster.address), closing(StageRunner(settings, checkpoint)) as runner:
+        runner.chain("chain", shelf, step, 2, inputs)
+        assert shelf[0][0] not in raylets
+        assert shelf[1] == (*raylets, 10)
         with pytest.raises(RuntimeError, match="ZeroDivisionError"):
-            runner.run(broken, (), list)
+            runner.spread("tasks", shelf, lambda *_: 1 / 0, [2], lambda _: ())
     assert capsys.readouterr().err.count("worker was lost") == 1

@@ -1,13 +1,26 @@
 """A checkpoint for transformers, as a `formats.Output`."""
 
 import json
+from collections.abc import Sequence
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
+
+from transformers import GenerationConfig
 
 from lipray.files import write_atomically
 from lipray_awq import export
-from lipray_awq.companions import CONFIG, GENERATION, as_transformers_saves, companions_in, config_choices, config_file
-from lipray_awq.formats import Quantized, Saved
+from lipray_awq.companions import (
+    CONFIG,
+    GENERATION,
+    as_transformers_saves,
+    companions_in,
+    config_choices,
+    config_file,
+    weight_facts,
+)
+from lipray_awq.formats import Packer, Saved
+from lipray_awq.grids import Grid
 from lipray_awq.own_files import OwnFiles
 from lipray_awq.preflight import Subject
 
@@ -20,12 +33,15 @@ class CheckpointFolder:
         self._own_files = own_files
         self._autoawq = autoawq
 
-    def save(self, model: Quantized) -> Saved:
+    def packer(self, grids: dict[str, Grid]) -> Packer:
+        return export.packer(self._subject.weights, grids, autoawq=self._autoawq)
+
+    def save(self, pieces: Sequence[dict[str, Any]], grids: dict[str, Grid]) -> Saved:
         config = self._base_config()
         self._copy_companions()
         # The config is off the disk while the weights are replaced.
         self._own_files.hold(self._config, None if config == self._subject.companions[CONFIG] else config.decode())
-        saved = export.write(self._subject.checkpoint, config, model, self._folder, autoawq=self._autoawq)
+        saved = export.write(self._subject.weights, config, pieces, grids, self._folder, autoawq=self._autoawq)
         self._own_files.hold(self._config, None)
         self._own_files.settle(self._config)
         return saved
@@ -37,7 +53,7 @@ class CheckpointFolder:
         base = self._base_config()
         self._copy_companions()
         present = json.loads(self._config.read_bytes())
-        facts = self._subject.facts | ({"dtype": "float16"} if self._autoawq else {})
+        facts = weight_facts(self._subject.weights) | ({"dtype": "float16"} if self._autoawq else {})
         if "quantization_config" in present:
             facts["quantization_config"] = present["quantization_config"]
         if json.loads(config := config_file(base, facts)) != present:
@@ -45,8 +61,8 @@ class CheckpointFolder:
         self._own_files.settle(self._config)
         return saved
 
-    def load(self) -> None:
-        export.load_saved(self._folder, trusted=self._subject.checkpoint.trust_remote_code)
+    def load(self, blocks: int) -> None:
+        export.load_saved(self._folder, blocks, trusted=self._subject.checkpoint.trust_remote_code)
 
     def _base_config(self) -> bytes:
         """The source's, or the folder's own if it was edited."""
@@ -76,6 +92,10 @@ class CheckpointFolder:
     @cached_property
     def _earlier(self) -> dict[str, bytes]:
         """What releases without `OwnFiles` wrote for this source."""
-        model = self._subject.checkpoint.load()
-        files = as_transformers_saves(self._subject.tokenizer, model.config)
-        return files | {GENERATION: model.generation_config.to_json_string().encode()}
+        subject = self._subject
+        if GENERATION in subject.companions:
+            generation = GenerationConfig.from_pretrained(subject.checkpoint.name)
+        else:
+            generation = GenerationConfig.from_model_config(subject.weights.config)
+        files = as_transformers_saves(subject.tokenizer, subject.weights.config)
+        return files | {GENERATION: generation.to_json_string().encode()}

@@ -17,7 +17,7 @@ from lipray_awq.sizes import read_size
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 _MEMORY_ADVICE = (
-    "To need less memory, give fewer --workers or a larger --gpus-per-worker. Or, in a new folder, "
+    "To need less memory, give fewer --workers, a larger --gpus-per-worker or --budget 0. Or, in a new folder, "
     "lower --search-tokens, --calibration-tokens or --seq-len."
 )
 _INTERRUPTED = 130  # the shell's code for SIGINT

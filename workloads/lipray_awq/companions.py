@@ -7,6 +7,8 @@ from typing import Any
 
 from transformers.utils import cached_file
 
+from lipray_awq.weights import Weights, optional_file
+
 CONFIG = "config.json"
 GENERATION = "generation_config.json"
 _PATTERNS = (
@@ -32,7 +34,8 @@ def companions_in(folder: Path, *more: str) -> dict[str, bytes]:
 
 
 def source_companions(name: str, tokenizer: Any) -> dict[str, bytes]:
-    """Of a model that has been loaded, byte for byte. What transformers saves has other rules and other keys."""
+    """Byte for byte, once the tokenizer has been loaded. What transformers saves has other rules and keys."""
+    optional_file(name, GENERATION)
     folder = Path(str(cached_file(name, CONFIG))).parent
     files = companions_in(folder, *tokenizer.vocab_files_names.values())
     if tokenizer.init_kwargs.get("auto_map"):
@@ -52,12 +55,12 @@ def as_transformers_saves(*savers: Any) -> dict[str, bytes]:
         return companions_in(Path(folder), "*.py")
 
 
-def weight_facts(model: Any) -> dict[str, Any]:
+def weight_facts(weights: Weights) -> dict[str, Any]:
     """The keys of a config that must agree with the weights, whatever the source's config says."""
     return {
-        "architectures": [type(model).__name__],
-        "dtype": str(model.dtype).removeprefix("torch."),
-        "tie_word_embeddings": model.config.tie_word_embeddings,
+        "architectures": [weights.architecture],
+        "dtype": str(weights.dtype).removeprefix("torch."),
+        "tie_word_embeddings": weights.config.tie_word_embeddings,
     }
 
 

@@ -28,7 +28,7 @@ class CompressedTensors:
     def __init__(self, subject: Subject, settings: Settings) -> None:
         self._subject = subject
         self._settings = settings
-        self.dtype = subject.dtype
+        self.dtype = subject.weights.dtype
         self._tied = all(part.kind != "head" for part in subject.parts)
 
     @property
@@ -64,17 +64,17 @@ class CompressedTensors:
     def engines(self, grids: dict[str, Grid]) -> str:
         tables = [path for part in self._subject.parts if part.kind != "layers" for path in part.shapes]
         layers = [grid for path, grid in grids.items() if path not in tables and isinstance(grid, Quantizer)]
-        return engines(layers, packs=self._subject.family.packs, tables=any(path in grids for path in tables))
+        return engines(layers, packs=self._subject.weights.family.packs, tables=any(path in grids for path in tables))
 
     def output(self, folder: Path, own_files: OwnFiles) -> CheckpointFolder:
         return CheckpointFolder(self._subject, folder, own_files)
 
 
 def open_format(subject: Subject, settings: Settings) -> CompressedTensors:
-    if not subject.family.packs and (settings.size or settings.rounds_embedding):
+    if not subject.weights.family.packs and (settings.size or settings.rounds_embedding):
         flag = "--size" if settings.size else "--embedding-bits"
         raise ValueError(
-            f"transformers cannot load {subject.config.model_type} models packed, so they are saved at full size. "
-            f"Leave out {flag}."
+            f"transformers cannot load {subject.weights.config.model_type} models packed, "
+            f"so they are saved at full size. Leave out {flag}."
         )
     return CompressedTensors(subject, settings)

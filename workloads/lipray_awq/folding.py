@@ -2,15 +2,13 @@
 
 import torch
 from torch import Tensor
-from transformers.pytorch_utils import Conv1D
 
-from lipray_awq.formats import Tensors
-from lipray_awq.grids import Matrix
+from lipray_awq.grids import Matrix, Tensors
 from lipray_awq.network import Network
 
 
 def fold(network: Network, block: int, rounded: list[tuple[Matrix, Tensor | None]], dtype: torch.dtype) -> Tensors:
-    """From each group's rounded weights and scales, the block's tensors, on the CPU and in the stored type."""
+    """From each group's rounded weights and scales, the block's tensors in the stored type."""
     tensors: Tensors = {}
     rows = {}
     for group, (stacked, _) in zip(network.family.groups, rounded, strict=True):
@@ -33,33 +31,8 @@ def fold(network: Network, block: int, rounded: list[tuple[Matrix, Tensor | None
 
 def for_storage(tensors: Tensors, dtype: torch.dtype) -> Tensors:
     return {
-        name: value.to("cpu", dtype) if isinstance(value, Tensor) else value.stored(dtype)
-        for name, value in tensors.items()
+        name: value.to(dtype) if isinstance(value, Tensor) else value.stored(dtype) for name, value in tensors.items()
     }
-
-
-def load_block(network: Network, block: int, tensors: Tensors) -> Tensors:
-    """Make the running model the one that would be saved."""
-    assign(network.blocks[block], tensors)
-    return tensors
-
-
-def load_outer(network: Network, tensors: Tensors) -> Tensors:
-    """Likewise, for the parameters outside the blocks."""
-    for name, value in tensors.items():
-        network.install_outer(name, value if isinstance(value, Tensor) else value.dense())
-    return tensors
-
-
-def assign(block: torch.nn.Module, tensors: Tensors) -> None:
-    """Give a block's parameters these values, dense, on their own device and in their own type."""
-    for name, value in tensors.items():
-        parameter = block.get_parameter(name)
-        if not isinstance(value, Tensor):
-            value = value.dense()
-            if isinstance(block.get_submodule(name.rpartition(".")[0]), Conv1D):
-                value = value.T.contiguous()
-        parameter.data = value.to(parameter)
 
 
 def _divide_last(tensor: Tensor, scales: Tensor) -> Tensor:

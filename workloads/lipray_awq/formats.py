@@ -1,26 +1,25 @@
 """What a job needs to know of a file format: the choices for each part of a model, their bytes, and how to save."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
-from torch import Tensor
 
-from lipray_awq.grids import Grid, Matrix
+from lipray_awq.grids import Grid, Tensors
 from lipray_awq.preflight import Part, Subject
 from lipray_awq.settings import Settings
 
 if TYPE_CHECKING:
     from lipray_awq.own_files import OwnFiles
 
-# Changed parameters by name, such as "mlp.up_proj.weight" in a block. Matrices have a row for each output.
-Tensors = dict[str, Matrix | Tensor]
+# From all of a piece's tensors by their full names, to what a file holds of them. It must pickle.
+Packer = Callable[[Tensors], dict[str, Any]]
 
 # Each has `open_format(subject, settings) -> Format`, which raises ValueError for a model that it cannot hold.
-_MODULES = {"compressed-tensors": "lipray_awq.compressed", "gguf": "lipray_awq.gguf"}
+_MODULES = {"compressed-tensors": "lipray_awq.compressed", "gguf": "lipray_awq.gguf.format"}
 
 
 @dataclass(frozen=True)
@@ -29,21 +28,6 @@ class Choice:
 
     grid: Grid | None
     bytes: int
-
-
-@dataclass(frozen=True)
-class Quantized:
-    """All that differs from the original model, on the CPU.
-
-    Attributes:
-        blocks: each block's rounded matrices, and the norms and biases that took a scale.
-        outer: the rest, by full name, such as "model.embed_tokens.weight" and "model.norm.weight".
-        grids: each rounded matrix's grid, by its module's path in the model.
-    """
-
-    blocks: list[Tensors]
-    outer: Tensors = field(default_factory=dict)
-    grids: dict[str, Grid] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -74,7 +58,7 @@ class Format(Protocol):
         """Those that the format's engine loads. Layers need a grid. Of one width, `--bits` takes the first."""
 
     def engines(self, grids: dict[str, Grid]) -> str:
-        """A sentence on which programs load a model with these grids, given as in `Quantized`."""
+        """A sentence on which programs load a model with these grids, by the paths of their modules."""
 
     def output(self, folder: Path, own_files: "OwnFiles") -> "Output":
         """Where a model in this format is saved."""
@@ -83,8 +67,11 @@ class Format(Protocol):
 class Output(Protocol):
     """A model in a format, in one folder. What describes it follows the source, except where a user has edited it."""
 
-    def save(self, model: Quantized) -> Saved:
-        """Write the model, so that a kill leaves no file that looks whole and is not."""
+    def packer(self, grids: dict[str, Grid]) -> Packer:
+        """For a model with these grids."""
+
+    def save(self, pieces: Sequence[dict[str, Any]], grids: dict[str, Grid]) -> Saved:
+        """Write the packed pieces one at a time, so that a kill leaves no file that looks whole and is not."""
 
     def is_saved(self) -> bool:
         """Whether the folder holds a whole model."""
@@ -92,8 +79,8 @@ class Output(Protocol):
     def refresh(self, saved: Saved) -> Saved:
         """Bring all but the weights of a saved model up to date with its source."""
 
-    def load(self) -> None:
-        """Load the saved model, without the memory that an unquantised one takes. Raises if it cannot."""
+    def load(self, blocks: int) -> None:
+        """Load the saved model, which has so many blocks, in the memory that one takes. Raises if it cannot."""
 
 
 def open_format(subject: Subject, settings: Settings) -> Format:

@@ -1,35 +1,44 @@
-"""GPTQ (Frantar and others, 2022): round column by column, and let the later columns make up for each error."""
+"""GPTQ (Frantar and others, 2022): round column by column, and let the later columns make up for each error.
+
+It is written as LDLQ (Chee and others, 2023), which gives the same weights from one factorisation and no inverse.
+"""
 
 import torch
 from torch import Tensor
 
-from lipray_awq.grids import Grid, Matrix
+from lipray_awq.devices import LIMITS, products
+from lipray_awq.grids import Grid, Ladder, Matrix
 
-_COLUMNS = 64  # updated in one product; it changes only the speed
+_COLUMNS = 64  # that take the earlier errors in one product; it changes only the speed
+_ROUNDS_UNCHECKED = 3  # a check makes the host wait for the GPU
 _LEAST_DAMPING = 1e-20  # for a layer whose inputs are all zero
 
 
-def damped(hessian: Tensor, damping: float) -> Tensor:
-    """With this share of its mean diagonal added to the diagonal."""
-    result = hessian.clone()
-    result.diagonal().add_(damping * hessian.diagonal().mean() + _LEAST_DAMPING)
-    return result
+def damp(hessian: Tensor, damping: float) -> Tensor:
+    """Add this share of its mean diagonal to the diagonal, in place: a copy could take gigabytes."""
+    hessian.diagonal().add_(damping * hessian.diagonal().mean() + _LEAST_DAMPING)
+    return hessian
 
 
 class Compensation:
     """GPTQ for the layers that read one input x. `hessian` is the mean of xxᵀ.
 
-    Columns go in order of activation size. The grid's scales are fixed first, so the result is an ordinary matrix of
-    that grid.
+    Columns go in order of activation size, the largest first. The grid's scales are fixed before that, so the result
+    is an ordinary matrix of the grid.
+
+    Attributes:
+        damped: `hessian` itself, which is damped in place.
     """
 
     def __init__(self, hessian: Tensor, damping: float) -> None:
-        size = hessian.diagonal()
-        self._order = size.argsort(descending=True, stable=True)
-        self._damped = damped(hessian, damping)
-        self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(self._damped[self._order][:, self._order]))
-        spread = torch.linalg.cholesky(self._inverse, upper=True)
-        self._spread = spread / spread.diagonal()[:, None]
+        self._order = hessian.diagonal().argsort(descending=True, stable=True).flip(0)
+        self._back = self._order.argsort()
+        self.damped = damp(hessian, damping)
+        # In this order the Hessian is UᵀDU, and row k of U says how much of each later column's error k takes.
+        upper = torch.linalg.cholesky(hessian.index_select(0, self._order).index_select(1, self._order)).mT
+        roots = upper.diagonal().clone()
+        self._feed = upper.div_(roots[:, None])
+        self._pivots = roots.square()
 
     def aim(self, weights: Tensor, drift: Tensor) -> Tensor:
         """The weights that best give the unquantised model's output from inputs that earlier rounding has moved.
@@ -37,27 +46,42 @@ class Compensation:
         The aim is that of GPTAQ (Li and others, 2025) and Qronos (Zhang and others, 2025). Here one ridge step
         takes up all of `drift`, the mean of (that output − Wx)xᵀ, before any rounding.
         """
-        return weights + (drift[:, self._order] @ self._inverse)[:, self._order.argsort()]
+        solve = torch.linalg.solve_triangular
+        step = solve(self._feed, drift.index_select(1, self._order), upper=True, left=False).div_(self._pivots)
+        step = solve(self._feed.mT, step, upper=False, left=False)
+        return weights + step.T.index_select(0, self._back).T
 
     def round(self, weights: Tensor, grid: Grid) -> Matrix:
         # Damped here too, or channels that this text leaves idle are clipped hard, at a cost on other text.
-        levels = grid.fit(weights, self._damped)
-        order = self._order.tolist()
-        columns = weights.T[self._order].contiguous()
-        rounded = torch.empty_like(columns)
-        for start in range(0, len(columns), _COLUMNS):
-            end = min(start + _COLUMNS, len(columns))
-            for k in range(start, end):
-                # A column that has been rounded holds its error from then on.
-                column = columns[k]
-                column.addmv_(columns[start:k].T, self._spread[start:k, k], alpha=-1)
-                rounded[k] = nearest = levels.nearest(order[k], column)
-                column.sub_(nearest)
-            columns[end:].addmm_(self._spread[start:end, end:].T, columns[start:end], alpha=-1)
-        return levels.matrix(rounded[self._order.argsort()].T.contiguous())
+        levels = grid.fit(weights, self.damped)
+        together = LIMITS[weights.device.type].columns
+        settle, count = (_in_turn, _COLUMNS) if together == 1 else (_together, together)
+        # A column that has been rounded holds its error from then on.
+        columns = weights.T.contiguous().index_select(0, self._order)
+        for end in range(len(columns), 0, -count):
+            batch = slice(max(end - count, 0), end)
+            targets = torch.addmm(columns[batch], self._feed[batch, end:], columns[end:])
+            settle(columns[batch], targets, self._feed[batch, batch].triu(1), levels.ladder(self._order[batch]))
+        columns = columns.index_select(0, self._back)
+        return levels.matrix((weights - columns.T).contiguous())
 
 
-def compensated(grid: Grid, weights: Tensor, hessian: Tensor, drift: Tensor, damping: float) -> Matrix:
-    """GPTQ that aims at the unquantised model's output."""
-    gptq = Compensation(hessian, damping)
-    return gptq.round(gptq.aim(weights, drift), grid)
+@products(quick=False)  # a CPU's quick products take long to start
+def _in_turn(columns: Tensor, targets: Tensor, feed: Tensor, ladder: Ladder) -> None:
+    """Turn a batch of columns into their errors, from the last back. `feed` is zero for those yet to come."""
+    across = columns.T
+    for column, target, shares, own in reversed(list(zip(columns, targets, feed, ladder.columns(), strict=True))):
+        column.sub_(own.nearest(target.addmv_(across, shares)))
+
+
+def _together(columns: Tensor, targets: Tensor, feed: Tensor, ladder: Ladder) -> None:
+    """The same errors in far fewer kernels: all columns are rounded again and again, until none changes.
+
+    After k rounds the last k columns are final. Most errors are too small to tip a neighbour, so few rounds are needed.
+    """
+    errors = columns - ladder.nearest(targets)
+    for done in range(1, len(columns)):
+        earlier, errors = errors, columns - ladder.nearest(torch.addmm(targets, feed, errors))
+        if done % _ROUNDS_UNCHECKED == 0 and torch.equal(earlier, errors):
+            break
+    columns.copy_(errors)

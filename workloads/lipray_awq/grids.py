@@ -1,14 +1,14 @@
 """What a matrix can be rounded onto. Matrices have one row for each output, and are computed with in float32."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 
 class Matrix(Protocol):
-    """A rounded matrix. It travels between processes, so it must pickle."""
+    """A rounded matrix: a dataclass of tensors that each have a row for each of its own."""
 
     def dense(self) -> Tensor:
         """The values that an engine decodes."""
@@ -20,14 +20,51 @@ class Matrix(Protocol):
         """With the same codes, and each row times its positive factor, from a column of them. It costs no bytes."""
 
     def stored(self, dtype: torch.dtype) -> "Matrix":
-        """On the CPU, with scales as exact as the file holds them. `dtype` is the format's."""
+        """With scales as exact as the file holds them. `dtype` is the format's."""
+
+
+# Changed parameters by name, such as "mlp.up_proj.weight" in a block.
+Tensors = dict[str, Matrix | Tensor]
+
+
+def dense(value: Matrix | Tensor, *, transposed: bool) -> Tensor:
+    """As a parameter holds it."""
+    if isinstance(value, Tensor):
+        return value
+    return value.dense().T.contiguous() if transposed else value.dense()
+
+
+class Ladder(NamedTuple):
+    """The values that some columns of a matrix may take: `step * level + offset`. Its tensors have a row a column.
+
+    Attributes:
+        lowest, highest: the levels are the whole numbers between them,
+        uneven: except in these rows of the matrix, where a function finds the nearest.
+    """
+
+    step: Tensor
+    reciprocal: Tensor
+    offset: Tensor
+    lowest: Tensor
+    highest: Tensor
+    uneven: tuple[tuple[slice, Callable[[Tensor], Tensor]], ...] = ()
+
+    def nearest(self, values: Tensor) -> Tensor:
+        in_steps = (values - self.offset).mul_(self.reciprocal)
+        levels = in_steps.round().clamp_(self.lowest, self.highest)
+        for rows, snap in self.uneven:
+            levels[..., rows] = snap(in_steps[..., rows])
+        return torch.addcmul(self.offset, levels, self.step)
+
+    def columns(self) -> Iterator["Ladder"]:
+        return (Ladder._make((*column, self.uneven)) for column in zip(*self[:-1], strict=True))
 
 
 class Levels(Protocol):
     """The values that each weight of one matrix may take, once its scales are fixed."""
 
-    def nearest(self, column: int, values: Tensor) -> Tensor:
-        """For each row, the allowed value of this column that is nearest. GPTQ calls it for each column."""
+    def ladder(self, columns: Tensor) -> Ladder:
+        """Those of the columns that have these numbers."""
 
     def matrix(self, weights: Tensor) -> Matrix:
         """All the weights, each rounded to its nearest allowed value."""

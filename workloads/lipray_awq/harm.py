@@ -4,7 +4,6 @@ To second order, an error δ in a layer's output adds ½(g·δ)² to the KL dive
 log probability of words drawn from the model itself.
 """
 
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -15,9 +14,9 @@ from torch import Tensor, nn
 from lipray_awq.allocation import Harm
 from lipray_awq.embedding import round_table, table_hessian
 from lipray_awq.families import group_name
-from lipray_awq.gptq import Compensation, damped
+from lipray_awq.gptq import Compensation, damp
 from lipray_awq.grids import Grid
-from lipray_awq.network import Checkpoint, Network, draw_words
+from lipray_awq.network import Network, draw_words
 from lipray_awq.preflight import Part
 from lipray_awq.scaling import Profile
 from lipray_awq.settings import Settings
@@ -26,7 +25,7 @@ _TRIED_BITS = 3  # coarse enough to stand out from the arithmetic's noise
 _SAMPLED_ROWS = 64  # by which a part's other grids are compared with the tried one
 _LEAST_ERROR = 1e-30  # for a matrix of zeros
 
-_Signals = dict[nn.Module, tuple[Tensor, Tensor]]  # a layer's inputs, and the gradients at its outputs
+_Signals = dict[nn.Module, tuple[list[Tensor], list[Tensor]]]  # by batch: a layer's inputs, and its outputs' gradients
 
 
 @dataclass(frozen=True)
@@ -40,35 +39,52 @@ class Candidate:
     def tried(self) -> Grid:
         return min(self.grids, key=lambda grid: abs(grid.bits - _TRIED_BITS))
 
-    def harm(self, divergence: float, weights: Tensor, hessian: Tensor) -> dict[str, float]:
+    def harm(self, divergence: float, sample: Tensor, damped: Tensor) -> dict[str, float]:
         """From the tried grid's divergence, that of each grid, in proportion to its error on a sample of rows."""
-        sample = weights[:: max(len(weights) // _SAMPLED_ROWS, 1)].contiguous()
-        hessian = damped(hessian, Settings.damping)
-        misses = {grid.name: grid.fit(sample, hessian).matrix(sample).dense() - sample for grid in self.grids}
-        errors = {name: max(float((miss @ hessian * miss).sum()), _LEAST_ERROR) for name, miss in misses.items()}
+        misses = torch.stack([grid.fit(sample, damped).matrix(sample).dense() - sample for grid in self.grids])
+        found = (misses @ damped).mul_(misses).sum((1, 2)).clamp(min=_LEAST_ERROR).tolist()
+        errors = {grid.name: error for grid, error in zip(self.grids, found, strict=True)}
         return {name: divergence * error / errors[self.tried.name] for name, error in errors.items()}
 
 
-def estimate_harm(
-    checkpoint: Checkpoint, candidates: list[Candidate], profiles: dict[str, Profile], tokens: Tensor
-) -> Iterator[Harm]:
-    """That of each block's parts, from the last block back, and then that of the embedding and the head.
+def sampled(rows: int) -> slice:
+    return slice(0, rows, max(rows // _SAMPLED_ROWS, 1))
 
-    Only one block's activations are held at a time, beside the input of each.
+
+def backward(network: Network, step: int, gradient: Tensor | None, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """A step of a chain from the head back: the gradient at these `inputs` of the head, or of the next block down."""
+    batches = network.batches(network.take(inputs))
+    if gradient is None:
+        generator = torch.Generator().manual_seed(0)
+        gradient = torch.cat([_last_gradient(network, batch, generator) for batch in batches])
+    else:
+        block = len(network.blocks) - step
+        network.focus(block)
+        pairs = zip(batches, network.batches(gradient), strict=True)
+        gradient = torch.cat([_gradients(network, block, *pair, [])[0] for pair in pairs])
+    return gradient, gradient
+
+
+def weigh(
+    candidates: list[Candidate],
+    tokens: Tensor,
+    network: Network,
+    piece: int,
+    inputs: Tensor,
+    gradient: Tensor,
+    profiles: dict[str, Profile],
+) -> Harm:
+    """A task: the harm of a block's parts, from its inputs and the gradient at its output.
+
+    For the embedding and the head, those are the last block's output and the gradient at the first one's input.
     """
-    network = Network(checkpoint, tokens.shape[1])
-    inputs = [network.embed(tokens)]
-    for block in range(len(network.blocks)):
-        inputs.append(network.advance(block, inputs[-1]))
-    last = inputs.pop()
-    features = network.features(last)
-    generator = torch.Generator().manual_seed(0)
-    gradients = [_last_gradient(network, batch, generator) for batch in last]
-    for block in reversed(range(len(network.blocks))):
-        signals, gradients = _backward(network, block, inputs.pop(), gradients)
-        yield _block_harm(network, block, candidates, profiles, signals, tokens)
+    inputs, gradient, profiles = network.take((inputs, gradient, profiles))
+    if piece < len(network.blocks):
+        network.focus(piece)
+        return _block_harm(network, piece, candidates, profiles, _signals(network, piece, inputs, gradient), tokens)
+    features = network.features([inputs])
     tables = [candidate for candidate in candidates if candidate.part.kind != "layers"]
-    yield {table.part.name: _table_harm(network, table, tokens, features, gradients) for table in tables}
+    return {table.part.name: _table_harm(network, table, tokens, features, gradient) for table in tables}
 
 
 def _last_gradient(network: Network, hidden: Tensor, generator: torch.Generator) -> Tensor:
@@ -81,34 +97,32 @@ def _last_gradient(network: Network, hidden: Tensor, generator: torch.Generator)
     return torch.autograd.grad(features, hidden, torch.cat(pieces))[0]
 
 
-def _backward(
-    network: Network, block: int, hidden: list[Tensor], gradients: list[Tensor]
-) -> tuple[_Signals, list[Tensor]]:
-    """From the gradients at a block's output, its layers' signals and the gradients at its input."""
-    layers = [layer for group in network.family.groups for layer in network.layers(block, group)]
-    seen: _Signals = {}
+def _gradients(network: Network, block: int, hidden: Tensor, gradient: Tensor, outputs: list[Tensor]) -> list[Tensor]:
+    """From that at a block's output, those at the `outputs` that hooks collect meanwhile, or else at its input."""
+    start = hidden.detach().requires_grad_()
+    with network.differentiating():
+        found = torch.autograd.grad(network.advance(block, [start]), outputs or [start], gradient)
+    return [each.nan_to_num(0, 0, 0) for each in found]  # float16 may overflow
+
+
+def _signals(network: Network, block: int, hidden: Tensor, gradient: Tensor) -> _Signals:
+    signals: _Signals = {layer: ([], []) for group in network.family.groups for layer in network.layers(block, group)}
+    outputs: list[Tensor] = []
+    order: list[nn.Module] = []
 
     def note(layer: nn.Module, args: tuple[Any, ...], output: Tensor) -> None:
-        seen[layer] = args[0].detach(), output
+        signals[layer][0].append(args[0].detach().flatten(0, -2))
+        order.append(layer)
+        outputs.append(output)
 
-    batches = []
-    before = []
     with ExitStack() as hooks:
-        for layer in layers:
+        for layer in signals:
             hooks.enter_context(layer.register_forward_hook(note))
-        for batch, gradient in zip(hidden, gradients, strict=True):
-            start = batch.detach().requires_grad_()
-            found = torch.autograd.grad(
-                network.advance(block, [start]), [start, *(seen[layer][1] for layer in layers)], gradient
-            )
-            at_input, *at_layers = (each.nan_to_num(0, 0, 0) for each in found)  # float16 may overflow
-            before.append(at_input)
-            batches.append({layer: (seen[layer][0], each) for layer, each in zip(layers, at_layers, strict=True)})
-
-    def joined(layer: nn.Module, side: int) -> Tensor:
-        return torch.cat([batch[layer][side].flatten(0, -2) for batch in batches])
-
-    return {layer: (joined(layer, 0), joined(layer, 1)) for layer in layers}, before
+        for pair in zip(network.batches(hidden), network.batches(gradient), strict=True):
+            for found, layer in zip(_gradients(network, block, *pair, outputs), order, strict=True):
+                signals[layer][1].append(found.flatten(0, -2))
+            del outputs[:], order[:]
+    return signals
 
 
 def _block_harm(
@@ -124,35 +138,43 @@ def _block_harm(
         paths = network.family.paths(block, group)
         layers = network.layers(block, group)
         profile = profiles[group_name(block, group)]
-        scales = profile.scales(profile.exponent).to(network.device)
-        inputs = signals[layers[0]][0].float() / scales
-        hessian = inputs.T @ inputs / len(inputs)
-        gptq = Compensation(hessian, Settings.damping)
-        scaled = (network.original(block, group) * scales).split(network.rows(block, group))
+        scales = profile.scales(profile.exponent)
+        inputs = torch.cat(signals[layers[0]][0])
+        gptq = Compensation(_hessian(inputs / scales), Settings.damping)
+        scaled = network.original(block, group).mul_(scales).split(network.rows(block, group))
         for candidate in candidates:
             if members := [paths.index(path) for path in candidate.part.shapes if path in paths]:
                 weights = torch.cat([scaled[k] for k in members])
-                gradients = torch.cat([signals[layers[k]][1] for k in members], 1)
-                miss = inputs @ (gptq.round(weights, candidate.tried).dense() - weights).T
-                harm[candidate.part.name] = candidate.harm(_cost(miss, gradients, tokens), weights, hessian)
+                miss = gptq.round(weights, candidate.tried).dense().sub_(weights).div_(scales)
+                miss = nn.functional.linear(inputs, miss.to(inputs))
+                gradients = torch.cat([torch.cat(signals[layers[k]][1]) for k in members], 1)
+                sample = weights[sampled(len(weights))].contiguous()
+                harm[candidate.part.name] = candidate.harm(_cost(miss, gradients, tokens), sample, gptq.damped)
+                del weights, miss, gradients
+        del gptq, scaled
     return harm
 
 
+def _hessian(inputs: Tensor) -> Tensor:
+    return (inputs.T @ inputs).div_(len(inputs))
+
+
 def _table_harm(
-    network: Network, candidate: Candidate, tokens: Tensor, features: Tensor, gradients: list[Tensor]
+    network: Network, candidate: Candidate, tokens: Tensor, features: Tensor, gradient: Tensor
 ) -> dict[str, float]:
     """A tied table does harm at both ends of the model."""
     (path,) = candidate.part.shapes
     name = f"{path}.weight"
-    weights = network.stored_outer(name)
-    rounded = round_table(network, path, candidate.tried, features, Settings.damping).dense()
-    exact = torch.cat(network.embed(tokens))
-    network.install_outer(name, rounded)
-    divergence = _cost(torch.cat(network.embed(tokens)) - exact, torch.cat(gradients), tokens)
-    network.install_outer(name, weights)
-    if network.is_head(name):
-        divergence += _head_cost(network, (rounded - weights).to(features), features)
-    return candidate.harm(divergence, weights, table_hessian(network, path, features))
+    pieces = round_table(network, name, candidate.tried, features, Settings.damping)
+    miss = network.table(name, (rounded.dense().sub_(piece) for piece, rounded in pieces))
+    divergence = _head_cost(network, miss, features) if name == network.weights.head else 0.0
+    if name == network.weights.embedding:
+        exact = network.embed(tokens)
+        network.embedding += miss
+        divergence += _cost(network.embed(tokens) - exact, gradient, tokens)
+    network.release()
+    sample = network.take(network.weights.read(name, sampled(len(miss)))).float().contiguous()
+    return candidate.harm(divergence, sample, damp(table_hessian(network, name, features), Settings.damping))
 
 
 def _head_cost(network: Network, miss: Tensor, features: Tensor) -> float:
@@ -167,5 +189,5 @@ def _head_cost(network: Network, miss: Tensor, features: Tensor) -> float:
 
 def _cost(miss: Tensor, gradients: Tensor, tokens: Tensor) -> float:
     """In nats a token. A row's error adds up over the tokens of a sequence, and rows are rounded independently."""
-    effects = (miss.float() * gradients).reshape(*tokens.shape, -1).sum(1)
+    effects = miss.float().mul_(gradients).reshape(*tokens.shape, -1).sum(1)
     return float(effects.square().sum()) / 2 / tokens[:, 1:].numel()

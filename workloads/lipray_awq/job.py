@@ -2,27 +2,27 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-import torch
-
 from lipray.files import write_atomically
-from lipray_awq import stages, tuning
 from lipray_awq.allocation import Harm, Menu
-from lipray_awq.formats import Format, Quantized, open_format
+from lipray_awq.formats import Format, Packer, open_format
 from lipray_awq.grids import Grid
-from lipray_awq.harm import Candidate, estimate_harm
+from lipray_awq.harm import Candidate
+from lipray_awq.needs import Needs
 from lipray_awq.objective import Axes
 from lipray_awq.own_files import OwnFiles
+from lipray_awq.pipeline import Model, Pipeline
 from lipray_awq.placement import StageRunner, stage_runner
 from lipray_awq.preflight import Subject, examine
-from lipray_awq.progress import is_out_of_memory, progress, say
+from lipray_awq.progress import is_out_of_memory, say
 from lipray_awq.rounding import Quantizer
 from lipray_awq.saving import Saver, has_autoawq_copy
 from lipray_awq.scaling import Profile
@@ -37,7 +37,7 @@ _IDENTITY = ("dtype", "seed", "seq_len", "calibration_tokens", "search_tokens", 
 # Where layers differ, AWQ's grid runs before their widths are known. Its choice matters little after GPTQ.
 _GRID_BITS = 4
 _GRID_GROUP = 64
-_GRID_SHARE = 0.25  # of --search-tokens
+_QUICK_SHARE = 0.25  # of --search-tokens, for a quick grid
 _MOST_TUNED_BITS = 4
 
 
@@ -51,18 +51,21 @@ def quantize(settings: Settings) -> dict[str, Any]:
     menu = Menu(subject.parts, file_format, settings)
     if settings.rounds_embedding and has_autoawq_copy(settings.out):
         raise ValueError(f"{settings.out} has an AutoAWQ copy, which cannot take --embedding-bits. Give a new folder.")
-    check_method(settings, subject.blocks * subject.family.dimensions)
+    check_method(settings, subject.weights.blocks * subject.weights.family.dimensions)
     texts = load_texts(settings, subject.tokenizer)
-    if max(int(tokens.max()) for tokens in texts.sets) >= subject.vocabulary:
-        raise ValueError(f"The tokenizer of {settings.model} gives ids past the model's {subject.vocabulary:,} words.")
+    if max(int(tokens.max()) for tokens in texts.sets) >= (words := subject.weights.config.vocab_size):
+        raise ValueError(f"The tokenizer of {settings.model} gives ids past the model's {words:,} words.")
     for warning in subject.warnings + menu.warnings:
         say(f"Warning: {warning}")
-    identity = _identity(settings)
-    identity |= {"the model's fingerprint": subject.fingerprint, "the text's fingerprint": texts.digest()}
-    identity[WEIGHTS_DIGEST] = subject.digest
-    with stage_runner(settings) as runner, open_workspace(settings.out, identity) as workspace:
-        _follow_config(workspace, subject.computation)
-        return _Job(settings, subject, file_format, menu, texts, workspace, runner).run()
+    with stage_runner(settings, subject.checkpoint) as runner:
+        needs = Needs(subject, menu, texts, settings, runner.room(), runner.spreads)
+        settings = needs.check()
+        fingerprint, digest = subject.digests()
+        identity = _identity(settings)
+        identity |= {"the model's fingerprint": fingerprint, "the text's fingerprint": texts.digest()}
+        with open_workspace(settings.out, identity | {WEIGHTS_DIGEST: digest}) as workspace:
+            _follow_config(workspace, subject.computation)
+            return _Job(settings, subject, file_format, menu, texts, workspace, runner, needs).run()
 
 
 def _follow_config(workspace: Workspace, computation: dict[str, Any]) -> None:
@@ -95,7 +98,9 @@ class _Job:
         texts: Texts,
         workspace: Workspace,
         runner: StageRunner,
+        needs: Needs,
     ) -> None:
+        self._needs = needs
         self._runner = runner
         self._settings = settings
         self._subject = subject
@@ -110,13 +115,11 @@ class _Job:
         if not settings.is_uniform:
             inputs = (inputs for part in menu.parts if part.kind == "layers" for _, inputs in part.shapes.values())
             self._quantizer = Quantizer(_GRID_BITS, math.gcd(_GRID_GROUP, *inputs))
-        self._profiles: dict[str, Profile] = {}
+        self._pipeline = Pipeline(subject.weights, self._quantizer, texts, settings.search_sequences, workspace, runner)
+        self._profiles: Mapping[str, Profile] = {}
         self._recipes: dict[str, Recipe] = {}
         self._losses: dict[str, Losses] = {}
-        # The best rounding so far on the check text, and its model if this run has built it.
-        self._best = ""
-        self._model: Quantized | None = None
-        self._tuned: Quantized | None = None
+        self._best = ""  # the best rounding so far, on the check text
 
     def run(self) -> dict[str, Any]:
         settings = self._settings
@@ -131,7 +134,7 @@ class _Job:
         if self._workspace.get("grid") is None:
             self._saver.try_saving(self._grids())
         self._measure("unquantized", Recipe("none"))
-        if settings.is_uniform:
+        if settings.is_uniform and self._has_baselines():
             self._measure("rtn", self._recipe("nearest"))
         self._calibrate()
         if settings.size:
@@ -139,17 +142,12 @@ class _Job:
         engines = self._format.engines(self._grids())
         say(engines)
 
-        axes = Axes(self._subject.family, self._profiles)
+        axes = Axes(self._subject.weights.family, self._profiles)
         awq = axes.exponents(axes.start)
         found, evaluations = self._round(axes)
         tuned = self._tune() if self._tunes() else None
-        key = self._recipes[self._best].key()
-        if tuned and tuned["kl_after"] < tuned["kl_before"]:
-            kept = "tuned"
-            saved = self._saver.save(f"{key} tuned", self._tuned_model)
-        else:
-            kept = self._best
-            saved = self._saver.save(key, self._best_model)
+        kept = "tuned" if tuned and tuned["kl_after"] < tuned["kl_before"] else self._best
+        saved = self._save(tuned=kept == "tuned")
         sources = [", ".join(map(public_name, text.split(", "))) for text in texts.held_out]
         summary = {
             "model": public_name(settings.model),
@@ -172,7 +170,23 @@ class _Job:
         figures = settings.out / "lipray.json"
         self._own_files.write(settings.out / "README.md", model_card(summary).encode(), lambda: _card_of(figures))
         write_atomically(figures, json.dumps(summary, indent=2).encode())
+        self._workspace.clear()
         return summary
+
+    def _has_baselines(self) -> bool:
+        """Whether AWQ itself is measured: where the saved model may be its, on request, or if that is paid for."""
+        settings = self._settings
+        paid = f"losses {self._recipe('nearest').key()}" in self._workspace
+        return settings.baselines or settings.searches or settings.rounding == "nearest" or paid
+
+    def _save(self, *, tuned: bool) -> dict[str, Any]:
+        key = self._recipes[self._best].key()
+        model = cache(self._tuned_model if tuned else partial(self._build, self._best))
+
+        def pack(output: str, packer: Packer) -> Sequence[Any]:
+            return self._pipeline.pack(model(), packer, key, "tuned" if tuned else "untuned", output)
+
+        return self._saver.save(f"{key} tuned" if tuned else key, self._grids(), pack)
 
     def _tunes(self) -> bool:
         """By default where it has been seen to pay, or has been paid for already."""
@@ -185,7 +199,7 @@ class _Job:
         bits = sum(grid.bits * sizes[path] for path, grid in grids.items()) / sum(sizes[path] for path in grids)
         # GGUF's 4-bit types lose less, and gained nothing from it.
         pays = bits < _MOST_TUNED_BITS if self._settings.format == "gguf" else bits <= _MOST_TUNED_BITS
-        return pays or self._tuning_key() in self._workspace
+        return self._tuning_key() in self._workspace or (pays and self._needs.has_room_to_tune())
 
     def _grids(self) -> dict[str, Grid]:
         return self._menu.grids(self._plan, "embedding", "layers", "head")
@@ -201,17 +215,16 @@ class _Job:
         )
 
     def _calibrate(self) -> None:
-        self._profiles = self._workspace.profiles() or {}
-        if not self._profiles:
-            sequences = self._settings.search_sequences
-            if not self._settings.is_uniform:
-                sequences = math.ceil(_GRID_SHARE * sequences)
-            args = self._subject.checkpoint, self._quantizer, self._texts.calibration, sequences
-            blocks = self._runner.run(
-                stages.calibrate, args, lambda made: _take(made, "AWQ's grid", self._subject.blocks)
-            )
-            self._profiles = {name: profile for block in blocks for name, profile in block.items()}
-            self._workspace.put_profiles(self._profiles)
+        """The grid is autoawq's where that is a baseline. Else a quick one serves, since GPTQ hardly minds."""
+        settings = self._settings
+        quick = not (settings.is_uniform and self._has_baselines())
+        if self._workspace.get("grid") is None or (self._workspace.get("quick grid") and not quick):
+            sequences = math.ceil((_QUICK_SHARE if quick else 1) * settings.search_sequences)
+            blocks = self._pipeline.profiles(sequences, quick=quick)
+            self._workspace.put("quick grid", True)  # until the exponents are stored
+            self._workspace.put_profiles(blocks)
+            self._workspace.put("quick grid", quick)
+        self._profiles = self._workspace.profiles()
         for part in self._subject.parts:
             if part.name in self._profiles and self._profiles[part.name].neutral:
                 paths = ", ".join(part.shapes)
@@ -222,11 +235,9 @@ class _Job:
         if self._workspace.get("harm") is None:
             offered = [(part, self._format.choices(part)) for part in self._menu.parts]
             candidates = [Candidate(part, [each.grid for each in choices if each.grid]) for part, choices in offered]
-            tokens = self._texts.calibration[: self._settings.search_sequences]
-            args = self._subject.checkpoint, [each for each in candidates if each.grids], self._profiles, tokens
-            steps = self._subject.blocks + 1
-            found = self._runner.run(estimate_harm, args, lambda made: _take(made, "weighing the parts", steps))
-            self._workspace.put("harm", {name: harm for some in found for name, harm in some.items()})
+            self._workspace.put(
+                "harm", self._pipeline.harm([each for each in candidates if each.grids], self._profiles)
+            )
         return self._workspace.get("harm")
 
     def _round(self, axes: Axes) -> tuple[dict[str, float], int]:
@@ -235,12 +246,12 @@ class _Job:
         awq = found = axes.exponents(axes.start)
         evaluations = 0
         searches = settings.searches
-        if searches or settings.is_uniform or settings.rounding == "nearest":
+        if self._has_baselines():
             self._measure("awq", self._recipe("nearest", awq))
         if searches:
-            self._release_gpu()
+            self._runner.close()
             searched = self._texts.calibration[: settings.search_sequences]
-            args = self._subject.checkpoint, self._quantizer, self._profiles, searched
+            args = self._subject.checkpoint, self._quantizer, dict(self._profiles), searched
             found, evaluations = search(settings, axes, args, self._workspace.folder, self._recipes["awq"].layers)
             self._measure("search", self._recipe("nearest", found))
         if settings.rounding == "gptq":
@@ -249,10 +260,6 @@ class _Job:
                 self._measure("search+gptq", self._recipe("gptq", found))
         return found, evaluations
 
-    def _release_gpu(self) -> None:
-        self._runner.close()
-        torch.cuda.empty_cache()
-
     def _beats(self, stage: str, other: str) -> bool:
         return fmean(self._losses[stage].check) < fmean(self._losses[other].check)
 
@@ -260,32 +267,28 @@ class _Job:
         """Find a stage's losses, and keep it if it is the best so far on the check text."""
         self._recipes[stage] = recipe
         stored = self._workspace.get(f"losses {recipe.key()}")
-        model = None
         if stored is None:
-            model = self._build(stage)
+            self._build(stage)
         else:
             self._losses[stage] = self._by_text(stored)
-        if stage != "unquantized" and (not self._best or self._beats(stage, self._best)):
-            self._best = stage
-            self._model = model
+        if stage == "unquantized":
+            return
+        loser, self._best = (
+            (self._best, stage) if not self._best or self._beats(stage, self._best) else (stage, self._best)
+        )
+        if loser and (key := self._recipes[loser].key()) != self._recipes[self._best].key():
+            self._workspace.clear(key)
 
     def _by_text(self, losses: list[float]) -> Losses:
         rest = iter(losses)
         check, *held_out = (list(islice(rest, len(tokens))) for tokens in self._texts.sets[1:])
         return Losses(check, held_out)
 
-    def _build(self, stage: str) -> Quantized:
+    def _build(self, stage: str) -> Model:
         """A model that is built again is measured again, since another machine or version may round differently."""
         recipe = self._recipes[stage]
-        measured = torch.cat(self._texts.sets[1:])
-
-        def gather(made: Iterator[Any]) -> tuple[Quantized, list[float]]:
-            outer = next(made) if recipe.tables else {}
-            blocks = _take(made, f"{stage}, rounding", self._subject.blocks) if recipe.rounding != "none" else []
-            return Quantized(blocks, outer, self._grids()), _take(made, f"{stage}, measuring", len(measured))
-
-        args = self._subject.checkpoint, self._quantizer, recipe, self._profiles, self._texts.calibration, measured
-        model, losses = self._runner.run(stages.build, args, gather)
+        model = self._pipeline.round(stage, recipe, self._profiles)
+        losses = list(self._pipeline.measure(f"{stage}, measuring", model, recipe.key())["losses"])
         if not all(map(math.isfinite, losses)):
             raise RuntimeError(f"The {stage} model's loss is not finite. Try --dtype float32, in a new folder.")
         if self._workspace.get(f"losses {recipe.key()}") not in (None, losses):
@@ -294,15 +297,10 @@ class _Job:
         self._losses[stage] = self._by_text(losses)
         return model
 
-    def _best_model(self) -> Quantized:
-        if self._model is None:
-            self._model = self._build(self._best)
-        return self._model
-
     def _tune(self) -> dict[str, Any] | None:
         """The check text's KL divergence before and after tuning the best stage, or None if that cannot be had."""
         if self._workspace.get(self._tuning_key()) is None:
-            self._best_model()
+            self._build(self._best)
             try:
                 self._tuned_model()
             except (RuntimeError, MemoryError) as error:
@@ -321,25 +319,12 @@ class _Job:
     def _tuning_key(self) -> str:
         return f"tuning {self._recipes[self._best].key()}"
 
-    def _tuned_model(self) -> Quantized:
-        if self._tuned is not None:
-            return self._tuned
-        model = self._best_model()
-        calibration, check, *others = self._texts.sets
-        held_out = torch.cat(others)
-
-        def gather(made: Iterator[Any]) -> tuple[Quantized, dict[str, Any]]:
-            _take(made, "tuning", len(calibration))
-            divergences = next(made)
-            blocks = list(islice(made, len(model.blocks)))
-            tuned = replace(model, blocks=blocks, outer=next(made))
-            return tuned, {"kl": divergences, "losses": _take(made, "tuned, measuring", len(check) + len(held_out))}
-
-        args = self._subject.checkpoint, model, self._format.dtype, calibration, check, held_out
-        self._tuned, found = self._runner.run(tuning.tune, args, gather)
+    def _tuned_model(self) -> Model:
+        model = self._build(self._best)
+        tuned, found = self._pipeline.tune(self._recipes[self._best].key(), model, self._format.dtype)
         self._workspace.put(self._tuning_key(), found)
         self._losses["tuned"] = self._by_text(found["losses"])
-        return self._tuned
+        return tuned
 
 
 def _card_of(figures: Path) -> bytes | None:
@@ -347,13 +332,3 @@ def _card_of(figures: Path) -> bytes | None:
     with suppress(OSError, ValueError, KeyError):
         return model_card(json.loads(figures.read_bytes())).encode()
     return None
-
-
-def _take(made: Iterator[Any], title: str, count: int) -> list[Any]:
-    """The next items of a stage, with their progress shown."""
-    items = []
-    with progress(title, count) as step:
-        for item in islice(made, count):
-            items.append(item)
-            step()
-    return items

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from lipray_awq.network import MOST_LOGITS, Network
+from lipray_awq.network import Network
 
 # The share of the KL divergence from the unquantised model; the rest is cross-entropy.
 _KL_SHARES = {"mixed": 0.5, "kl": 1.0}
@@ -39,7 +39,7 @@ class _SampledLoss:
         self._head = network.head[words]
         self._offsets = -chance[words].log().float()
         self._kl_share = kl_share
-        self._rows = max(1, MOST_LOGITS // len(words))
+        self._rows = max(1, network.limits.logits // len(words))
         self._targets = torch.searchsorted(words, targets)[:, None].split(self._rows)
         self._wanted = [self._log_probabilities(piece).exp_() for piece in features.split(self._rows)]
         self._entropy = float(torch.cat([torch.special.entr(wanted).sum(1) for wanted in self._wanted]).mean())

@@ -1,29 +1,25 @@
-"""A causal language model, taken apart so that it can be run from any block."""
+"""A causal language model, taken apart so that only the blocks in use need be on the device."""
 
 import inspect
-import os
-from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import AutoModelForCausalLM
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers.pytorch_utils import Conv1D
-from transformers.utils.logging import disable_progress_bar
 
-from lipray_awq.families import Group, family_of
+from lipray_awq.devices import LIMITS, Tree, fastest_type, moved, products
+from lipray_awq.families import Group
+from lipray_awq.grids import Tensors, dense
+from lipray_awq.weights import Weights
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
 
-# Tokens in a batch, and rows in a piece of the logits. A CPU is quickest when they stay in its cache.
-_BATCH_TOKENS = {"cuda": 8192, "cpu": 1024}
-_LOGIT_ROWS = {"cuda": 8192, "cpu": 128}
-# The most logits in a piece: 256 MiB in float32, and under 1 GB with the copies that a loss makes.
-MOST_LOGITS = 1 << 26
-_SAMPLED_TOKENS = 8192  # in a batch that the model writes, all of whose keys and values are kept
-_FIRST_BFLOAT16_GPU = 8  # CUDA's compute capability of Ampere
-MERGE_ADVICE = "Merge it into the model, as PEFT's merge_and_unload() does, and save that in a new folder."
+SAMPLED_TOKENS = 8192  # in a batch that the model writes, all of whose keys and values are kept
+_SHORT_SEQUENCE = 256
 
 
 class Checkpoint:
@@ -43,31 +39,11 @@ class Checkpoint:
     def on_cpu(self) -> "Checkpoint":
         return Checkpoint(self.name, self.dtype, self.trust_remote_code, may_use_gpu=False)
 
-    def load(self) -> Any:
-        """The model on the CPU, in the type that it is stored in."""
-        disable_progress_bar()
-        # Else a hub model that has only .bin weights is sent for conversion, and downloaded a second time.
-        os.environ.setdefault("DISABLE_SAFETENSORS_CONVERSION", "1")
-        model, found = AutoModelForCausalLM.from_pretrained(
-            self.name, dtype="auto", trust_remote_code=self.trust_remote_code, output_loading_info=True
-        )
-        if missing := sorted(found["missing_keys"]):
-            raise ValueError(f"{self.name} is no complete causal language model: it has no weights for {missing[0]}.")
-        if adapted := sorted(name for name in found["unexpected_keys"] if "lora_" in name):
-            raise ValueError(f"{self.name} has an adapter's weights, such as {adapted[0]}. {MERGE_ADVICE}")
-        # Where the files hold a head of its own, transformers uses it, whatever the config says.
-        model.config.tie_word_embeddings = model.get_output_embeddings().weight is model.get_input_embeddings().weight
-        return model.eval().requires_grad_(False)
+    def open(self) -> Weights:
+        return Weights(self.name, trusted=self.trust_remote_code)
 
-
-def fastest_type(device: torch.device, stored: torch.dtype) -> torch.dtype:
-    """Half precision where the hardware has it. Emulated bfloat16 is several times slower than float32."""
-    if device.type == "cuda":
-        if stored == torch.float16 or torch.cuda.get_device_capability()[0] < _FIRST_BFLOAT16_GPU:
-            return torch.float16
-        return torch.bfloat16
-    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
-    return torch.bfloat16 if native else torch.float32
+    def device(self) -> torch.device:
+        return torch.device("cuda" if self.may_use_gpu and torch.cuda.is_available() else "cpu")
 
 
 def matrix(layer: nn.Module) -> Tensor:
@@ -92,23 +68,25 @@ class _Reached(Exception):
 
 def input_of(layer: nn.Module, outer: nn.Module, call: Call) -> Tensor:
     """What `layer` is given when `outer` is called. Nothing after it runs."""
-    return inputs_of([layer], outer, call)[0]
+    seen = []
 
+    def note(_: nn.Module, args: tuple[Any, ...]) -> None:
+        seen.append(args[0])
+        raise _Reached
 
-def inputs_of(layers: list[nn.Module], outer: nn.Module, call: Call) -> list[Tensor]:
-    """Likewise for several, up to the last of them."""
-    seen = {}
-
-    def note(layer: nn.Module, args: tuple[Any, ...]) -> None:
-        seen[layer] = args[0]
-        if len(seen) == len(layers):
-            raise _Reached
-
-    with ExitStack() as hooks, suppress(_Reached):
-        for layer in layers:
-            hooks.enter_context(layer.register_forward_pre_hook(note))
+    with layer.register_forward_pre_hook(note), suppress(_Reached):
         outer(*call[0], **call[1])
-    return [seen[layer] for layer in layers]
+    return seen[0]
+
+
+@contextmanager
+def answering(module: nn.Module, output: Any) -> Iterator[None]:
+    """Let a module give this output, and compute nothing."""
+    module.forward = lambda *_, **__: output
+    try:
+        yield
+    finally:
+        del module.forward
 
 
 def calls_of(modules: list[nn.Module], outer: nn.Module, call: Call) -> tuple[dict[nn.Module, Call], Any]:
@@ -125,80 +103,178 @@ def calls_of(modules: list[nn.Module], outer: nn.Module, call: Call) -> tuple[di
 
 
 class Network:
-    """A loaded model, for sequences of one length. Hidden states are lists of batches.
+    """A model for sequences of one length. It starts without blocks: `focus` reads one, and `hold_all` every one.
+
+    Hidden states are a tensor with a row for each sequence, or a list of batches of those rows.
 
     Attributes:
-        stored_type: the type of the checkpoint's tensors, which the quantised checkpoint keeps.
-        head: the output embedding less its mean row. That leaves the probabilities as they are, and brings GPT-2's
-            logits from about −100, where bfloat16 steps by 0.5, to about 0.
         tail: the modules between the last block and the head.
         tail_names: the names in the whole model of their weights.
     """
 
     def __init__(self, checkpoint: Checkpoint, seq_len: int) -> None:
-        model = checkpoint.load()
-        self.family = family_of(model.config)
-        self.stored_type = model.dtype
-        self.device = torch.device("cuda" if checkpoint.may_use_gpu and torch.cuda.is_available() else "cpu")
+        self.weights = weights = checkpoint.open()
+        self.family = weights.family
+        self.device = checkpoint.device()
+        self.limits = LIMITS[self.device.type]
         auto = checkpoint.dtype == "auto"
-        self.dtype = fastest_type(self.device, model.dtype) if auto else getattr(torch, checkpoint.dtype)
-        self.blocks = list(model.get_submodule(self.family.blocks))
-        self._stored = [dict(block.state_dict()) for block in self.blocks]
-        # A tied head is listed under the embedding's name alone.
-        self._outer = {name: p for name, p in model.named_parameters() if not name.startswith(self.family.blocks)}
-        self._stored_outer = {name: parameter.data for name, parameter in self._outer.items()}
-        self._output_embedding = model.get_output_embeddings().weight
-        self._set_head(self._output_embedding)
-        # Not model.to(dtype), which would round the rotary frequencies too.
-        for parameter in model.base_model.parameters():
-            parameter.data = parameter.data.to(self.device, self.dtype)
-        self._body = model.base_model.to(self.device)
-        modules = dict(model.named_modules())
+        self.dtype = fastest_type(self.device, weights.dtype) if auto else getattr(torch, checkpoint.dtype)
+        self._model = weights.skeleton()
+        self._body = self._model.base_model
+        modules = dict(self._model.named_modules())
+        for module in modules.values():
+            for name, buffer in list(module.named_buffers(recurse=False)):
+                setattr(module, name, buffer.to(self.device))
+        self.blocks = list(modules[self.family.blocks])
         paths = [path for path in self.family.tail if path in modules]
         self.tail = nn.Sequential(*(modules[path] for path in paths))
         self.tail_names = {f"{k}.weight": f"{path}.weight" for k, path in enumerate(paths)}
-        self._batch = max(1, _BATCH_TOKENS[self.device.type] // seq_len)
-        # No sequence is padded, so the masks and positions of one serve every batch.
-        probe = torch.zeros((1, seq_len), dtype=torch.long, device=self.device)
-        seen, _ = calls_of(self.blocks, self._body, ((probe,), {"use_cache": False}))
-        self._arguments = [(seen[block][0][1:], seen[block][1]) for block in self.blocks]
+        self._batch = max(1, self.limits.batch_tokens // seq_len)
+        self._unfused = self.device.type == "cpu" and seq_len <= _SHORT_SEQUENCE
+        self._held: list[int] = []
+        self._originals: dict[str, Tensor] = {}  # of the block in focus
+        self.install_outer({})
+        self._arguments = self._probe(seq_len)
 
-    def _set_head(self, weights: Tensor) -> None:
-        weights = weights.float()
-        self.head = (weights - weights.mean(0)).to(self.device, self.dtype)
+    def _probe(self, seq_len: int) -> list[Call]:
+        """Each block's arguments but the first. No sequence is padded, so one's masks and positions serve for all."""
+        words = torch.zeros((1, seq_len, self.weights.shapes[self.weights.embedding][1]), device=self.device)
+        call: Call = (), {"inputs_embeds": words.to(self.dtype), "use_cache": False}
+        hidden = input_of(self.blocks[0], self._body, call)
+        with ExitStack() as stack:
+            for block in self.blocks:
+                stack.enter_context(answering(block, hidden))
+            seen, _ = calls_of(self.blocks, self._body, call)
+        return [(seen[block][0][1:], seen[block][1]) for block in self.blocks]
 
-    def batches(self, tokens: Tensor) -> list[Tensor]:
-        return list(tokens.to(self.device).split(self._batch))
+    def take(self, tree: Tree) -> Tree:
+        """A copy on the device. On a CPU too, where a product's last bits depend on its inputs' alignment."""
+        return moved(tree, self.device, copy=True)
 
-    def embed(self, tokens: Tensor) -> list[Tensor]:
+    def focus(self, block: int, changes: Tensors | None = None) -> nn.Module:
+        """Hold this block alone, with these tensors in place of its own."""
+        self.release()
+        self._originals = self._hold(block, changes or {})
+        return self.blocks[block]
+
+    def hold_all(self, changes: Sequence[Tensors] | None = None) -> "Network":
+        self.release()
+        for block in range(len(self.blocks)):
+            self._hold(block, changes[block] if changes else {})
+        return self
+
+    def _hold(self, block: int, changes: Tensors) -> dict[str, Tensor]:
+        self._held.append(block)
+        originals = {}
+        for name in self.weights.names(block):
+            value = changes.get(name.removeprefix(self.weights.prefix(block)))
+            if value is None:
+                value = originals[name] = self.take(self.weights.read(name))
+            else:
+                value = dense(self.take(value), transposed=self.family.transposed)
+            self._set(name, value)
+        return originals
+
+    def release(self) -> None:
+        """Free the device of the blocks and the tables."""
+        while self._held:
+            for name in self.weights.names(self._held.pop()):
+                self._set(name, torch.empty(self.weights.shapes[name], device="meta"))
+        self._originals = {}
+        self._drop_tables()
+
+    def install_outer(self, changes: Tensors) -> None:
+        """Put these in place of the model's own tensors outside the blocks, and undo earlier changes there."""
+        self._outer = changes
+        self._drop_tables()
+        for name in self.weights.names(len(self.blocks)):
+            if name not in (self.weights.embedding, self.weights.head):
+                self._set(name, self.take(changes[name] if name in changes else self.weights.read(name)))
+
+    def _set(self, name: str, value: Tensor) -> None:
+        path, _, kind = name.rpartition(".")
+        setattr(self._model.get_submodule(path), kind, nn.Parameter(value.to(self.dtype), requires_grad=False))
+
+    def _drop_tables(self) -> None:
+        for table in ("embedding", "head"):
+            vars(self).pop(table, None)
+
+    def table_pieces(self, name: str, rounded: Any = None) -> Iterator[Tensor]:
+        """The rows of the original embedding or head, or of a rounded one, in float32."""
+        rows, width = self.weights.shapes[name]
+        count = max(self.limits.table_weights // width, 1)
+        starts = range(0, rows, count)
+        if rounded is None:
+            return (self.take(self.weights.read(name, slice(start, start + count))).float() for start in starts)
+        return (self.take(piece).dense() for piece in rounded.split([min(count, rows - start) for start in starts]))
+
+    def table(self, name: str, pieces: Iterator[Tensor]) -> Tensor:
+        """From such pieces, the whole in the type that is computed in."""
+        table = torch.empty(self.weights.shapes[name], dtype=self.dtype, device=self.device)
+        done = 0
+        for piece in pieces:
+            table[done : done + len(piece)] = piece
+            done += len(piece)
+        return table
+
+    @cached_property
+    def embedding(self) -> Tensor:
+        name = self.weights.embedding
+        return self.table(name, self.table_pieces(name, self._outer.get(name)))
+
+    @cached_property
+    def head(self) -> Tensor:
+        """The output embedding less its mean row.
+
+        That leaves the probabilities as they are, and brings GPT-2's logits from about −100, where bfloat16 steps by
+        0.5, to about 0. Any row near the mean does so, and that of the first piece is at hand.
+        """
+        name = self.weights.head
+        mean = next(self.table_pieces(name)).mean(0)
+        return self.table(name, (piece.sub_(mean) for piece in self.table_pieces(name, self._outer.get(name))))
+
+    def batches(self, rows: Tensor) -> list[Tensor]:
+        return list(rows.to(self.device).split(self._batch))
+
+    def embed(self, tokens: Tensor) -> Tensor:
         """The first block's input."""
-        return [input_of(self.blocks[0], self._body, ((ids,), {"use_cache": False})) for ids in self.batches(tokens)]
+        calls = (((), {"inputs_embeds": self.embedding[ids], "use_cache": False}) for ids in self.batches(tokens))
+        return torch.cat([input_of(self.blocks[0], self._body, call) for call in calls])
 
     def call(self, block: int, hidden: Tensor) -> Call:
         args, kwargs = self._arguments[block]
         return (hidden, *args), kwargs
 
-    def advance(self, block: int, hidden: list[Tensor], module: nn.Module | None = None) -> list[Tensor]:
-        """The output of a block, or of a module that stands in for it."""
-        run = module or self.blocks[block]
-        return [first(run(*args, **kwargs)) for args, kwargs in (self.call(block, batch) for batch in hidden)]
+    def advance(self, block: int, hidden: list[Tensor]) -> list[Tensor]:
+        """The output of a block."""
+        calls = (self.call(block, batch) for batch in hidden)
+        return [first(self.blocks[block](*args, **kwargs)) for args, kwargs in calls]
+
+    def push(self, block: int, hidden: Tensor) -> Tensor:
+        """Likewise, in place of its input."""
+        for batch in self.batches(hidden):
+            batch.copy_(self.advance(block, [batch])[0])
+        return hidden
 
     def features(self, hidden: list[Tensor]) -> Tensor:
         """From the last block's output, the head's input: a row for each token that has a successor."""
         return torch.cat([self.tail(batch)[:, :-1].flatten(0, 1) for batch in hidden])
 
     def forward(self, tokens: Tensor) -> Tensor:
+        """The features, from a network that holds all its blocks."""
         hidden = self.embed(tokens)
         for block in range(len(self.blocks)):
-            hidden = self.advance(block, hidden)
-        return self.features(hidden)
+            self.push(block, hidden)
+        return self.features(self.batches(hidden))
 
     def sample(self, openings: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """Sequences that the model writes on from these first tokens, and their features, a sequence to a row."""
         generator = torch.Generator().manual_seed(0)
-        batches = openings.to(self.device).split(max(1, _SAMPLED_TOKENS // length))
-        tokens, features = zip(*(self._sample_batch(batch, length, generator) for batch in batches), strict=True)
-        return torch.cat(tokens).cpu(), torch.cat(features)
+        batches = openings.to(self.device).split(max(1, SAMPLED_TOKENS // length))
+        # Some versions of transformers find the rotary angles by a float32 product.
+        with products(quick=False):
+            tokens, features = zip(*(self._sample_batch(batch, length, generator) for batch in batches), strict=True)
+        return torch.cat(tokens), torch.cat(features)
 
     def _sample_batch(self, openings: Tensor, length: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         # transformers has renamed this argument.
@@ -207,50 +283,42 @@ class Network:
         features = []
         cache = None
         for _ in range(length - 1):
-            states, cache = self._body(tokens[-1][:, None], use_cache=True, **{keyword: cache})[:2]
+            words = self.embedding[tokens[-1][:, None]]
+            states, cache = self._body(inputs_embeds=words, use_cache=True, **{keyword: cache})[:2]
             features.append(states[:, 0])
             tokens.append(draw_words(torch.cat(list(self.logits(features[-1]))).softmax(-1), generator))
         return torch.stack(tokens, 1), torch.stack(features, 1)
 
-    def logits(self, features: Tensor, head: Tensor | None = None) -> Iterator[Tensor]:
+    def logits(self, features: Tensor, head: Tensor | None = None, dtype: Any = torch.float32) -> Iterator[Tensor]:
         """In pieces, because all of them would not fit in memory."""
         head = self.head if head is None else head
-        for piece in features.split(min(_LOGIT_ROWS[self.device.type], MOST_LOGITS // len(head))):
-            yield nn.functional.linear(piece, head).float()
+        for piece in features.split(max(self.limits.logits // len(head), 1)):
+            yield nn.functional.linear(piece, head).to(dtype)
 
     def cross_entropy(self, features: Tensor, tokens: Tensor) -> Tensor:
         """The mean loss of each sequence, in nats."""
         targets = tokens[:, 1:].flatten().to(self.device)
         losses = []
-        done = 0
-        for logits in self.logits(features):
-            losses.append(nn.functional.cross_entropy(logits, targets[done : done + len(logits)], reduction="none"))
-            done += len(logits)
+        for rows, words in zip(*(each.split(self.limits.batch_tokens) for each in (features, targets)), strict=True):
+            totals = []
+            for tile in self.head.split(max(self.limits.tile // len(rows), 1)):
+                logits = nn.functional.linear(rows, tile).float()
+                # The same as logsumexp, which takes a CPU three times as long.
+                totals.append(logits[:, 0] - logits.log_softmax(-1)[:, 0])
+            losses.append(torch.stack(totals).logsumexp(0) - (rows.float() * self.head[words]).sum(-1))
         return torch.cat(losses).view(len(tokens), -1).mean(1)
 
-    def losses(self, tokens: Tensor) -> Iterator[float]:
-        """The model's cross-entropy on each sequence."""
-        for batch in self.batches(tokens) if len(tokens) else []:
-            yield from self.cross_entropy(self.forward(batch), batch).tolist()
-
-    def stored_outer(self, name: str) -> Tensor:
-        """An original parameter from outside the blocks, in float32."""
-        return self._stored_outer[name].to(self.device).float()
-
-    def is_head(self, name: str) -> bool:
-        return self._outer[name] is self._output_embedding
-
-    def install_outer(self, name: str, value: Tensor) -> None:
-        self._outer[name].data = value.to(self._outer[name])
-        if self.is_head(name):
-            self._set_head(value)
+    def differentiating(self) -> AbstractContextManager[Any]:
+        """For passes with gradients. On short sequences, a CPU's fused attention takes twice as long over those."""
+        return sdpa_kernel(SDPBackend.MATH) if self._unfused else nullcontext()
 
     def stored(self, block: int, name: str) -> Tensor | None:
         """A tensor of the original checkpoint in float32, a weight with one row for each output."""
-        if (tensor := self._stored[block].get(name)) is None:
+        name = self.weights.prefix(block) + name
+        if name not in self.weights.shapes:
             return None
-        turned = tensor.ndim == 2 and isinstance(self.blocks[block].get_submodule(name.rpartition(".")[0]), Conv1D)
-        return (tensor.T if turned else tensor).to(self.device).float()
+        tensor = self._originals[name] if name in self._originals else self.take(self.weights.read(name))
+        return (tensor.T if tensor.ndim == 2 and self.family.transposed else tensor).float()
 
     def layers(self, block: int, group: Group) -> list[nn.Module]:
         return [self.blocks[block].get_submodule(name) for name in group.layers]

@@ -1,7 +1,7 @@
 """The objective of the search: from a vector of exponents to the whole model's loss."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ class Axes:
         start: AWQ's exponents for them.
     """
 
-    def __init__(self, family: Family, profiles: dict[str, Profile]) -> None:
+    def __init__(self, family: Family, profiles: Mapping[str, Profile]) -> None:
         self.names: list[str] = []
         self.start: list[float] = []
         self._links: dict[str, tuple[int, float]] = {}
@@ -61,7 +61,7 @@ class ScaleLoss:
         loss: str,
         grids: dict[str, Grid] | None = None,
     ) -> None:
-        self.network = Network(checkpoint, tokens.shape[1])
+        self.network = Network(checkpoint, tokens.shape[1]).hold_all()
         self.axes = Axes(self.network.family, profiles)
         self._quantizer = quantizer
         self._grids = grids or {}
@@ -70,7 +70,7 @@ class ScaleLoss:
         self._installed: dict[str, float | None] = {}
         self._spare: OrderedDict[tuple[str, float | None], Tensor] = OrderedDict()
         # The input of each block, as far as it is still valid, and then the last one's output.
-        self._hidden = [self.network.embed(tokens)]
+        self._hidden = [self.network.batches(self.network.embed(tokens))]
 
     def __call__(self, x: Sequence[float]) -> float:
         exponents = self.axes.exponents(x)

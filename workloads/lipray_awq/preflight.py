@@ -11,11 +11,12 @@ import torch
 from transformers import AutoConfig, AutoTokenizer
 from transformers.utils import find_adapter_config_file
 
-from lipray_awq.companions import source_companions, weight_facts
-from lipray_awq.families import Family, family_of, group_name
-from lipray_awq.network import MERGE_ADVICE, Checkpoint, matrix
+from lipray_awq.companions import source_companions
+from lipray_awq.families import family_of, group_name
+from lipray_awq.network import Checkpoint
 from lipray_awq.serving import serving_warnings
 from lipray_awq.settings import Settings
+from lipray_awq.weights import MERGE_ADVICE, Weights, is_finite
 
 _FINGERPRINT_SAMPLES = 256  # of each tensor; stored jobs depend on it
 _USUAL_GROUP_SIZES = (128, 64, 32, 16)
@@ -48,11 +49,8 @@ class Subject:
     """The model to quantise.
 
     Attributes:
-        fingerprint: of samples of its weights, as every release has stored it. A copy elsewhere matches.
-        digest: of all of its weights.
         computation: the settings of its config that every stage's result depends on.
         companions: its files besides the weights, by name.
-        facts: what a saved config must say of its weights.
         parts: the embedding, each block's groups, and the head unless it is tied.
         other_bytes: the size of every other tensor, by name.
     """
@@ -60,19 +58,26 @@ class Subject:
     checkpoint: Checkpoint
     tokenizer: Any
     companions: dict[str, bytes]
-    family: Family
-    blocks: int
-    vocabulary: int
-    bytes: int
-    fingerprint: str
-    digest: str
+    weights: Weights
     computation: dict[str, Any]
-    facts: dict[str, Any]
     warnings: list[str]
-    config: Any
-    dtype: torch.dtype
     parts: list[Part]
     other_bytes: dict[str, int]
+
+    @property
+    def bytes(self) -> int:
+        return sum(map(math.prod, self.weights.shapes.values())) * self.weights.dtype.itemsize
+
+    def digests(self) -> tuple[str, str]:
+        """Of samples of its weights, as every release has stored it, and of all of them. A copy elsewhere matches."""
+        samples, whole = hashlib.sha256(), hashlib.sha256()
+        for name in self.weights.shapes:
+            numbers = self.weights.read(name).flatten()
+            if not is_finite(numbers):
+                raise ValueError(f"{name} of {self.checkpoint.name} holds a NaN or an infinity.")
+            samples.update(numbers[:: max(len(numbers) // _FINGERPRINT_SAMPLES, 1)].float().numpy().tobytes())
+            whole.update(numbers.view(torch.uint8).numpy())
+        return samples.hexdigest()[:16], whole.hexdigest()[:16]
 
 
 def examine(settings: Settings) -> Subject:
@@ -103,58 +108,45 @@ def examine(settings: Settings) -> Subject:
         raise ValueError(f"--seq-len is {settings.seq_len}, but {name} takes at most {config.max_position_embeddings}.")
     if settings.autoawq and not family.packs:
         raise ValueError(f"AutoAWQ's format has no {config.model_type} models. Leave out --autoawq.")
+    if not config.num_hidden_layers:
+        raise ValueError(f"{name} has no layer to quantise.")
 
     checkpoint = Checkpoint(name, settings.dtype, trusted)
-    model = checkpoint.load()
-    blocks = model.get_submodule(family.blocks)
-    if not len(blocks):
-        raise ValueError(f"{name} has no layer to quantise.")
-    shapes = {path: matrix(blocks[0].get_submodule(path)).shape for group in family.groups for path in group.layers}
+    weights = checkpoint.open()
+    parts = _parts(weights)
+    first = weights.prefix(0)
+    shapes = {
+        path.removeprefix(first): s for part in parts for path, s in part.shapes.items() if path.startswith(first)
+    }
     if settings.is_uniform or len(settings.group_sizes) == 1:
         _check_shapes(shapes, settings)
-    parts = _parts(model, family)
     in_parts = {f"{path}.weight" for part in parts for path in part.shapes}
-    samples, whole = hashlib.sha256(), hashlib.sha256()
-    for path, parameter in model.named_parameters():
-        if not parameter.isfinite().all():
-            raise ValueError(f"{path} of {name} holds a NaN or an infinity.")
-        stride = max(parameter.numel() // _FINGERPRINT_SAMPLES, 1)
-        samples.update(parameter.flatten()[::stride].float().numpy().tobytes())
-        whole.update(parameter.flatten().view(torch.uint8).numpy())
+    others = {path: shape for path, shape in weights.shapes.items() if path not in in_parts}
     computation = {key: getattr(config, key, None) for key in _COMPUTING_KEYS.split()}
     return Subject(
         checkpoint,
         tokenizer,
         source_companions(name, tokenizer),
-        family,
-        blocks=len(blocks),
-        vocabulary=config.vocab_size,
-        bytes=sum(parameter.nbytes for parameter in model.parameters()),
-        fingerprint=samples.hexdigest()[:16],
-        digest=whole.hexdigest()[:16],
+        weights,
         computation=json.loads(json.dumps(computation)),
-        facts=weight_facts(model),
         warnings=serving_warnings(shapes, settings) if family.packs and settings.is_uniform else [],
-        config=config,
-        dtype=model.dtype,
         parts=parts,
-        other_bytes={name: tensor.nbytes for name, tensor in model.named_parameters() if name not in in_parts},
+        other_bytes={path: math.prod(shape) * weights.dtype.itemsize for path, shape in others.items()},
     )
 
 
-def _parts(model: Any, family: Family) -> list[Part]:
-    def shapes(paths: list[str]) -> dict[str, Any]:
-        return {path: tuple(matrix(model.get_submodule(path)).shape) for path in paths}
+def _parts(weights: Weights) -> list[Part]:
+    def shapes(paths: list[str], order: int = 1) -> dict[str, Any]:
+        return {path: weights.shapes[f"{path}.weight"][::order] for path in paths}
 
-    names = {module: name for name, module in model.named_modules()}
-    embedding = model.get_input_embeddings()
-    head = model.get_output_embeddings()
-    parts = [Part("embedding", "embedding", shapes([names[embedding]]))]
-    for block in range(len(model.get_submodule(family.blocks))):
+    family = weights.family
+    parts = [Part("embedding", "embedding", shapes([weights.embedding.removesuffix(".weight")]))]
+    for block in range(weights.blocks):
         for group in family.groups:
-            parts.append(Part(group_name(block, group), "layers", shapes(family.paths(block, group))))
-    if head.weight is not embedding.weight:
-        parts.append(Part("head", "head", shapes([names[head]])))
+            layers = shapes(family.paths(block, group), -1 if family.transposed else 1)
+            parts.append(Part(group_name(block, group), "layers", layers))
+    if weights.head != weights.embedding:
+        parts.append(Part("head", "head", shapes([weights.head_path])))
     return parts
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lipray_awq.gptq import compensated
-from lipray_awq.grids import Matrix
+from lipray_awq.devices import rows_at_once
+from lipray_awq.grids import Ladder
+from lipray_awq.shelf import shelved
 
 _CLIP_SHARES = [1 - k / 20 for k in range(10)]  # autoawq's grid
 _LEAST_RANGE = 1e-5  # of a group, as in autoawq
@@ -15,15 +16,9 @@ _LEAST_RANGE = 1e-5  # of a group, as in autoawq
 _TRIED_STEPS = 10
 _SHRINK_LEVELS = 3.6
 _MOST_SHRINK = 0.6
-_LEAST_ROWS = 32
-_CACHED_WEIGHTS = 1 << 17  # about what a core's cache holds
 
 
-def rows_at_once(weights: Tensor) -> int:
-    """A CPU is several times quicker on rows that stay in its cache."""
-    return len(weights) if weights.is_cuda else max(_CACHED_WEIGHTS // weights.shape[1], _LEAST_ROWS)
-
-
+@shelved
 @dataclass(frozen=True)
 class Rounded:
     """A matrix as `(codes - zero) * step`, with a step and a zero for each row and group of columns."""
@@ -44,7 +39,7 @@ class Rounded:
         return Rounded(self.codes, self.step * factors, self.zero)
 
     def stored(self, dtype: torch.dtype) -> "Rounded":
-        return Rounded(self.codes.cpu().clone(), self.step.to("cpu", dtype, copy=True), self.zero.cpu().clone())
+        return Rounded(self.codes.clone(), self.step.to(dtype, copy=True), self.zero.clone())
 
 
 @dataclass(frozen=True)
@@ -66,10 +61,16 @@ class Quantizer:
         """Round to nearest, after clamping each row and group to ± its limit."""
         groups = self._groups(weights)
         if limit is not None:
-            groups = groups.clamp(-limit, limit)
+            groups = _clamp(groups.clone(), -limit, limit)
         step, zero = self._levels(groups.amin(-1, keepdim=True), groups.amax(-1, keepdim=True))
         codes = (groups / step).round_().add_(zero).clamp_(0, self.top)
         return Rounded(codes.flatten(1).to(torch.uint8), step[..., 0], zero[..., 0].to(torch.uint8))
+
+    def simulate(self, weights: Tensor) -> Tensor:
+        """`nearest(weights).dense()`, without the codes."""
+        groups = self._groups(weights)
+        step, zero = self._levels(groups.amin(-1, keepdim=True), groups.amax(-1, keepdim=True))
+        return _clamp((groups / step).round_(), -zero, self.top - zero).mul_(step).flatten(1)
 
     def clip_limits(self, weights: Tensor, gram: Tensor, unclipped: int = 0) -> Tensor:
         """For each row and group, the limit with the least error in its part of the output.
@@ -95,8 +96,8 @@ class Quantizer:
             step, zero = self._levels(low.clamp(-limit, limit), high.clamp(-limit, limit))
             # Rounding is monotonic, so clamping the weights is the same as clamping their codes.
             reach = (limit / step).round_()
-            miss = (groups / step).round_().clamp_(torch.maximum(-zero, -reach), torch.minimum(self.top - zero, reach))
-            miss.mul_(step).sub_(groups)
+            ends = torch.maximum(-zero, -reach), torch.minimum(self.top - zero, reach)
+            miss = _clamp((groups / step).round_(), *ends).mul_(step).sub_(groups)
             error = torch.bmm(miss.to(gram.dtype), gram).float().mul_(miss).sum(-1, keepdim=True)
             best = torch.where(error < least, limit, best)
             least = torch.minimum(error, least)
@@ -114,25 +115,21 @@ class Quantizer:
         groups = self._groups(weights).transpose(0, 1).contiguous()
         low = groups.amin(-1, keepdim=True).clamp(max=0)
         high = groups.amax(-1, keepdim=True).clamp(min=0)
-        best_step, best_zero = self._levels(low, high)
-        whole = best_step
-        least = torch.full_like(whole, torch.inf)
         shrink = min(_SHRINK_LEVELS / self.top, _MOST_SHRINK) / _TRIED_STEPS
-        for tried in range(_TRIED_STEPS):
-            step = whole * (1 - tried * shrink)
+        shares = 1 - shrink * torch.arange(_TRIED_STEPS, device=weights.device)
+        steps = self._levels(low, high)[0] * shares.view(-1, 1, 1, 1)
+        below = (self.top / 2 - (low + high) / 2 / steps).floor()
+        zeros = torch.stack([below, below + 1], 1).clamp_(0, self.top)
+        errors = []
+        for step, lowest, highest in zip(steps, -zeros, self.top - zeros, strict=True):
             in_steps = groups / step
             codes = in_steps.round()
-            below = (self.top / 2 - (low + high) / 2 / step).floor()
-            for zero in (below.clamp(0, self.top), (below + 1).clamp(0, self.top)):
-                miss = codes.clamp(-zero, self.top - zero).sub_(in_steps)
-                error = torch.bmm(miss, gram).mul_(miss).sum(-1, keepdim=True) * step.square()
-                best_step = torch.where(error < least, step, best_step)
-                best_zero = torch.where(error < least, zero, best_zero)
-                least = torch.minimum(error, least)
-        return best_step[..., 0].T, best_zero[..., 0].T
-
-    def compensated(self, weights: Tensor, hessian: Tensor, drift: Tensor, damping: float) -> Matrix:
-        return compensated(self, weights, hessian, drift, damping)
+            for ends in zip(lowest, highest, strict=True):
+                miss = codes.clamp_min(ends[0]).clamp_max_(ends[1]).sub_(in_steps)
+                errors.append(torch.bmm(miss, gram).mul_(miss).sum(-1, keepdim=True))
+        steps = steps.repeat_interleave(2, 0)
+        best = (torch.stack(errors) * steps.square()).min(0, keepdim=True).indices
+        return steps.gather(0, best)[0, ..., 0].T, zeros.flatten(0, 1).gather(0, best)[0, ..., 0].T
 
     def diagonal_blocks(self, square: Tensor) -> Tensor:
         count = len(square) // self.group_size
@@ -144,6 +141,11 @@ class Quantizer:
     def _levels(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         step = (high - low).clamp(min=_LEAST_RANGE) / self.top
         return step, (-(low / step).round()).clamp(0, self.top)
+
+
+def _clamp(values: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
+    """In place. With bounds that are broadcast, a CPU does this four times as fast as `clamp_`."""
+    return values.clamp_min_(lowest).clamp_max_(highest)
 
 
 class SymmetricQuantizer(Quantizer):
@@ -164,12 +166,12 @@ class _Ranges:
         self._step = step
         self._zero = zero
         self._quantizer = quantizer
-        lowest = -zero.T.float().contiguous()
-        self._by_group = list(zip(step.T.contiguous(), lowest, lowest + quantizer.top, strict=True))
 
-    def nearest(self, column: int, values: Tensor) -> Tensor:
-        step, lowest, highest = self._by_group[column // self._quantizer.group_size]
-        return (values / step).round_().clamp_(lowest, highest).mul_(step)
+    def ladder(self, columns: Tensor) -> Ladder:
+        groups = columns // self._quantizer.group_size
+        step = self._step.T[groups].contiguous()
+        lowest = -self._zero.T[groups].float().contiguous()
+        return Ladder(step, step.reciprocal(), torch.zeros_like(step), lowest, lowest + self._quantizer.top)
 
     def matrix(self, weights: Tensor) -> Rounded:
         groups = weights.unflatten(1, (-1, self._quantizer.group_size))

@@ -1,21 +1,29 @@
 """AWQ (Lin and others, 2024) as autoawq does it: duo scaling, a grid for each exponent, and clipping."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from lipray_awq.devices import rows_at_once
 from lipray_awq.families import Group, group_name
 from lipray_awq.grids import Grid, Matrix
 from lipray_awq.network import Call, Network, calls_of, first
-from lipray_awq.rounding import Quantizer, rows_at_once
+from lipray_awq.rounding import Quantizer
+from lipray_awq.shelf import shelved
 
 # These three are autoawq's.
 GRID = [k / 20 for k in range(20)]
 _SCALE_FLOOR = 1e-4
 _WEIGHT_FLOOR = 1e-6
+_QUICK_STRIDE = 4  # between the exponents that a quick search starts from
 
 
+@shelved
 @dataclass(frozen=True)
 class Profile:
     """What the calibration text showed of one group's input channels.
@@ -57,37 +65,66 @@ def scale_and_round(
     return grid.nearest(scaled, limits), scales
 
 
-def profile_block(
-    network: Network, block: int, hidden: list[Tensor], grid_batches: int, quantizer: Quantizer
-) -> tuple[dict[str, Profile], list[Tensor]]:
-    """The profiles of a block's groups, and its unquantised output. The grid uses only the first batches."""
-    module = network.blocks[block]
+def survey(
+    quantizer: Quantizer, tokens: Tensor, kept: int, network: Network, block: int, hidden: Tensor | None
+) -> tuple[dict[str, Any], Tensor | None]:
+    """A step of a chain through the unquantised model.
+
+    It gives the block's `profiles`, without exponents, and its `inputs` on the first `kept` sequences. The step after
+    the last block gives the head's `inputs`, before their norm.
+    """
+    hidden = network.embed(tokens) if hidden is None else hidden
+    inputs = hidden[:kept].clone()
+    if block == len(network.blocks):
+        return {"inputs": inputs}, None
+    module = network.focus(block)
     groups = network.family.groups
-    readers = [module.get_submodule(group.layers[0]) for group in groups]
-    judges = [module.get_submodule(group.judge or group.layers[0]) for group in groups]
     sums = [_Sums(quantizer.group_size) for _ in groups]
-    kept: list[dict[torch.nn.Module, Call]] = []
-    outputs = []
-    for batch in hidden:
-        calls, output = calls_of([*readers, *judges], module, network.call(block, batch))
-        outputs.append(first(output))
-        for reader, total in zip(readers, sums, strict=True):
-            total.add(calls[reader][0][0])
-        if len(kept) < grid_batches:
-            kept.append(calls)
+    with ExitStack() as hooks:
+        for group, total in zip(groups, sums, strict=True):
+            reader = module.get_submodule(group.layers[0])
+            hooks.enter_context(reader.register_forward_pre_hook(lambda _, args, total=total: total.add(args[0])))
+        network.push(block, hidden)
 
     profiles = {}
-    for group, judge, total in zip(groups, judges, sums, strict=True):
-        size = network.original(block, group).abs().unflatten(1, (-1, quantizer.group_size))
-        relative = (size / (size.amax(-1, keepdim=True) + _WEIGHT_FLOOR)).mean(0).flatten()
-        profile = Profile((total.size / total.count).cpu(), relative.cpu(), (total.gram / total.count).cpu())
+    for group, total in zip(groups, sums, strict=True):
+        size = network.original(block, group).abs_().unflatten(1, (-1, quantizer.group_size))
+        relative = size.div_(size.amax(-1, keepdim=True) + _WEIGHT_FLOOR).mean(0).flatten()
+        profile = Profile(total.size / total.count, relative, total.gram / total.count)
         if group.source and _overflows(network, block, group, profile, total.peak):
             profile = replace(profile, exponent=0.0, neutral=True)
-        elif group.source:
-            errors = _grid_errors(network, block, group, profile, quantizer, judge, [calls[judge] for calls in kept])
-            profile = replace(profile, exponent=GRID[int(errors.nan_to_num(torch.inf).argmin())])
         profiles[group_name(block, group)] = profile
-    return profiles, outputs
+    return {"profiles": profiles, "inputs": inputs}, hidden
+
+
+def choose_exponents(
+    quantizer: Quantizer, quick: bool, network: Network, block: int, inputs: Tensor, profiles: dict[str, Profile]
+) -> dict[str, float]:
+    """A task: the exponent on the grid with the least error, for each of the block's groups that takes a scale."""
+    module = network.focus(block)
+    batches = network.batches(network.take(inputs))
+    exponents = {}
+    for group in network.family.groups:
+        name = group_name(block, group)
+        if group.source and not profiles[name].neutral:
+            judge = module.get_submodule(group.judge or group.layers[0])
+            calls = [calls_of([judge], module, network.call(block, batch))[0][judge] for batch in batches]
+            error = _grid_error(network, block, group, network.take(profiles[name]), quantizer, judge, calls)
+            exponents[name] = GRID[_least(error, _QUICK_STRIDE if quick else 1)]
+            network.install(block, group, network.original(block, group))
+    return exponents
+
+
+def with_exponents(profiles: dict[str, Profile], exponents: dict[str, float]) -> dict[str, Profile]:
+    return {name: replace(each, exponent=exponents.get(name, each.exponent)) for name, each in profiles.items()}
+
+
+def _least(error: Callable[[int], float], stride: int) -> int:
+    """The best of the grid's places at this stride, and then of its neighbours at ever shorter ones."""
+    best = min(range(stride // 2, len(GRID), stride), key=error)
+    while stride := stride // 2:
+        best = min((k for k in (best - stride, best, best + stride) if 0 <= k < len(GRID)), key=error)
+    return best
 
 
 class _Sums:
@@ -115,12 +152,12 @@ def _overflows(network: Network, block: int, group: Group, profile: Profile, pea
         if (tensor := network.stored(block, f"{group.source}.{kind}")) is not None:
             divided = torch.maximum(divided, tensor[-len(peak) :].abs().reshape(len(peak), -1).amax(1))
     multiplied = network.original(block, group).abs().amax(0)
-    scales = torch.stack([profile.scales(exponent) for exponent in [*GRID, 1.0]]).to(peak.device)
-    room = min(torch.finfo(network.dtype).max, torch.finfo(network.stored_type).max) / 2
+    scales = torch.stack([profile.scales(exponent) for exponent in [*GRID, 1.0]])
+    room = min(torch.finfo(network.dtype).max, torch.finfo(network.weights.dtype).max) / 2
     return not bool((torch.maximum(divided / scales, multiplied * scales) < room).all())
 
 
-def _grid_errors(
+def _grid_error(
     network: Network,
     block: int,
     group: Group,
@@ -128,19 +165,21 @@ def _grid_errors(
     quantizer: Quantizer,
     judge: torch.nn.Module,
     calls: list[Call],
-) -> Tensor:
-    """The squared error of the judge's output at each exponent, without clipping."""
+) -> Callable[[int], float]:
+    """The squared error of the judge's output at a place on the grid, without clipping."""
     weights = network.original(block, group)
     wanted = [first(judge(*args, **kwargs)).float() for args, kwargs in calls]
-    errors = torch.zeros(len(GRID), dtype=torch.float64)
-    rounded = torch.empty_like(weights)
+    rounded = torch.empty_like(weights, dtype=network.dtype)
     count = rows_at_once(weights)
-    for k, exponent in enumerate(GRID):
-        scales = profile.scales(exponent).to(weights.device)
+
+    @cache
+    def error(place: int) -> float:
+        scales = profile.scales(GRID[place])
         for rows, rounded_rows in zip(weights.split(count), rounded.split(count), strict=True):
-            torch.div(quantizer.nearest(rows * scales).dense(), scales, out=rounded_rows)
+            rounded_rows.copy_(quantizer.simulate(rows * scales).div_(scales))
         network.install(block, group, rounded)
-        for (args, kwargs), target in zip(calls, wanted, strict=True):
-            errors[k] += float((target - first(judge(*args, **kwargs))).square_().sum())
-    network.install(block, group, weights)
-    return errors
+        outputs = (first(judge(*args, **kwargs)) for args, kwargs in calls)
+        total = sum((target - got).square_().sum().double() for target, got in zip(wanted, outputs, strict=True))
+        return float(torch.nan_to_num(total, torch.inf))
+
+    return error

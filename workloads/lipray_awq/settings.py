@@ -41,6 +41,7 @@ class Settings:
     rounding: Annotated[str, "gptq, or nearest as in the paper."] = "gptq"
     damping: Annotated[float, "GPTQ's; more fits the calibration text less."] = 1.0
     tuning: Annotated[bool | None, "Tune the scales and norms; by default after GPTQ, at low widths."] = None
+    baselines: Annotated[bool, "Also measure AWQ and rounding to nearest, to compare GPTQ with."] = False
     seq_len: Annotated[int, "Tokens in a sequence."] = 512
     calibration_tokens: Annotated[int, "Tokens to fit on."] = 65_536
     search_tokens: Annotated[int, "Those of them that the grid and the search use."] = 4096

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
 from lipray_awq.families import Group
-from lipray_awq.grids import Grid, Levels, Matrix
+from lipray_awq.grids import Grid, Ladder, Levels, Matrix
 from lipray_awq.network import Network
 
 
@@ -42,9 +43,12 @@ class _StackedLevels:
     levels: list[Levels]
     rows: list[int]
 
-    def nearest(self, column: int, values: Tensor) -> Tensor:
-        layers = zip(self.levels, values.split(self.rows), strict=True)
-        return torch.cat([levels.nearest(column, layer) for levels, layer in layers])
+    def ladder(self, columns: Tensor) -> Ladder:
+        ladders = [levels.ladder(columns) for levels in self.levels]
+        places = [slice(*ends) for ends in pairwise([0, *accumulate(self.rows)])]
+        uneven = tuple((rows, snap) for rows, each in zip(places, ladders, strict=True) for _, snap in each.uneven)
+        tensors = (torch.cat(layers, 1) for layers in zip(*(each[:-1] for each in ladders), strict=True))
+        return Ladder._make((*tensors, uneven))
 
     def matrix(self, weights: Tensor) -> Matrix:
         layers = zip(self.levels, weights.split(self.rows), strict=True)

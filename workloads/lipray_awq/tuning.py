@@ -5,163 +5,147 @@ cross-entropy, which would be fine-tuning.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import partial
-from itertools import zip_longest
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
-from lipray_awq.folding import for_storage, load_block, load_outer
-from lipray_awq.formats import Quantized, Tensors
-from lipray_awq.grids import Matrix
-from lipray_awq.network import Checkpoint, Network, matrix
+from lipray_awq.folding import for_storage
+from lipray_awq.grids import Tensors
+from lipray_awq.network import Network, matrix
+from lipray_awq.weights import Weights
+
+Factors = dict[str, Tensor]  # of one piece of the model, by the name of the weight
 
 # Adam's rate is this times the root of the divergence, since finer grids need smaller corrections.
 # That is 0.002 for SmolLM2-135M at 3 bits.
 _RATE = 0.0045
 _BETAS = (0.8, 0.95)  # short memories, for a few dozen steps
-_MOST_KEPT_WEIGHTS = 1 << 29  # in a larger model, the backward pass computes each block again, to save memory
+_EPSILON = 1e-8  # Adam's usual one
+MOST_KEPT_WEIGHTS = 1 << 29  # in a larger model, the backward pass computes each block again, to save memory
 
 
-def tune(
-    checkpoint: Checkpoint, model: Quantized, dtype: torch.dtype, tokens: Tensor, check: Tensor, held_out: Tensor
-) -> Iterator[Any]:
-    """One step for each sequence of `tokens`, which yields None.
-
-    Then come the divergence on `check` before and after, each block's tensors, the outer tensors, and the tuned
-    model's loss on each sequence of `check` and `held_out`.
-    """
-    network = Network(checkpoint, tokens.shape[1])
-    head = network.head
-    lessons = _lessons(network, tokens)
-    wanted_check = network.forward(check)
-    _load(network, model)
-    before = _divergence(network, network.forward(check), head, wanted_check)
-
-    factors = _Factors(network, model)
-    logs = list(factors.logs.values())
-    optimizer = torch.optim.Adam(logs, _RATE * math.sqrt(max(before, 0)), _BETAS, foreach=True)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, len(tokens))
-    with factors.in_place():
-        for sequence, features in lessons:
-            got = factors.forward(sequence[None])
-            gradients = torch.autograd.grad(got, logs, _gradient(network, got.detach(), head, features))
-            for log, gradient in zip(logs, gradients, strict=True):
-                log.grad = gradient.nan_to_num(0, 0, 0)  # float16 may overflow
-            optimizer.step()
-            schedule.step()
-            yield None
-
-    tuned = factors.applied(dtype)
-    _load(network, tuned)
-    features = network.forward(check)
-    yield before, _divergence(network, features, head, wanted_check)
-    yield from tuned.blocks
-    yield tuned.outer
-    yield from network.cross_entropy(features, check).tolist()
-    yield from network.losses(held_out)
-
-
-def _lessons(network: Network, tokens: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """Sequences and the unquantised model's features. Every other one is written by that model.
+def lessons(network: Network, _: int, tokens: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A task: sequences and the unquantised model's features. Every other one is written by that model.
 
     GPTQ has already fitted the calibration text, so that text alone teaches little, and nothing for other text.
+    `last` is the last block's output on the rest, where GPTQ has left it.
     """
-    given = tokens[::2]
-    written = network.sample(tokens[1::2, 0], tokens.shape[1])
-    kinds = zip(given, network.forward(given).unflatten(0, (len(given), -1)), strict=True), zip(*written, strict=True)
-    return [lesson for pair in zip_longest(*kinds) for lesson in pair if lesson]
+    written, features = network.hold_all().sample(tokens[1::2, 0], tokens.shape[1])
+    given = network.forward(tokens[::2]) if last is None else network.features(network.batches(network.take(last)))
+    network.release()
+    tokens = network.take(tokens)
+    wanted = features.new_empty((len(tokens), *features.shape[1:]))
+    tokens[1::2] = written
+    wanted[1::2] = features
+    wanted[::2] = given.view_as(wanted[::2])
+    return tokens, wanted
 
 
-def _load(network: Network, model: Quantized) -> None:
-    load_outer(network, model.outer)
-    for block, tensors in enumerate(model.blocks):
-        load_block(network, block, tensors)
-
-
-def _divergence(network: Network, features: Tensor, head: Tensor, wanted: Tensor) -> float:
-    """In nats a token, from the model that has this `head` and these `wanted` features."""
+def divergence(network: Network, _: int, features: Tensor, wanted: Tensor, outer: Tensors) -> float:
+    """A task: in nats a token, of the model with these features and outer tensors from the unquantised one."""
+    head = network.head
+    network.install_outer(outer)
     total = 0.0
-    for got, target in zip(network.logits(features), network.logits(wanted, head), strict=True):
+    for got, target in zip(
+        network.logits(network.take(features)), network.logits(network.take(wanted), head), strict=True
+    ):
         expected = target.log_softmax(-1)
-        total += float((expected.exp() * (expected - got.log_softmax(-1))).sum())
+        total += float(got.log_softmax(-1).neg_().add_(expected).mul_(expected.exp_()).sum())
     return total / len(features)
 
 
 def _gradient(network: Network, features: Tensor, head: Tensor, wanted: Tensor) -> Tensor:
     """Of the summed divergence with respect to the features. By hand, so that no logits need be kept."""
-    pieces = zip(network.logits(features), network.logits(wanted, head), strict=True)
-    return torch.cat([(got.softmax(-1) - target.softmax(-1)).to(features) @ network.head for got, target in pieces])
+    pieces = zip(network.logits(features, None, head.dtype), network.logits(wanted, head, head.dtype), strict=True)
+    return torch.cat([got.softmax(-1).sub_(target.softmax(-1)) @ network.head for got, target in pieces])
 
 
-class _Factors:
-    """A factor for each row of the blocks' rounded matrices, and for each weight of the norms.
+class Tuner:
+    """The steps of a chain, one for each lesson. The last gives each piece's `Factors`.
 
-    Hooks put them on the modules' outputs, which spares the backward pass the gradients of the matrices. A factor
-    for each group of a row, at the same rate, made SmolLM2-135M worse.
-
-    Attributes:
-        logs: their logarithms, which are what is tuned.
+    There is a factor for each row of the blocks' rounded matrices, and for each weight of the norms. Hooks put them
+    on the modules' outputs, which spares the backward pass the gradients of the matrices. A factor for each group of
+    a row, at the same rate, made SmolLM2-135M worse. The state is their logarithms, and Adam's two moments.
     """
 
-    def __init__(self, network: Network, model: Quantized) -> None:
-        self._network = network
+    def __init__(self, model: Sequence[Tensors], divergence: float, steps: int) -> None:
         self._model = model
-        self.logs: dict[nn.Module, Tensor] = {}
-        self._blocks = [self._start(*pair) for pair in zip(network.blocks, model.blocks, strict=True)]
-        self._tail = self._start(network.tail, {})
-        weights = sum(parameter.numel() for block in network.blocks for parameter in block.parameters())
-        self._recomputes = weights > _MOST_KEPT_WEIGHTS
+        self._rate = _RATE * math.sqrt(max(divergence, 0))
+        self._steps = steps
+        self._modules: dict[tuple[int, str], nn.Module] = {}
 
-    def _start(self, outer: nn.Module, tensors: Tensors) -> dict[str, Tensor]:
-        """The logarithms of one block, by the name of the weight."""
-        logs = {}
-        for path, module in outer.named_modules():
-            name = f"{path}.weight"
-            weight = getattr(module, "weight", None)
-            if weight is not None and (name in tensors or weight.ndim == 1):
-                log = torch.zeros(len(matrix(module)), device=self._network.device, requires_grad=True)
-                logs[name] = self.logs[module] = log
-        return logs
+    def __call__(
+        self, network: Network, step: int, state: Tensor | None, sequence: Tensor, wanted: Tensor
+    ) -> tuple[list[Factors] | None, Tensor]:
+        if not self._modules:
+            self._load(network)
+        sizes = [len(matrix(module)) for module in self._modules.values()]
+        state = torch.zeros((3, sum(sizes)), device=network.device) if state is None else state
+        logs, mean, square = state
+        leaf = logs.clone().requires_grad_()
+        with network.differentiating(), self._scaled(leaf.expm1().to(network.dtype).split(sizes)):
+            got = self._forward(network, sequence[None])
+            (gradient,) = torch.autograd.grad(
+                got, leaf, _gradient(network, got.detach(), self._head, network.take(wanted))
+            )
+        gradient = gradient.nan_to_num(0, 0, 0)  # float16 may overflow
+        mean.lerp_(gradient, 1 - _BETAS[0])
+        square.lerp_(gradient.square(), 1 - _BETAS[1])
+        first, second = (1 - beta ** (step + 1) for beta in _BETAS)
+        logs -= self._rate * (1 - step / self._steps) / first * mean / ((square / second).sqrt() + _EPSILON)
+        if step + 1 < self._steps:
+            return None, state
+        factors: list[Factors] = [{} for _ in range(len(self._model))]
+        for (piece, name), each in zip(self._modules, logs.exp().split(sizes), strict=True):
+            factors[piece][name] = each.clone()
+        return factors, state
+
+    def _load(self, network: Network) -> None:
+        network.hold_all(self._model)
+        self._head = network.head
+        if self._model[-1]:
+            network.install_outer(self._model[-1])
+        for piece, outer in enumerate([*network.blocks, network.tail]):
+            rounded = self._model[piece].keys() if outer is not network.tail else ()
+            for path, module in outer.named_modules():
+                name = f"{path}.weight"
+                if (weight := getattr(module, "weight", None)) is not None and (name in rounded or weight.ndim == 1):
+                    self._modules[piece, network.tail_names[name] if outer is network.tail else name] = module
+        self._recomputes = (
+            sum(each.numel() for block in network.blocks for each in block.parameters()) > MOST_KEPT_WEIGHTS
+        )
 
     @contextmanager
-    def in_place(self) -> Iterator[None]:
+    def _scaled(self, gains: Sequence[Tensor]) -> Iterator[None]:
+        """A gain is a factor less 1, which half precision holds better."""
+
+        def scale(gain: Tensor, module: nn.Module, _: Any, output: Tensor) -> Tensor:
+            bias = getattr(module, "bias", None)
+            return torch.addcmul(output, output if bias is None else output - bias, gain)
+
         with ExitStack() as hooks:
-            for module in self.logs:
-                hooks.enter_context(module.register_forward_hook(self._scale_output))
+            for module, gain in zip(self._modules.values(), gains, strict=True):
+                hooks.enter_context(module.register_forward_hook(partial(scale, gain)))
             yield
 
-    def _scale_output(self, module: nn.Module, _: Any, output: Tensor) -> Tensor:
-        bias = getattr(module, "bias", None)
-        product = output if bias is None else output - bias
-        return output + product * self.logs[module].expm1().to(output.dtype)
-
-    def forward(self, sequence: Tensor) -> Tensor:
+    def _forward(self, network: Network, sequence: Tensor) -> Tensor:
         """The head's input."""
-        hidden = self._network.embed(sequence)
-        for block in range(len(self._blocks)):
-            advance = partial(self._network.advance, block)
+        hidden = [network.embed(sequence)]
+        for block in range(len(network.blocks)):
+            advance = partial(network.advance, block)
             hidden = recomputed(advance, hidden, use_reentrant=False) if self._recomputes else advance(hidden)
-        return self._network.features(hidden)
-
-    def applied(self, dtype: torch.dtype) -> Quantized:
-        """The model with the factors in its scales and norms, as it would be saved."""
-        network = self._network
-        blocks = []
-        for block, (tensors, logs) in enumerate(zip(self._model.blocks, self._blocks, strict=True)):
-            changed = {name: _times(tensors.get(name, network.stored(block, name)), log) for name, log in logs.items()}
-            blocks.append(tensors | for_storage(changed, dtype))
-        names = network.tail_names
-        norms = {names[name]: _times(network.stored_outer(names[name]), log) for name, log in self._tail.items()}
-        return replace(self._model, blocks=blocks, outer=self._model.outer | for_storage(norms, dtype))
+        return network.features(hidden)
 
 
-def _times(value: Matrix | Tensor | None, log: Tensor) -> Matrix | Tensor:
-    assert value is not None
-    factors = log.detach().exp().cpu()
-    return value.cpu() * factors if isinstance(value, Tensor) else value.rescaled(factors[:, None])
+def applied(weights: Weights, piece: int, tensors: Tensors, factors: Factors, dtype: torch.dtype) -> Tensors:
+    """A piece with the factors in its scales and norms, as it would be saved."""
+    changed: Tensors = {}
+    for name, each in factors.items():
+        value = tensors[name] if name in tensors else weights.read(weights.prefix(piece) + name)
+        changed[name] = value * each if isinstance(value, Tensor) else value.rescaled(each[:, None])
+    return tensors | for_storage(changed, dtype)

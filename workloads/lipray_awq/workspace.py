@@ -3,19 +3,22 @@
 import json
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import filelock
-import safetensors.torch
+from safetensors import safe_open
 
-from lipray.files import sync, write_atomically
+from lipray.files import replacing, sync, write_atomically
 from lipray_awq.scaling import Profile
+from lipray_awq.shelf import Lazy, Shelf
+from lipray_awq.weights import write_tensors
 
 FOLDER = "lipray"
 WEIGHTS_DIGEST = "the digest of the model's weights"
+BLOCKS = "blocks"
 _FORMAT = 1
 # What a job knows of its folder, and not of its model.
 _LASTING = ("job", "written", "held", "saved", "saved autoawq")
@@ -33,7 +36,7 @@ def refuse_if_foreign(out: Path) -> None:
 
 
 class Workspace:
-    """`OUT/lipray`: named results in job.json, the calibration's tensors, and the search's stores."""
+    """`OUT/lipray`: named results in job.json, the calibration's tensors, the search's stores, and shelves."""
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         self.folder = folder
@@ -60,8 +63,19 @@ class Workspace:
         self._state[key] = value
         write_atomically(self._path, json.dumps(self._state).encode())
 
+    def shelf(self, *place: str) -> Shelf:
+        return Shelf(self.folder.joinpath(BLOCKS, *place))
+
+    def clear(self, *place: str) -> None:
+        """Delete the shelves at this place, or all. They are moved first, so that a kill cannot leave half of one."""
+        trash = self.folder / "trash"
+        shutil.rmtree(trash, ignore_errors=True)
+        if (path := self.folder.joinpath(BLOCKS, *place)).exists():
+            shutil.rmtree(path.rename(trash))
+
     def start_again(self) -> Path:
         """Set every stage's results aside. Returns the folder that has them."""
+        self.clear()
         aside = Path(tempfile.mkdtemp(prefix="earlier-", dir=self.folder))
         for path in [self._path, *self.folder.glob("profiles.safetensors")]:
             shutil.copy(path, aside)
@@ -72,19 +86,36 @@ class Workspace:
         self.put("job", lasting["job"])
         return aside
 
-    def profiles(self) -> dict[str, Profile] | None:
-        if (grid := self.get("grid")) is None:
-            return None
-        tensors = safetensors.torch.load((self.folder / "profiles.safetensors").read_bytes())
-        return {
-            name: Profile(**{part: tensors[f"{name}.{part}"] for part in _PROFILE_TENSORS}, **rest)
-            for name, rest in grid.items()
-        }
+    def profiles(self) -> Mapping[str, Profile]:
+        return _Profiles(self.folder / "profiles.safetensors", self.get("grid") or {})
 
-    def put_profiles(self, profiles: dict[str, Profile]) -> None:
-        tensors = {f"{name}.{part}": getattr(p, part) for name, p in profiles.items() for part in _PROFILE_TENSORS}
-        write_atomically(self.folder / "profiles.safetensors", safetensors.torch.save(tensors))
-        self.put("grid", {name: {"exponent": p.exponent, "neutral": p.neutral} for name, p in profiles.items()})
+    def put_profiles(self, blocks: Sequence[dict[str, Profile]]) -> None:
+        def tensors(block: int) -> dict[str, Any]:
+            return {f"{name}.{key}": getattr(p, key) for name, p in blocks[block].items() for key in _PROFILE_TENSORS}
+
+        with replacing(self.folder / "profiles.safetensors") as draft:
+            write_tensors(draft, Lazy(tensors, len(blocks)), {})
+        profiles = (item for block in blocks for item in block.items())
+        self.put("grid", {name: {"exponent": p.exponent, "neutral": p.neutral} for name, p in profiles})
+
+
+class _Profiles(Mapping[str, Profile]):
+    """Each is read when it is wanted. Those of a large model take gigabytes."""
+
+    def __init__(self, path: Path, grid: dict[str, dict[str, Any]]) -> None:
+        self._path = path
+        self._grid = grid
+
+    def __getitem__(self, name: str) -> Profile:
+        rest = self._grid[name]
+        with safe_open(self._path, "pt") as file:
+            return Profile(**{key: file.get_tensor(f"{name}.{key}").clone() for key in _PROFILE_TENSORS}, **rest)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._grid)
+
+    def __len__(self) -> int:
+        return len(self._grid)
 
 
 @contextmanager

@@ -7,7 +7,10 @@ import torch
 from gguf.quants import IQ4_NL
 from torch import Tensor
 
+from lipray_awq.shelf import shelved
 
+
+@shelved
 @dataclass(frozen=True)
 class BlockType:
     """A row is cut into blocks, and a block into groups. A weight is `step * levels[code] + offset`.
@@ -62,6 +65,7 @@ def types_for(inputs: int) -> tuple[BlockType, ...]:
     return next((types for types in (WIDE_TYPES, NARROW_TYPES) if inputs % types[0].block_size == 0), ())
 
 
+@shelved
 @dataclass(frozen=True)
 class Scaled:
     """A number for each row and group, as its block's scale times a whole multiple."""
@@ -80,9 +84,10 @@ class Scaled:
         return Scaled(self.scale * factors, self.multiple)
 
     def stored(self) -> "Scaled":
-        return Scaled(self.scale.to("cpu", torch.float16, copy=True), self.multiple.to("cpu", copy=True))
+        return Scaled(self.scale.to(torch.float16, copy=True), self.multiple.clone())
 
 
+@shelved
 @dataclass(frozen=True)
 class BlockMatrix:
     """A `grids.Matrix` of a block type. Its offsets are zero where the type has none."""
@@ -106,4 +111,4 @@ class BlockMatrix:
 
     def stored(self, dtype: torch.dtype) -> "BlockMatrix":
         """Every type's scales are float16."""
-        return BlockMatrix(self.type, self.codes.to("cpu", copy=True), self.step.stored(), self.offset.stored())
+        return BlockMatrix(self.type, self.codes.clone(), self.step.stored(), self.offset.stored())

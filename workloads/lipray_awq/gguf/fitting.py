@@ -5,19 +5,19 @@ llama-quantize's approach too. The weight of an input is its entry on the Hessia
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import torch
 from torch import Tensor
 
+from lipray_awq.devices import joined, rows_at_once
 from lipray_awq.gguf.blocks import BlockMatrix, BlockType, Scaled
+from lipray_awq.grids import Ladder
 
 # By how many levels a group's range may pass the type's, or fall short of it. It is clipped to fit.
 _OVERHANGS = (0.0, -1.5, -1.0, -0.5, 0.5, 1.0, 1.5, 2.2, 3.0)
 _MOST_CLIPPED_BITS = 6  # with more, a search gains too little for its time
-_CACHED_WEIGHTS = 1 << 17  # about what a core's cache holds
-_LEAST_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,10 @@ class BlockGrid:
     def fit(self, weights: Tensor, hessian: Tensor) -> "_Levels":
         importance = hessian.diagonal().reshape(-1, 1, self.type.group_size)
         importance = importance / importance.sum(-1, keepdim=True)
-        rows = len(weights) if weights.is_cuda else max(_CACHED_WEIGHTS // weights.shape[1], _LEAST_ROWS)
+        rows = rows_at_once(weights)
         overhangs = _OVERHANGS if self.bits <= _MOST_CLIPPED_BITS else _OVERHANGS[:1]
         pieces = [_Groups(self.type, piece, importance).fit(overhangs) for piece in weights.split(rows)]
-        steps, offsets = zip(*pieces, strict=True)
-        return _Levels(self.type, _stack(steps), _stack(offsets))
+        return _Levels(self.type, *joined(pieces))
 
 
 class _Levels:
@@ -51,12 +50,14 @@ class _Levels:
         self._type = block_type
         self._step = step
         self._offset = offset
-        steps = step.values().T.contiguous()
-        self._by_group = list(zip(steps, _reciprocal(steps), offset.values().T.contiguous(), strict=True))
+        self._by_group = step.values().T.contiguous(), offset.values().T.contiguous()
 
-    def nearest(self, column: int, values: Tensor) -> Tensor:
-        step, reciprocal, offset = self._by_group[column // self._type.group_size]
-        return torch.addcmul(offset, _nearest_levels(self._type, (values - offset).mul_(reciprocal)), step)
+    def ladder(self, columns: Tensor) -> Ladder:
+        step, offset = (each[columns // self._type.group_size] for each in self._by_group)
+        levels = self._type.levels
+        uneven = () if isinstance(levels, range) else ((slice(None), partial(_nearest_levels, self._type)),)
+        lowest, highest = (torch.full_like(step, end) for end in (levels[0], levels[-1]))
+        return Ladder(step, _reciprocal(step), offset, lowest, highest, uneven)
 
     def matrix(self, weights: Tensor) -> BlockMatrix:
         groups = weights.unflatten(1, (-1, self._type.group_size)) - self._offset.values()[..., None]
@@ -144,10 +145,6 @@ class _Groups:
     def _levels(self, step: Tensor, offset: Tensor) -> Tensor:
         shifted = self._weights - offset if self._type.has_offset else self._weights
         return _nearest_levels(self._type, shifted * _reciprocal(step))
-
-
-def _stack(pieces: tuple[Scaled, ...]) -> Scaled:
-    return Scaled(torch.cat([piece.scale for piece in pieces]), torch.cat([piece.multiple for piece in pieces]))
 
 
 def _reciprocal(values: Tensor) -> Tensor:

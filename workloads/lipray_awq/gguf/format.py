@@ -29,11 +29,11 @@ class Gguf:
 
     def __init__(self, subject: Subject) -> None:
         self._subject = subject
-        model = subject.checkpoint.load()
+        config = subject.weights.config
         generation = json.loads(subject.companions.get(GENERATION, b"{}"))
-        self._file = ModelFile(Path(subject.checkpoint.name).name, model.config, subject.tokenizer, generation)
-        self._longest_context = model.config.max_position_embeddings
-        shapes = {name: tuple(parameter.shape) for name, parameter in model.named_parameters()}
+        self._file = ModelFile(Path(subject.checkpoint.name).name, config, subject.tokenizer, generation)
+        self._longest_context = config.max_position_embeddings
+        shapes = subject.weights.shapes
         block_size = NARROW_TYPES[0].block_size
         for name, shape in shapes.items():
             if len(shape) == 2 and not types_for(shape[1]):

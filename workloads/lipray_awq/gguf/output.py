@@ -1,19 +1,19 @@
 """A GGUF file, as a `formats.Output`."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gguf
 import numpy as np
-import torch
-from torch import Tensor
 
 from lipray.files import replacing
-from lipray_awq.formats import Quantized, Saved
-from lipray_awq.gguf.blocks import BlockMatrix
-from lipray_awq.gguf.writing import Description, ModelFile
+from lipray_awq.formats import Packer, Saved
+from lipray_awq.gguf.writing import Description, ModelFile, packed
+from lipray_awq.grids import Grid
 from lipray_awq.own_files import OwnFiles
 
 if TYPE_CHECKING:
@@ -29,26 +29,17 @@ class GgufOutput:
         self._path = folder / FILE_NAME
         self._own_files = own_files
 
-    def save(self, model: Quantized) -> Saved:
-        changed = dict(model.outer)
-        for block, tensors in enumerate(model.blocks):
-            changed |= {f"{self._subject.family.blocks}.{block}.{name}": value for name, value in tensors.items()}
-        contents: dict[str, BlockMatrix | Tensor] = {}
-        for name, parameter in self._subject.checkpoint.load().named_parameters():
-            value = changed.get(name, parameter.data)
-            assert isinstance(value, BlockMatrix | Tensor)
-            if isinstance(value, Tensor) and value.ndim == 2 and value.dtype != torch.bfloat16:
-                value = value.half()
-            contents[name] = value
-        layers = sum(isinstance(value, BlockMatrix) for tensors in model.blocks for value in tensors.values())
-        if not layers:
-            raise RuntimeError(f"No layer of {self._subject.checkpoint.name} was quantised, so nothing was saved.")
+    def packer(self, grids: dict[str, Grid]) -> Packer:
+        return partial(packed, halve=True)
+
+    def save(self, pieces: Sequence[dict[str, Any]], grids: dict[str, Grid]) -> Saved:
+        layers = sum(path.startswith(f"{self._subject.weights.family.blocks}.") for path in grids)
         description = self._description(self._present())
         # A kill leaves a draft, which is as large as the model.
         for draft in self._path.parent.glob(".*.partial"):
             draft.unlink()
         with replacing(self._path) as draft:
-            self._file.write(draft, contents, description)
+            self._file.write(draft, pieces, description)
         self._own_files.settle(self._path)
         return Saved("gguf", layers, self._path.stat().st_size)
 
@@ -63,10 +54,11 @@ class GgufOutput:
         self._own_files.settle(self._path)
         return replace(saved, bytes=self._path.stat().st_size)
 
-    def load(self) -> None:
+    def load(self, blocks: int) -> None:
         """The reader maps each tensor onto the file, and fails if that is too short."""
-        paths = [f"{path}.weight" for part in self._subject.parts for path in part.shapes]
-        wanted = self._file.architecture.tensor_names([*paths, *self._subject.other_bytes])
+        weights = self._subject.weights
+        names = [name for piece in [*range(blocks), weights.blocks] for name in weights.names(piece)]
+        wanted = self._file.architecture.tensor_names(names)
         if missing := set(wanted) - {tensor.name for tensor in gguf.GGUFReader(self._path).tensors}:
             raise RuntimeError(f"{FILE_NAME} has no tensor {min(missing)}.")
 

@@ -2,8 +2,9 @@
 
 import math
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,16 @@ import gguf
 import numpy as np
 import torch
 from gguf import GGMLQuantizationType, LlamaFileType
-from numpy.typing import NDArray
 from torch import Tensor
 
 from lipray_awq.gguf.architecture import Architecture
 from lipray_awq.gguf.blocks import BlockMatrix
 from lipray_awq.gguf.packing import pack
 from lipray_awq.gguf.vocabulary import Vocabulary
+from lipray_awq.weights import require_finite
 
 Description = dict[str, gguf.GGUFValue]
+Packed = dict[str, tuple[str, Tensor]]  # by a tensor's name: that of its type, and a row of bytes for each of its rows
 _Layout = tuple[tuple[int, ...], GGMLQuantizationType]
 
 _PLAIN_TYPES = {
@@ -64,17 +66,18 @@ class ModelFile:
         self.vocabulary.describe(writer)
         return writer.kv_data[0]
 
-    def write(
-        self, path: Path, tensors: Mapping[str, BlockMatrix | Tensor], description: Description | None = None
-    ) -> None:
-        named = dict(zip(self.architecture.tensor_names(list(tensors)), tensors.values(), strict=True))
-        named |= self.architecture.extra_tensors()
-        writer = self._start(path, {name: _layout(value) for name, value in named.items()}, description)
-        try:
-            for name, value in named.items():
-                writer.write_tensor_data(self.architecture.reordered(name, _data(name, value)))
-        finally:
-            writer.close()
+    def write(self, path: Path, pieces: Sequence[Packed], description: Description | None = None) -> None:
+        """A piece is fetched only for its turn."""
+        layouts = {name: _layout(*value) for piece in pieces for name, value in piece.items()}
+        names = dict(zip(layouts, self.architecture.tensor_names(list(layouts)), strict=True))
+        extra = packed(self.architecture.extra_tensors())
+        named = {names[name]: layout for name, layout in layouts.items()}
+        named |= {name: _layout(*value) for name, value in extra.items()}
+        with closing(self._start(path, named, description)) as writer:
+            for piece in chain(pieces, [extra]):
+                for name, (_, rows) in piece.items():
+                    data = rows.numpy() if rows.ndim == 2 else rows.view(torch.float32).numpy()
+                    writer.write_tensor_data(self.architecture.reordered(names.get(name, name), data))
 
     def copy(self, path: Path, tensors: list[gguf.ReaderTensor], description: Description) -> None:
         """Write another file's tensors under this description."""
@@ -103,20 +106,26 @@ def _padded(size: int) -> int:
     return gguf.GGUFWriter.ggml_pad(size, gguf.GGUF_DEFAULT_ALIGNMENT)
 
 
-def _layout(value: BlockMatrix | Tensor) -> _Layout:
-    if isinstance(value, BlockMatrix):
-        return tuple(value.codes.shape), value.type.ggml
-    # llama.cpp takes norms and biases only in float32.
-    return tuple(value.shape), _PLAIN_TYPES[torch.float32 if value.ndim == 1 else value.dtype]
+def packed(tensors: Mapping[str, Any], *, halve: bool = False) -> Packed:
+    """If `halve`, a matrix in float32 that has not been rounded is stored in float16."""
+    result = {}
+    for name, value in tensors.items():
+        if isinstance(value, BlockMatrix):
+            require_finite(name, value.step.scale)
+            require_finite(name, value.offset.scale)
+            result[name] = value.type.name, torch.from_numpy(pack(value))
+            continue
+        if value.ndim == 1:
+            value = value.float()  # llama.cpp takes norms and biases in no other type
+        elif halve and value.dtype == torch.float32:
+            value = value.half()
+        require_finite(name, value)
+        result[name] = _PLAIN_TYPES[value.dtype].name, value.contiguous().view(torch.uint8)
+    return result
 
 
-def _data(name: str, value: BlockMatrix | Tensor) -> NDArray[Any]:
-    numbers = [value.step.scale, value.offset.scale] if isinstance(value, BlockMatrix) else [value]
-    if not all(tensor.isfinite().all() for tensor in numbers):
-        raise RuntimeError(f"{name} is not finite in {numbers[0].dtype}, so nothing was saved.")
-    if isinstance(value, BlockMatrix):
-        return pack(value)
-    return value.float().numpy() if value.ndim == 1 else value.contiguous().view(torch.uint8).numpy()
+def _layout(kind: str, rows: Tensor) -> _Layout:
+    return tuple(gguf.quant_shape_from_byte_shape(rows.shape, GGMLQuantizationType[kind])), GGMLQuantizationType[kind]
 
 
 def _file_type(layouts: list[_Layout]) -> LlamaFileType:
