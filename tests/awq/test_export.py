@@ -113,7 +113,7 @@ def test_a_large_checkpoint_is_cut_into_files(in_plain_transformers, trained, tm
     tiny_models.write(trained, blocks, tiny_models.QUANTIZER, tmp_path)
     monkeypatch.setattr(export, "_SHARD_BYTES", 20_000)
     tiny_models.write(trained, blocks, tiny_models.QUANTIZER, tmp_path)
-    assert [path.name[-18:] for path in tmp_path.glob("model*.safetensors")] == ["-00003.safetensors"] * 3
+    assert [path.name[-18:] for path in tmp_path.glob("model*.safetensors")] == ["-00002.safetensors"] * 2
     export.load_saved(tmp_path, 3, trusted=False)
     wanted = tiny_models.load(trained, blocks)(TOKENS).logits
     torch.testing.assert_close(in_plain_transformers(tmp_path, TOKENS)["logits"], wanted, atol=1e-4, rtol=0)

@@ -36,6 +36,17 @@ def test_a_piece_of_the_logits_is_small_whatever_the_vocabulary(trained, device)
     assert max(piece.nbytes for piece in pieces) < 300e6
 
 
+def test_the_cross_entropy_and_the_divergence_are_the_same_in_tiles(trained):
+    network = Network(trained, 32).hold_all()
+    network.limits = replace(network.limits, batch_tokens=100, tile=5000)
+    features = network.forward(TOKENS)
+    got, wanted = (torch.cat(list(network.logits(each))).log_softmax(-1) for each in (features * 1.5, features))
+    divergence = float((wanted.exp() * (wanted - got)).sum(-1).mean())
+    assert network.divergence(features * 1.5, features, network.head) == pytest.approx(divergence, rel=1e-4)
+    entropy = -wanted.gather(1, TOKENS[:, 1:].reshape(-1, 1)).view(len(TOKENS), -1).mean(1)
+    torch.testing.assert_close(network.cross_entropy(features, TOKENS), entropy)
+
+
 def test_the_searchs_loss_is_the_same_in_pieces(trained):
     network = Network(trained, 32).hold_all()
     disturbed = network.forward(TOKENS) * 1.5

@@ -100,7 +100,7 @@ def _last_gradient(network: Network, hidden: Tensor, generator: torch.Generator)
 def _gradients(network: Network, block: int, hidden: Tensor, gradient: Tensor, outputs: list[Tensor]) -> list[Tensor]:
     """From that at a block's output, those at the `outputs` that hooks collect meanwhile, or else at its input."""
     start = hidden.detach().requires_grad_()
-    with network.differentiating():
+    with network.unfused():
         found = torch.autograd.grad(network.advance(block, [start]), outputs or [start], gradient)
     return [each.nan_to_num(0, 0, 0) for each in found]  # float16 may overflow
 

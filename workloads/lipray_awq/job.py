@@ -194,12 +194,15 @@ class _Job:
             return self._settings.tuning
         if self._settings.rounding != "gptq":
             return False
-        grids = self._menu.grids(self._plan, "layers")
-        sizes = {path: math.prod(shape) for part in self._menu.parts for path, shape in part.shapes.items()}
-        bits = sum(grid.bits * sizes[path] for path, grid in grids.items()) / sum(sizes[path] for path in grids)
+        bits = self._mean_bits()
         # GGUF's 4-bit types lose less, and gained nothing from it.
         pays = bits < _MOST_TUNED_BITS if self._settings.format == "gguf" else bits <= _MOST_TUNED_BITS
         return self._tuning_key() in self._workspace or (pays and self._needs.has_room_to_tune())
+
+    def _mean_bits(self) -> float:
+        grids = self._menu.grids(self._plan, "layers")
+        sizes = {path: math.prod(shape) for part in self._menu.parts for path, shape in part.shapes.items()}
+        return sum(grid.bits * sizes[path] for path, grid in grids.items()) / sum(sizes[path] for path in grids)
 
     def _grids(self) -> dict[str, Grid]:
         return self._menu.grids(self._plan, "embedding", "layers", "head")
@@ -321,7 +324,8 @@ class _Job:
 
     def _tuned_model(self) -> Model:
         model = self._build(self._best)
-        tuned, found = self._pipeline.tune(self._recipes[self._best].key(), model, self._format.dtype)
+        mixed = self._mean_bits() < _MOST_TUNED_BITS  # from there on it gains too little for twice the steps
+        tuned, found = self._pipeline.tune(self._recipes[self._best].key(), model, self._format.dtype, mixed=mixed)
         self._workspace.put(self._tuning_key(), found)
         self._losses["tuned"] = self._by_text(found["losses"])
         return tuned

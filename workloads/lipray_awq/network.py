@@ -130,7 +130,7 @@ class Network:
         self.tail = nn.Sequential(*(modules[path] for path in paths))
         self.tail_names = {f"{k}.weight": f"{path}.weight" for k, path in enumerate(paths)}
         self._batch = max(1, self.limits.batch_tokens // seq_len)
-        self._unfused = self.device.type == "cpu" and seq_len <= _SHORT_SEQUENCE
+        self._is_short = self.device.type == "cpu" and seq_len <= _SHORT_SEQUENCE
         self._held: list[int] = []
         self._originals: dict[str, Tensor] = {}  # of the block in focus
         self.install_outer({})
@@ -272,7 +272,7 @@ class Network:
         generator = torch.Generator().manual_seed(0)
         batches = openings.to(self.device).split(max(1, SAMPLED_TOKENS // length))
         # Some versions of transformers find the rotary angles by a float32 product.
-        with products(quick=False):
+        with products(quick=False), self.unfused():
             tokens, features = zip(*(self._sample_batch(batch, length, generator) for batch in batches), strict=True)
         return torch.cat(tokens), torch.cat(features)
 
@@ -300,17 +300,32 @@ class Network:
         targets = tokens[:, 1:].flatten().to(self.device)
         losses = []
         for rows, words in zip(*(each.split(self.limits.batch_tokens) for each in (features, targets)), strict=True):
-            totals = []
-            for tile in self.head.split(max(self.limits.tile // len(rows), 1)):
-                logits = nn.functional.linear(rows, tile).float()
-                # The same as logsumexp, which takes a CPU three times as long.
-                totals.append(logits[:, 0] - logits.log_softmax(-1)[:, 0])
-            losses.append(torch.stack(totals).logsumexp(0) - (rows.float() * self.head[words]).sum(-1))
+            totals = torch.stack([total for _, total in self._tiles(rows, self.head)])
+            losses.append(totals.logsumexp(0) - (rows.float() * self.head[words]).sum(-1))
         return torch.cat(losses).view(len(tokens), -1).mean(1)
 
-    def differentiating(self) -> AbstractContextManager[Any]:
-        """For passes with gradients. On short sequences, a CPU's fused attention takes twice as long over those."""
-        return sdpa_kernel(SDPBackend.MATH) if self._unfused else nullcontext()
+    def divergence(self, features: Tensor, wanted: Tensor, head: Tensor) -> float:
+        """KL in nats a token, from the model that has the `wanted` features and that `head`."""
+        total = 0.0
+        for rows, others in zip(*(each.split(self.limits.batch_tokens) for each in (features, wanted)), strict=True):
+            tiles = zip(self._tiles(rows, self.head), self._tiles(others, head), strict=True)
+            found = [((q.neg_().add_(p) * p.exp_()).sum(-1), of_q, of_p) for (q, of_q), (p, of_p) in tiles]
+            within, got, aim = (torch.stack(each) for each in zip(*found, strict=True))
+            # The divergence within each tile, and that between the tiles' shares.
+            got, aim = got.log_softmax(0), aim.log_softmax(0)
+            total += float((aim.exp() * (within + aim - got)).sum())
+        return total / len(features)
+
+    def _tiles(self, features: Tensor, head: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each stretch of the vocabulary: the log probabilities within it, and the logsumexp of its logits."""
+        for tile in head.split(max(self.limits.tile // len(features), 1)):
+            logits = nn.functional.linear(features, tile).float()
+            within = logits.log_softmax(-1)
+            yield within, logits[:, 0] - within[:, 0]
+
+    def unfused(self) -> AbstractContextManager[Any]:
+        """On short sequences, a CPU's fused attention is slower at gradients, and at writing a token at a time."""
+        return sdpa_kernel(SDPBackend.MATH) if self._is_short else nullcontext()
 
     def stored(self, block: int, name: str) -> Tensor | None:
         """A tensor of the original checkpoint in float32, a weight with one row for each output."""

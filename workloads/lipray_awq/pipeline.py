@@ -48,16 +48,17 @@ class Pipeline:
         self._workspace = workspace
         self._runner = runner
 
-    def _survey(self, *, whole: bool = False) -> Shelf:
-        """Of the whole calibration text, or of the part whose inputs to each block the later stages need."""
+    def _survey(self, surveyed: int | None = None) -> Shelf:
+        """Of so many sequences of the calibration text, or by default of all whose inputs to each block are kept."""
         kept = max(self._sequences, self._head_sequences)
-        step = partial(scaling.survey, self._quantizer, self._texts.calibration[: None if whole else kept], kept)
-        shelf = self._workspace.shelf("whole-survey" if whole else "survey")
-        return self._runner.chain("AWQ's statistics", shelf, step, self._blocks + 1)
+        tokens = self._texts.calibration[: surveyed or kept]
+        step = partial(scaling.survey, self._quantizer, tokens, kept)
+        title = "AWQ's statistics" if surveyed else "the blocks' inputs"
+        return self._runner.chain(title, self._workspace.shelf(f"survey-{len(tokens)}"), step, self._blocks + 1)
 
     def profiles(self, sequences: int, *, quick: bool) -> Sequence[dict[str, Profile]]:
         """Each block's, with the exponents that so many sequences choose. Unless `quick`, they are autoawq's."""
-        survey = self._survey(whole=not quick)
+        survey = self._survey(sequences if quick else len(self._texts.calibration))
         found = self._runner.spread(
             "AWQ's grid",
             self._workspace.shelf("quick-grid" if quick else "grid"),
@@ -121,27 +122,28 @@ class Pipeline:
         shelf = self._workspace.shelf(*place, "measured")
         return self._runner.chain(title, shelf, step, blocks + 1, lambda k: (model[k], {} if k else model[-1]))[blocks]
 
-    def tune(self, key: str, model: Model, dtype: torch.dtype) -> tuple[Model, dict[str, Any]]:
+    def tune(self, key: str, model: Model, dtype: torch.dtype, *, mixed: bool) -> tuple[Model, dict[str, Any]]:
         """The tuned model, the check text's `kl` before and after, and the tuned model's `losses`."""
         tokens = self._texts.calibration
         _, streams = self._workspace.shelf(key, "rounded").get(STATE, (0, None))
         lessons = self._runner.spread(
             "tuning, writing text",
             self._workspace.shelf(key, "lessons"),
-            tuning.lessons,
+            partial(tuning.lessons, mixed),
             [0],
-            lambda _: (tokens, streams[0][::2].clone() if streams else None),
+            lambda _: (tokens, streams[0][::2].clone() if streams and mixed else None),
         )
+        steps = len(lessons[0][0])
         before, _ = self._divergence("tuning, the start", model, key)
         shelf = self._workspace.shelf(key, "factors")
         self._runner.chain(
             "tuning",
             shelf,
-            tuning.Tuner(model, before, len(tokens)),  # unnamed, so that its copy of the head goes with it
-            len(tokens),
+            tuning.Tuner(model, before, steps),  # unnamed, so that its copy of the head goes with it
+            steps,
             lambda k: tuple(each[k].clone() for each in lessons[0]),
         )
-        tuned = Lazy(lambda k: tuning.applied(self._weights, k, model[k], shelf[len(tokens) - 1][k], dtype), len(model))
+        tuned = Lazy(lambda k: tuning.applied(self._weights, k, model[k], shelf[steps - 1][k], dtype), len(model))
         after, losses = self._divergence("tuned, measuring", tuned, key, "tuned")
         return tuned, {"kl": [before, after], "losses": losses}
 

@@ -29,13 +29,15 @@ _EPSILON = 1e-8  # Adam's usual one
 MOST_KEPT_WEIGHTS = 1 << 29  # in a larger model, the backward pass computes each block again, to save memory
 
 
-def lessons(network: Network, _: int, tokens: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor]:
-    """A task: sequences and the unquantised model's features. Every other one is written by that model.
+def lessons(mixed: bool, network: Network, _: int, tokens: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A task: sequences that the unquantised model writes, half as many as `tokens` has, and its features on them.
 
-    GPTQ has already fitted the calibration text, so that text alone teaches little, and nothing for other text.
-    `last` is the last block's output on the rest, where GPTQ has left it.
+    GPTQ has already fitted the calibration text, so that teaches little, and nothing for other text. If `mixed`, half
+    of it is put between them all the same. `last` is the last block's output on that half, where GPTQ has left it.
     """
     written, features = network.hold_all().sample(tokens[1::2, 0], tokens.shape[1])
+    if not mixed:
+        return written, features
     given = network.forward(tokens[::2]) if last is None else network.features(network.batches(network.take(last)))
     network.release()
     tokens = network.take(tokens)
@@ -50,13 +52,7 @@ def divergence(network: Network, _: int, features: Tensor, wanted: Tensor, outer
     """A task: in nats a token, of the model with these features and outer tensors from the unquantised one."""
     head = network.head
     network.install_outer(outer)
-    total = 0.0
-    for got, target in zip(
-        network.logits(network.take(features)), network.logits(network.take(wanted), head), strict=True
-    ):
-        expected = target.log_softmax(-1)
-        total += float(got.log_softmax(-1).neg_().add_(expected).mul_(expected.exp_()).sum())
-    return total / len(features)
+    return network.divergence(network.take(features), network.take(wanted), head)
 
 
 def _gradient(network: Network, features: Tensor, head: Tensor, wanted: Tensor) -> Tensor:
@@ -88,7 +84,7 @@ class Tuner:
         state = torch.zeros((3, sum(sizes)), device=network.device) if state is None else state
         logs, mean, square = state
         leaf = logs.clone().requires_grad_()
-        with network.differentiating(), self._scaled(leaf.expm1().to(network.dtype).split(sizes)):
+        with network.unfused(), self._scaled(leaf.expm1().to(network.dtype).split(sizes)):
             got = self._forward(network, sequence[None])
             (gradient,) = torch.autograd.grad(
                 got, leaf, _gradient(network, got.detach(), self._head, network.take(wanted))
