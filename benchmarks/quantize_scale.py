@@ -61,9 +61,9 @@ def peaks(model, out, flags):
 
 
 def depth(folder):
-    """Main memory at 4 blocks and at 32."""
+    """Main memory at 4 blocks and at 32, at a quarter of every width."""
     for blocks in (4, 32):
-        model, weights = random_model(folder, "Llama-3-8B", 8, num_hidden_layers=blocks)
+        model, weights = random_model(folder, "Llama-3-8B", 4, num_hidden_layers=blocks)
         ((_, own, resident),) = peaks(model, folder / f"{blocks}", f"--bits 4 {UNTUNED} {FEW_TOKENS}")
         print(
             f"{blocks} blocks, {2 * weights / 1e6:.0f} MB: {own / 1e6:.0f} MB of its own, {resident / 1e6:.0f} in all"

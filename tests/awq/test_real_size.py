@@ -12,7 +12,7 @@ import torch
 import llama_programs
 import tiny_models
 from lipray.runtime.local_ray import private_ray
-from lipray_awq import needs, placement, shelf
+from lipray_awq import needs, network, placement, shelf
 from lipray_awq.cli import main
 from lipray_awq.devices import LIMITS
 from lipray_awq.gguf.blocks import NARROW_TYPES
@@ -127,14 +127,31 @@ def test_a_job_that_is_stopped_at_every_few_writes_repeats_only_the_block_in_fli
     assert not (out / "lipray" / "blocks").exists()
 
 
+def test_a_job_goes_on_in_the_type_of_another_machine(arguments, tmp_path, monkeypatch):
+    model, written, write = saved("llama", tmp_path), [], shelf.Shelf.__setitem__
+
+    def stopping(self, key, value):
+        write(self, key, value)
+        if key == placement.STATE and value[0] == 1:
+            written.append(key)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(shelf.Shelf, "__setitem__", stopping)
+    monkeypatch.setattr(network, "fastest_type", lambda *_: (torch.float32, torch.bfloat16)[len(written) % 2])
+    options = SIZED | {"size": "36kB", "group_size": 32, "tuning": True, "dtype": "auto"}
+    while (code := main(arguments(model, **options))) == 130:
+        pass
+    assert (code, len(written)) == (0, 8)
+
+
 def test_two_workers_share_the_stages_and_give_the_same_weights(run, tmp_path, monkeypatch):
-    options = SIZED | {"size": "42kB", "no_tuning": True}
+    options = SIZED | {"size": "42kB", "tuning": True}
     run(out=tmp_path / "here", **options)
     spread, on_all = [], placement.StageRunner._on_all
-    monkeypatch.setattr(placement.StageRunner, "_on_all", lambda *args: spread.append(args[1].func) or on_all(*args))
+    monkeypatch.setattr(placement.StageRunner, "_on_all", lambda *args: spread.append(args[1]) or on_all(*args))
     with private_ray(num_cpus=2, num_gpus=2):
         run(workers=2, gpus_per_worker=1, **options)
-    assert {task.__name__ for task in spread} >= {"choose_exponents", "weigh", "pack"}
+    assert {getattr(task, "func", task).__name__ for task in spread} >= {"choose_exponents", "weigh", "pack"}
     assert len({(tmp_path / out / "model.safetensors").read_bytes() for out in ("here", "out")}) == 1
 
 

@@ -94,7 +94,7 @@ def _write_shards(pieces: Sequence[dict[str, Tensor]], folder: Path) -> None:
         if shards[-1] and size + sum(sizes[other] for other in shards[-1]) > _SHARD_BYTES:
             shards.append([])
         shards[-1].append(k)
-    places = {}
+    places: dict[str, str] = {}
     for number, members in enumerate(shards, 1):
         name = f"model-{number:05}-of-{len(shards):05}.safetensors" if len(shards) > 1 else "model.safetensors"
         own = Lazy(lambda k, members=members: pieces[members[k]], len(members))  # type: ignore[misc]

@@ -30,6 +30,7 @@ class Compensation:
         damped: `hessian` itself, which is damped in place.
     """
 
+    @products(quick=False)
     def __init__(self, hessian: Tensor, damping: float) -> None:
         self._order = hessian.diagonal().argsort(descending=True, stable=True).flip(0)
         self._back = self._order.argsort()
@@ -40,6 +41,7 @@ class Compensation:
         self._feed = upper.div_(roots[:, None])
         self._pivots = roots.square()
 
+    @products(quick=False)
     def aim(self, weights: Tensor, drift: Tensor) -> Tensor:
         """The weights that best give the unquantised model's output from inputs that earlier rounding has moved.
 

@@ -53,14 +53,14 @@ def sampled(rows: int) -> slice:
 
 def backward(network: Network, step: int, gradient: Tensor | None, inputs: Tensor) -> tuple[Tensor, Tensor]:
     """A step of a chain from the head back: the gradient at these `inputs` of the head, or of the next block down."""
-    batches = network.batches(network.take(inputs))
+    batches = network.batches(network.take_states(inputs))
     if gradient is None:
         generator = torch.Generator().manual_seed(0)
         gradient = torch.cat([_last_gradient(network, batch, generator) for batch in batches])
     else:
         block = len(network.blocks) - step
         network.focus(block)
-        pairs = zip(batches, network.batches(gradient), strict=True)
+        pairs = zip(batches, network.batches(gradient.to(network.dtype)), strict=True)
         gradient = torch.cat([_gradients(network, block, *pair, [])[0] for pair in pairs])
     return gradient, gradient
 
@@ -78,7 +78,7 @@ def weigh(
 
     For the embedding and the head, those are the last block's output and the gradient at the first one's input.
     """
-    inputs, gradient, profiles = network.take((inputs, gradient, profiles))
+    inputs, gradient, profiles = network.take_states(inputs), network.take_states(gradient), network.take(profiles)
     if piece < len(network.blocks):
         network.focus(piece)
         return _block_harm(network, piece, candidates, profiles, _signals(network, piece, inputs, gradient), tokens)

@@ -37,7 +37,7 @@ _IDENTITY = ("dtype", "seed", "seq_len", "calibration_tokens", "search_tokens", 
 # Where layers differ, AWQ's grid runs before their widths are known. Its choice matters little after GPTQ.
 _GRID_BITS = 4
 _GRID_GROUP = 64
-_QUICK_SHARE = 0.25  # of --search-tokens, for a quick grid
+_QUICK_SHARE = 0.25  # of --search-tokens, for such a grid, or a quick one
 _MOST_TUNED_BITS = 4
 
 
@@ -220,9 +220,11 @@ class _Job:
     def _calibrate(self) -> None:
         """The grid is autoawq's where that is a baseline. Else a quick one serves, since GPTQ hardly minds."""
         settings = self._settings
-        quick = not (settings.is_uniform and self._has_baselines())
+        quick = not self._has_baselines()
         if self._workspace.get("grid") is None or (self._workspace.get("quick grid") and not quick):
-            sequences = math.ceil((_QUICK_SHARE if quick else 1) * settings.search_sequences)
+            sequences = math.ceil(
+                (1 if settings.is_uniform and not quick else _QUICK_SHARE) * settings.search_sequences
+            )
             blocks = self._pipeline.profiles(sequences, quick=quick)
             self._workspace.put("quick grid", True)  # until the exponents are stored
             self._workspace.put_profiles(blocks)

@@ -82,9 +82,9 @@ class Needs:
         """Say what the job needs, and refuse what cannot fit. A search that was not asked for may be left out."""
         settings = self._settings
         room = self._room
-        if settings.searches and (lack := self._lack(self.search(), self._searchers())):
+        if settings.searches and (lack := self._search_lack()):
             if settings.budget or settings.wants_search:
-                fewer = "fewer --workers, " if (settings.workers or 1) > 1 else ""
+                fewer = "fewer --workers, or " if (settings.workers or 1) > 1 else ""
                 self._refuse(f"The search holds the whole model, and {lack}. Give {fewer}--budget 0 to leave it out.")
             else:
                 say(f"The search is left out: it holds the whole model, and {lack}.")
@@ -125,15 +125,16 @@ class Needs:
             raise ValueError(reason)
         say(f"Warning: {reason}")
 
-    def _searchers(self) -> float:
-        """How many share a device."""
+    def _search_lack(self) -> str | None:
+        """Its workers may share a GPU or a machine."""
         settings = self._settings
+        workers = settings.workers or 1
         if settings.gpus_per_worker:
-            return min(max(1 // settings.gpus_per_worker, 1), settings.workers or 1)
-        return 1 if settings.address else settings.workers or 1
+            return self._lack(self.search(), min(max(int(1 / settings.gpus_per_worker), 1), workers))
+        return self._lack(self.search(), 1 if settings.address else workers, on_cpu=bool(settings.workers))
 
-    def _lack(self, size: float, copies: float = 1) -> str | None:
-        if (gpu := self._room.gpu) is not None:
+    def _lack(self, size: float, copies: int = 1, *, on_cpu: bool = False) -> str | None:
+        if (gpu := self._room.gpu) is not None and not on_cpu:
             return _needs(size * copies, "the GPU's memory", gpu) if size * copies > gpu else None
         size = (size + _PROCESS_BYTES) * copies
         return _needs(size, "main memory", self._room.main) if size > self._room.main else None

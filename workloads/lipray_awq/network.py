@@ -151,6 +151,10 @@ class Network:
         """A copy on the device. On a CPU too, where a product's last bits depend on its inputs' alignment."""
         return moved(tree, self.device, copy=True)
 
+    def take_states(self, states: Tensor) -> Tensor:
+        """Likewise, in this network's type. They may come from a machine that computes in another."""
+        return states.to(self.device, self.dtype, copy=True)
+
     def focus(self, block: int, changes: Tensors | None = None) -> nn.Module:
         """Hold this block alone, with these tensors in place of its own."""
         self.release()

@@ -72,7 +72,7 @@ def survey(
     It gives the block's `profiles`, without exponents, and its `inputs` on the first `kept` sequences. The step after
     the last block gives the head's `inputs`, before their norm.
     """
-    hidden = network.embed(tokens) if hidden is None else hidden
+    hidden = network.embed(tokens) if hidden is None else hidden.to(network.dtype)
     inputs = hidden[:kept].clone()
     if block == len(network.blocks):
         return {"inputs": inputs}, None
@@ -101,7 +101,7 @@ def choose_exponents(
 ) -> dict[str, float]:
     """A task: the exponent on the grid with the least error, for each of the block's groups that takes a scale."""
     module = network.focus(block)
-    batches = network.batches(network.take(inputs))
+    batches = network.batches(network.take_states(inputs))
     exponents = {}
     for group in network.family.groups:
         name = group_name(block, group)

@@ -37,6 +37,7 @@ def compensate(
         exact = network.embed(tokens)
         network.install_outer(outer)
         streams = exact, network.embed(tokens)
+    streams = streams[0].to(network.dtype), streams[1].to(network.dtype)
     rounded = _Block(network, block, streams, quantizer, recipe, network.take(profiles)).round()
     return fold(network, block, rounded, recipe.dtype or network.weights.dtype), streams
 

@@ -47,7 +47,7 @@ class Recipe:
 
 def round_tables(recipe: Recipe, network: Network, _: int, last: Tensor) -> Tensors:
     """A task: the embedding and the head as they would be saved. `last` is the unquantised last block's output."""
-    features = network.features([network.take(last)])
+    features = network.features([network.take_states(last)])
     dtype = recipe.dtype or network.weights.dtype
     tables: Tensors = {}
     for path, grid in recipe.tables.items():
@@ -81,6 +81,7 @@ def measure(
     if hidden is None:
         network.install_outer(outer)
         hidden = network.embed(tokens)
+    hidden = hidden.to(network.dtype)
     if piece < len(network.blocks):
         network.focus(piece, changes)
         return None, network.push(piece, hidden)

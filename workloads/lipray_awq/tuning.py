@@ -38,7 +38,9 @@ def lessons(mixed: bool, network: Network, _: int, tokens: Tensor, last: Tensor 
     written, features = network.hold_all().sample(tokens[1::2, 0], tokens.shape[1])
     if not mixed:
         return written, features
-    given = network.forward(tokens[::2]) if last is None else network.features(network.batches(network.take(last)))
+    given = (
+        network.forward(tokens[::2]) if last is None else network.features(network.batches(network.take_states(last)))
+    )
     network.release()
     tokens = network.take(tokens)
     wanted = features.new_empty((len(tokens), *features.shape[1:]))
@@ -52,7 +54,7 @@ def divergence(network: Network, _: int, features: Tensor, wanted: Tensor, outer
     """A task: in nats a token, of the model with these features and outer tensors from the unquantised one."""
     head = network.head
     network.install_outer(outer)
-    return network.divergence(network.take(features), network.take(wanted), head)
+    return network.divergence(network.take_states(features), network.take_states(wanted), head)
 
 
 def _gradient(network: Network, features: Tensor, head: Tensor, wanted: Tensor) -> Tensor:
@@ -87,7 +89,7 @@ class Tuner:
         with network.unfused(), self._scaled(leaf.expm1().to(network.dtype).split(sizes)):
             got = self._forward(network, sequence[None])
             (gradient,) = torch.autograd.grad(
-                got, leaf, _gradient(network, got.detach(), self._head, network.take(wanted))
+                got, leaf, _gradient(network, got.detach(), self._head, network.take_states(wanted))
             )
         gradient = gradient.nan_to_num(0, 0, 0)  # float16 may overflow
         mean.lerp_(gradient, 1 - _BETAS[0])

@@ -11,7 +11,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from lipray_awq.devices import joined, rows_at_once
+from lipray_awq.devices import joined, products, rows_at_once
 from lipray_awq.gguf.blocks import BlockMatrix, BlockType, Scaled
 from lipray_awq.grids import Ladder
 
@@ -34,6 +34,7 @@ class BlockGrid:
     def bits(self) -> int:
         return (len(self.type.levels) - 1).bit_length()
 
+    @products(quick=False)  # an error is a small difference of large products
     def fit(self, weights: Tensor, hessian: Tensor) -> "_Levels":
         importance = hessian.diagonal().reshape(-1, 1, self.type.group_size)
         importance = importance / importance.sum(-1, keepdim=True)
