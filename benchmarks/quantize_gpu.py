@@ -148,7 +148,7 @@ def search(folder, real):
     tokens = " ".join(f"--{name}-tokens {length * sequences}" for name in ("calibration", "search", "eval"))
     flags = (
         f"--bits 3 --group-size {128 if real else 32} --rounding nearest --loss perplexity --method sequool-adaptive "
-        f"--budget 3000 --time-limit {60 if real else 15} --seq-len {length} {tokens} --workers 1 --gpus-per-worker 1"
+        f"--budget {300 if real else 12} --time-limit 180 --seq-len {length} {tokens} --workers 1 --gpus-per-worker 1"
     )
     summary = quantize(model, folder / "opt", flags)
     # The first evaluation rounds the whole model.
@@ -173,7 +173,10 @@ def forward_rate(folder, tokens, device):
 def run_checks():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mock", action="store_true")
-    real = not parser.parse_args().mock
+    checks = {check.__name__: check for check in (shares, faults, quality, memory, search)}
+    parser.add_argument("--only", nargs="+", choices=checks, default=checks)
+    given = parser.parse_args()
+    real = not given.mock
     if real and not torch.cuda.is_available():
         sys.exit(
             f"torch {torch.__version__} finds no GPU. To test the check itself: make gpu-check GPU_CHECK_ARGS=--mock"
@@ -184,7 +187,7 @@ def run_checks():
         tempfile.TemporaryDirectory(dir="out") as scratch,
         connection() if real else private_ray(num_cpus=2, num_gpus=1),
     ):
-        for check in (shares, faults, quality, memory, search):
+        for check in map(checks.get, given.only):
             started = time.monotonic()
             try:
                 verdict = f"ok      {check.__name__}: {check(Path(scratch).absolute(), real)}"

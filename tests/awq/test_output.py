@@ -203,8 +203,8 @@ def test_a_space_after_special_tokens_is_named_where_llama_cpp_differs(legacy, t
 @pytest.mark.parametrize(
     ("options", "searches", "tunes"),
     [
-        ({"bits": 4}, False, True),
-        ({"bits": 5}, False, False),
+        ({"bits": 3}, False, True),
+        ({"bits": 4}, False, False),
         ({"bits": 5, "method": "sweep"}, True, False),
         ({"rounding": "nearest"}, True, False),
         ({"bits": None, "group_size": None, "size": "1MB"}, False, False),

@@ -44,8 +44,7 @@ def weights(out):
 def test_a_finished_job_keeps_its_weights_and_gets_its_sources_files(again, job):
     out = Path(f"{job}-finished")
     released, before = json.loads((out / "lipray.json").read_text()), weights(out)
-    # The first release had no tuning.
-    summary, log = again(out, *(["--no-tuning"] if job.startswith("aea06c5") else []))
+    summary, log = again(out)
     assert not any(word in log for word in ("grid", "weighing", "rounding", "tuning", "measuring", "edits"))
     assert weights(out) == before
     assert released.keys() <= summary.keys()
@@ -78,7 +77,7 @@ def test_a_finished_job_takes_more_work_and_keeps_earlier_edits(again):
     edits = {name: (out / name).read_text() + "\n" for name in ("README.md", "tokenizer_config.json")}
     for name, text in edits.items():
         (out / name).write_text(text)
-    summary, _ = again(out, "--budget=18")
+    summary, _ = again(out, "--budget=18", "--tuning")
     assert summary["evaluations"] == 18
     assert summary["tuning"]["kl_before"] > 0
     assert {name: (out / name).read_text() for name in edits} == edits

@@ -25,7 +25,7 @@ def test_tuning_wins_back_a_wrong_scale_and_moves_no_code(variant, recomputes, t
     blocks = tiny_models.rounded(checkpoint, fitted, stages.Recipe("nearest"), quantizer=Quantizer(8, 16))
     wrong = [{name: layer.rescaled(torch.tensor(1.2)) for name, layer in block.items()} for block in blocks]
     with tiny_models.pipeline(checkpoint, fitted, check=check) as pipeline:
-        tuned, found = pipeline.tune("wrong", wrong, torch.float32, mixed=True)
+        tuned, found = pipeline.tune("wrong", wrong, torch.float32)
         (before, after), tuned = found["kl"], list(tuned)
     assert before == pytest.approx(divergence(checkpoint, wrong, check), rel=0.01)
     assert after == pytest.approx(divergence(checkpoint, tuned, check), rel=0.01)

@@ -38,7 +38,7 @@ _IDENTITY = ("dtype", "seed", "seq_len", "calibration_tokens", "search_tokens", 
 _GRID_BITS = 4
 _GRID_GROUP = 64
 _QUICK_SHARE = 0.25  # of --search-tokens, for such a grid, or a quick one
-_MOST_TUNED_BITS = 4
+_UNTUNED_BITS = 4  # from here on, the tuning has gained 2% of the KL at most, for two fifths of the time
 
 
 def quantize(settings: Settings) -> dict[str, Any]:
@@ -194,9 +194,7 @@ class _Job:
             return self._settings.tuning
         if self._settings.rounding != "gptq":
             return False
-        bits = self._mean_bits()
-        # GGUF's 4-bit types lose less, and gained nothing from it.
-        pays = bits < _MOST_TUNED_BITS if self._settings.format == "gguf" else bits <= _MOST_TUNED_BITS
+        pays = self._mean_bits() < _UNTUNED_BITS
         return self._tuning_key() in self._workspace or (pays and self._needs.has_room_to_tune())
 
     def _mean_bits(self) -> float:
@@ -326,8 +324,7 @@ class _Job:
 
     def _tuned_model(self) -> Model:
         model = self._build(self._best)
-        mixed = self._mean_bits() < _MOST_TUNED_BITS  # from there on it gains too little for twice the steps
-        tuned, found = self._pipeline.tune(self._recipes[self._best].key(), model, self._format.dtype, mixed=mixed)
+        tuned, found = self._pipeline.tune(self._recipes[self._best].key(), model, self._format.dtype)
         self._workspace.put(self._tuning_key(), found)
         self._losses["tuned"] = self._by_text(found["losses"])
         return tuned

@@ -276,7 +276,7 @@ class Network:
         generator = torch.Generator().manual_seed(0)
         batches = openings.to(self.device).split(max(1, SAMPLED_TOKENS // length))
         # Some versions of transformers find the rotary angles by a float32 product.
-        with products(quick=False), self.unfused():
+        with products(quick=False):
             tokens, features = zip(*(self._sample_batch(batch, length, generator) for batch in batches), strict=True)
         return torch.cat(tokens), torch.cat(features)
 
@@ -328,7 +328,7 @@ class Network:
             yield within, logits[:, 0] - within[:, 0]
 
     def unfused(self) -> AbstractContextManager[Any]:
-        """On short sequences, a CPU's fused attention is slower at gradients, and at writing a token at a time."""
+        """On short sequences, a CPU's fused attention takes twice as long over a pass with gradients."""
         return sdpa_kernel(SDPBackend.MATH) if self._is_short else nullcontext()
 
     def stored(self, block: int, name: str) -> Tensor | None:

@@ -48,17 +48,17 @@ class Pipeline:
         self._workspace = workspace
         self._runner = runner
 
-    def _survey(self, surveyed: int | None = None) -> Shelf:
-        """Of so many sequences of the calibration text, or by default of all whose inputs to each block are kept."""
+    def _survey(self, *, whole: bool = False) -> Shelf:
+        """Of the whole calibration text, or of the part whose inputs to each block the later stages need."""
         kept = max(self._sequences, self._head_sequences)
-        tokens = self._texts.calibration[: surveyed or kept]
+        tokens = self._texts.calibration[: None if whole else kept]
         step = partial(scaling.survey, self._quantizer, tokens, kept)
-        title = "AWQ's statistics" if surveyed else "the blocks' inputs"
-        return self._runner.chain(title, self._workspace.shelf(f"survey-{len(tokens)}"), step, self._blocks + 1)
+        shelf = self._workspace.shelf(f"survey-{len(tokens)}")
+        return self._runner.chain("AWQ's statistics", shelf, step, self._blocks + 1)
 
     def profiles(self, sequences: int, *, quick: bool) -> Sequence[dict[str, Profile]]:
         """Each block's, with the exponents that so many sequences choose. Unless `quick`, they are autoawq's."""
-        survey = self._survey(sequences if quick else len(self._texts.calibration))
+        survey = self._survey(whole=not quick)
         found = self._runner.spread(
             "AWQ's grid",
             self._workspace.shelf("quick-grid" if quick else "grid"),
@@ -122,18 +122,18 @@ class Pipeline:
         shelf = self._workspace.shelf(*place, "measured")
         return self._runner.chain(title, shelf, step, blocks + 1, lambda k: (model[k], {} if k else model[-1]))[blocks]
 
-    def tune(self, key: str, model: Model, dtype: torch.dtype, *, mixed: bool) -> tuple[Model, dict[str, Any]]:
+    def tune(self, key: str, model: Model, dtype: torch.dtype) -> tuple[Model, dict[str, Any]]:
         """The tuned model, the check text's `kl` before and after, and the tuned model's `losses`."""
         tokens = self._texts.calibration
         _, streams = self._workspace.shelf(key, "rounded").get(STATE, (0, None))
         lessons = self._runner.spread(
             "tuning, writing text",
             self._workspace.shelf(key, "lessons"),
-            partial(tuning.lessons, mixed),
+            tuning.lessons,
             [0],
-            lambda _: (tokens, streams[0][::2].clone() if streams and mixed else None),
+            lambda _: (tokens, streams[0][::2].clone() if streams else None),
         )
-        steps = len(lessons[0][0])
+        steps = len(tokens)
         before, _ = self._divergence("tuning, the start", model, key)
         shelf = self._workspace.shelf(key, "factors")
         self._runner.chain(

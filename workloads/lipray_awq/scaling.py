@@ -20,6 +20,7 @@ from lipray_awq.shelf import shelved
 GRID = [k / 20 for k in range(20)]
 _SCALE_FLOOR = 1e-4
 _WEIGHT_FLOOR = 1e-6
+_QUICK_STRIDE = 4  # between the exponents that a quick search starts from
 
 
 @shelved
@@ -109,7 +110,7 @@ def choose_exponents(
             judge = module.get_submodule(group.judge or group.layers[0])
             calls = [calls_of([judge], module, network.call(block, batch))[0][judge] for batch in batches]
             error = _grid_error(network, block, group, network.take(profiles[name]), quantizer, judge, calls)
-            exponents[name] = GRID[_least(error, quick=quick)]
+            exponents[name] = GRID[_least(error, _QUICK_STRIDE if quick else 1)]
             network.install(block, group, network.original(block, group))
     return exponents
 
@@ -118,12 +119,12 @@ def with_exponents(profiles: dict[str, Profile], exponents: dict[str, float]) ->
     return {name: replace(each, exponent=exponents.get(name, each.exponent)) for name, each in profiles.items()}
 
 
-def _least(error: Callable[[int], float], *, quick: bool) -> int:
-    """The best place on the grid. A quick search tries every fourth, and then those half way to the best one's next."""
-    if not quick:
-        return min(range(len(GRID)), key=error)
-    best = min(range(2, len(GRID), 4), key=error)
-    return min(range(best - 2, min(best + 3, len(GRID)), 2), key=error)
+def _least(error: Callable[[int], float], stride: int) -> int:
+    """The best of the grid's places at this stride, and then of its neighbours at ever shorter ones."""
+    best = min(range(stride // 2, len(GRID), stride), key=error)
+    while stride := stride // 2:
+        best = min((k for k in (best - stride, best, best + stride) if 0 <= k < len(GRID)), key=error)
+    return best
 
 
 class _Sums:

@@ -29,15 +29,13 @@ _EPSILON = 1e-8  # Adam's usual one
 MOST_KEPT_WEIGHTS = 1 << 29  # in a larger model, the backward pass computes each block again, to save memory
 
 
-def lessons(mixed: bool, network: Network, _: int, tokens: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor]:
-    """A task: sequences that the unquantised model writes, half as many as `tokens` has, and its features on them.
+def lessons(network: Network, _: int, tokens: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A task: sequences and the unquantised model's features. Every other one is written by that model.
 
-    GPTQ has already fitted the calibration text, so that teaches little, and nothing for other text. If `mixed`, half
-    of it is put between them all the same. `last` is the last block's output on that half, where GPTQ has left it.
+    GPTQ has already fitted the calibration text, so that text alone teaches little, and nothing for other text.
+    `last` is the last block's output on the rest, where GPTQ has left it.
     """
     written, features = network.hold_all().sample(tokens[1::2, 0], tokens.shape[1])
-    if not mixed:
-        return written, features
     given = (
         network.forward(tokens[::2]) if last is None else network.features(network.batches(network.take_states(last)))
     )
