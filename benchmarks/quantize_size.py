@@ -1,6 +1,6 @@
 """`lipray quantize --size 101MB` at the sizes of `make quantize`: its CPU time, and its model in plain transformers.
 
-python benchmarks/quantize_size.py WIKITEXT_FOLDER
+python benchmarks/quantize_size.py WIKITEXT_FOLDER [--bits N]
 """
 
 import json
@@ -12,9 +12,9 @@ import numpy as np
 from quantize_judge import SIZES, TEXTS, increase, interval, parser, resampled, run_all, settings_of
 
 
-def run(settings, size):
+def run(settings, target):
     """The job reports on one text, as `make quantize` does."""
-    options = SIZES | {"size": size, "seed": settings.seed, "calibration": settings.calibration[0]}
+    options = SIZES | target | {"seed": settings.seed, "calibration": settings.calibration[0]}
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     command = [sys.executable, "scripts/quantize.py", settings.model, f"--out={settings.out}", *flags]
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -29,9 +29,11 @@ def run(settings, size):
 def main():
     options = parser(__doc__)
     options.add_argument("--size", default="101MB")
+    options.add_argument("--bits", type=int, help="in groups of 64, in place of --size")
     options.set_defaults(seeds=[0])
     given = options.parse_args()
-    tasks = [(settings_of(given, f"size-{given.size}-{seed}", seed=seed), given.size) for seed in given.seeds]
+    target = {"bits": given.bits, "group_size": 64} if given.bits else {"size": given.size}
+    tasks = [(settings_of(given, f"size-{given.bits or given.size}-{seed}", seed=seed), target) for seed in given.seeds]
     runs = list(run_all(run, tasks, given.processes).values())
     for found in runs:
         print(f"{found['bytes']:,} bytes in {found['minutes']:.1f} CPU minutes")
