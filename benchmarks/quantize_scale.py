@@ -98,8 +98,9 @@ def workers(folder):
     """The seconds of the stages that are spread, once the workers have started, on one and on two."""
     import ray
 
-    model, weights = random_model(folder, "Llama-3-8B", 8, num_hidden_layers=16)
-    flags = f"--size {int(0.7 * weights)} {UNTUNED} --seq-len 128 --calibration-tokens 1024 --eval-tokens 256"
+    model, weights = random_model(folder, "Llama-3-8B", 8, num_hidden_layers=32)
+    tokens = "--seq-len 128 --calibration-tokens 1024 --eval-tokens 256"
+    flags = f"--size {int(0.7 * weights)} --rounding nearest {UNTUNED} {tokens}"
     spread, seconds = StageRunner.spread, {1: Counter(), 2: Counter()}
 
     def timed(runner, title, *args):
@@ -113,8 +114,8 @@ def workers(folder):
         started = time.monotonic()
         with mock.patch.object(StageRunner, "spread", timed):
             run(model, folder / f"{count}", f"{flags} --workers {count}")
-        del taken["gptq, rounding the embedding"]  # one task
-        taken["all three"] = taken.total()
+        del taken["awq, rounding the embedding"]  # one task
+        taken["all of those"] = taken.total()
         taken["the whole job"] = time.monotonic() - started
     for title, one in seconds[1].items():
         print(f"{title}: {one:.1f} s, then {seconds[2][title]:.1f} s, or {seconds[2][title] / one:.2f} of it")

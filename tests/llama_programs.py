@@ -11,7 +11,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from transformers import PreTrainedTokenizerFast
 
 import tiny_models
-from lipray_awq.gguf.writing import ModelFile
+from lipray_awq.gguf.writing import ModelFile, packed
 
 needed = pytest.mark.skipif(not shutil.which("llama-perplexity"), reason="llama.cpp's programs are not on PATH")
 CONTEXT = 64
@@ -38,7 +38,7 @@ def generate(model, prompt, count):
 def quantize(model, tokenizer, text_file, kind, folder):
     """llama-quantize's file, with an importance matrix and an unquantised embedding."""
     whole, importance, rounded = (folder / f"{name}.gguf" for name in ("whole", "importance", "rounded"))
-    ModelFile("tiny", model.config, tokenizer).write(whole, dict(model.named_parameters()))
+    ModelFile("tiny", model.config, tokenizer).write(whole, [packed(dict(model.named_parameters()))])
     options = ["--ctx-size", CONTEXT, "--chunks", 16, "--threads", 1, "--no-ppl"]
     run("llama-imatrix", "-m", whole, "--file", text_file, "-o", importance, *options)
     run("llama-quantize", "--imatrix", importance, "--token-embedding-type", "f16", "--pure", whole, rounded, kind, 1)

@@ -141,7 +141,7 @@ def test_a_job_goes_on_in_the_type_of_another_machine(arguments, tmp_path, monke
     options = SIZED | {"size": "36kB", "group_size": 32, "tuning": True, "dtype": "auto"}
     while (code := main(arguments(model, **options))) == 130:
         pass
-    assert (code, len(written)) == (0, 8)
+    assert (code, len(written)) == (0, 7)
 
 
 def test_two_workers_share_the_stages_and_give_the_same_weights(run, tmp_path, monkeypatch):

@@ -20,6 +20,7 @@ from lipray_awq.tuning import MOST_KEPT_WEIGHTS
 from lipray_awq.workspace import FOLDER
 
 _PROCESS_BYTES = 700e6  # Python, torch and transformers
+_MOST_FREED = 900e6  # that malloc keeps beside a CPU's tensors, as on OPT-1.3B's shape
 _MARGIN = 1.1  # for small tensors and fragmentation
 _FLOAT = 4
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
@@ -136,7 +137,7 @@ class Needs:
     def _lack(self, size: float, copies: int = 1, *, on_cpu: bool = False) -> str | None:
         if (gpu := self._room.gpu) is not None and not on_cpu:
             return _needs(size * copies, "the GPU's memory", gpu) if size * copies > gpu else None
-        size = (size + _PROCESS_BYTES) * copies
+        size = (_on_cpu(size) + _PROCESS_BYTES) * copies
         return _needs(size, "main memory", self._room.main) if size > self._room.main else None
 
     def _stream(self, tokens: int) -> int:
@@ -211,7 +212,7 @@ class Needs:
         loading = (self._tables * self._table + self._block) * (self._subject.weights.dtype.itemsize + 1)
         loading += 2 * _FLOAT * self._table * self._rounds_tables
         in_transit = 2 * (2 * self._stream(self._calibration) + self._block + self._tables * self._table)
-        running = in_transit if self._room.gpu is not None else self.stages() * max(self._local_workers, 1)
+        running = in_transit if self._room.gpu is not None else _on_cpu(self.stages()) * max(self._local_workers, 1)
         return _PROCESS_BYTES * (1 + self._local_workers) + max(loading, running)
 
     def disk(self) -> float:
@@ -223,6 +224,10 @@ class Needs:
         streams = 7 * self._stream(self._calibration) + 3 * self._stream(self._measured)
         grams = 2 * _FLOAT * self._blocks * settings.group_size * sum(inputs for _, inputs in self._groups)
         return models * rounded + inputs + streams + grams + 2 * self._output * (1 + settings.autoawq)
+
+
+def _on_cpu(size: float) -> float:
+    return size + min(2 * size, _MOST_FREED)
 
 
 def _needs(size: float, what: str, room: float) -> str:

@@ -141,16 +141,20 @@ class StageRunner:
         return ray.get(getattr(self.start()[0], method).remote(*args))
 
     def _on_all(self, task: Task, keys: list[int], inputs: Inputs) -> Iterator[tuple[int, Any]]:
-        """A worker gets its first task once it has started, so one that waits for a node holds nothing up."""
+        """A worker gets its first task once it has started, so one that waits for a node holds nothing up.
+
+        It then has its next one queued, so as not to wait while a result is written. The last go to whoever is free.
+        """
         import ray
 
+        actors = self.start()
         waiting = keys[::-1]
-        running: dict[Any, tuple[Any, int | None]] = {actor.room.remote(): (actor, None) for actor in self.start()}
+        running: dict[Any, tuple[Any, int | None]] = {actor.room.remote(): (actor, None) for actor in actors}
         while waiting or any(k is not None for _, k in running.values()):
             (reference,), _ = ray.wait(list(running))
             actor, finished = running.pop(reference)
             result = ray.get(reference)
-            if waiting:
+            while waiting and sum(actor is owner for owner, _ in running.values()) < 1 + (len(waiting) > len(actors)):
                 k = waiting.pop()
                 running[actor.run.remote(task, k, inputs(k))] = actor, k
             if finished is not None:
@@ -166,6 +170,8 @@ class StageRunner:
             checkpoint = self._checkpoint if gpus else self._checkpoint.on_cpu()
             kind = ray.remote(num_cpus=self._settings.cpus_per_worker, num_gpus=gpus)(Worker)
             self._actors = [kind.remote(checkpoint, self._settings.seq_len) for _ in range(self.spreads)]
+            for actor in self._actors:
+                actor.room.remote()  # which opens the model
         return self._actors
 
     def _retrying(self, attempt: Callable[[], Any]) -> Any:
