@@ -19,7 +19,7 @@ _CLASSES: dict[str, type] = {}
 
 def shelved(kind: Kind) -> Kind:
     """Let a dataclass be read from a shelf. The files hold its name and those of its fields."""
-    _CLASSES[kind.__name__] = kind
+    _CLASSES.setdefault(kind.__name__, kind)
     return kind
 
 
