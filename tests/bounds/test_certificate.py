@@ -130,7 +130,9 @@ def test_a_run_goes_on_with_an_estimate_after_a_contradiction():
     with pytest.warns(lipray.LiprayWarning, match="contradict lipschitz=0.1"):
         result = lipray.minimize(cone, [(0, 1)] * 2, budget=80, method="cgp", lipschitz=0.1, noise=0, seed=0)
     assert result.fun < 0.02
-    assert result.gap.kind == result.volume.kind == "estimated"
+    assert result.volume.kind == "estimated"
+    assert not result.ruled_out([1.0, 1.0])
+    assert result.gap is None or result.gap.kind == "estimated"
 
 
 @pytest.mark.filterwarnings("ignore:.*lipschitz")

@@ -274,11 +274,11 @@ def test_the_negative_of_the_reports_is_known_from_one_trial():
 @pytest.mark.parametrize(("value", "sign"), [(lambda loss: -loss, 1), (lambda loss: 100 * math.exp(-loss), None)])
 def test_the_gap_hears_a_pruned_trials_report_only_if_that_is_the_value(value, sign, monkeypatch):
     result = lipray.maximize(lambda x: value(train(x)), SPACE, budget=20, method="random", seed=0)
-    heard = {}
-    monkeypatch.setattr(Evidence, "add_valueless", lambda _, trial, point, report=None: heard.update({trial: report}))
+    heard = []
+    monkeypatch.setattr(Evidence, "add_valueless", lambda _, point, report=None: heard.append(report))
     assert Result(summary_of(result).settings, result.trials, {}, None).x
     pruned = with_status(result, "pruned")
-    assert pruned and heard == {trial.id: sign and sign * trial.curve[-1][1] for trial in pruned}
+    assert pruned and heard == [sign and sign * trial.curve[-1][1] for trial in pruned]
 
 
 def test_an_error_rate_at_chance_is_not_taken_for_the_accuracy():
