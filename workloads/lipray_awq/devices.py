@@ -1,5 +1,7 @@
 """What differs between a CPU and a GPU, and moving nested values between them."""
 
+import ctypes
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, is_dataclass, replace
@@ -70,6 +72,12 @@ def products(*, quick: bool) -> Iterator[None]:
         yield
     finally:
         torch.set_float32_matmul_precision(before)
+
+
+def trim_heap() -> None:
+    """Give freed main memory back. glibc keeps it, in more and more fragments as the blocks go by."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def moved(tree: Tree, device: torch.device | str, *, copy: bool = False) -> Tree:

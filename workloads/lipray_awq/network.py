@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers.pytorch_utils import Conv1D
 
-from lipray_awq.devices import LIMITS, Tree, fastest_type, moved, products
+from lipray_awq.devices import LIMITS, Tree, fastest_type, moved, products, trim_heap
 from lipray_awq.families import Group
 from lipray_awq.grids import Tensors, dense
 from lipray_awq.weights import Weights
@@ -186,6 +186,7 @@ class Network:
                 self._set(name, torch.empty(self.weights.shapes[name], device="meta"))
         self._originals = {}
         self._drop_tables()
+        trim_heap()
 
     def install_outer(self, changes: Tensors) -> None:
         """Put these in place of the model's own tensors outside the blocks, and undo earlier changes there."""
