@@ -32,7 +32,11 @@ def tokenize(model, text):
 
 def generate(model, prompt, count):
     options = ["--predict", count, "--temp", 0, "--threads", 1, "--ctx-size", CONTEXT, "--no-warmup", "-no-cnv"]
-    return run("llama-completion", "-m", model, "--prompt", prompt, *options)
+    # A thread of its own prints the text, and on a busy machine the program may exit before that has finished.
+    for _ in range(20):
+        if (text := run("llama-completion", "-m", model, "--prompt", prompt, *options)).endswith("\n\n"):
+            break
+    return text
 
 
 def quantize(model, tokenizer, text_file, kind, folder):
