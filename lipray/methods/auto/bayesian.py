@@ -96,9 +96,8 @@ class BayesianOptimisation(Part):
         context = self._context
         improvement = self._improvement
         self._has_models = True
-        exploring = exploration(context)
-        terms = [improvement.refit(pending, self._design.count(pending), exploring), *self._weights()]
-        if (probe := improvement.probe(pending, exploring)) is not None and self._history.is_new(probe, pending):
+        terms = [improvement.refit(pending, self._design.count(pending), exploration(context)), *self._weights()]
+        if (probe := improvement.probe(pending)) is not None and self._history.is_new(probe, pending):
             return probe[None]
 
         def acquisition(points: Array, labels: Labels) -> Array:

@@ -104,7 +104,7 @@ class ExpectedHypervolume:
 
         return acquisition
 
-    def probe(self, pending: Array, exploration: float) -> Array | None:
+    def probe(self, pending: Array) -> Array | None:
         """When one is due, a leader with some values that its branch has not tried, unless the models know it well."""
         history = self._history
         if not self._is_probe_due:

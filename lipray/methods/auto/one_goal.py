@@ -75,7 +75,7 @@ class ExpectedImprovement:
 
         return acquisition
 
-    def probe(self, pending: Array, exploration: float) -> Array | None:
+    def probe(self, pending: Array) -> Array | None:
         return None
 
     def recommended(self) -> int | None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lipray.methods.protocol import BarredResult, Outcome
-from lipray.methods.shared.limits import Limits
+from lipray.methods.shared.limits import LARGEST, Limits
 from lipray.methods.shared.points import RESOLUTION, is_among, point_key
 from lipray.models.pareto import non_dominated
 from lipray.space.parameters import Array
@@ -20,7 +20,6 @@ WORST: Merit = (math.inf, math.inf)
 RECENT = 4000  # no step looks through more rows than these, which bounds its cost
 
 _SAME_PLACE = 1e-12
-_LARGEST = 1e290  # slopes must not overflow
 _ROUNDING = 1e-12  # two values at one point that differ by a smaller share are no sign of noise
 
 
@@ -132,7 +131,7 @@ class History:
         if len(goals) and (ranges := np.ptp(goals[non_dominated(goals)], axis=0)).all():
             self._goal_scales = ranges
         self._weights = weights / self._goal_scales
-        self.means[:] = self.values[:] = np.clip(self.goals @ self._weights, -_LARGEST, _LARGEST)
+        self.means[:] = self.values[:] = np.clip(self.goals @ self._weights, -LARGEST, LARGEST)
         self.best = None if self.best is None else int(self.ranked(np.arange(len(self)))[0])
 
     def is_a_gain(self, row: int) -> bool:
@@ -168,9 +167,9 @@ class History:
         row = self._append_failure(outcome.point)
         if outcome.value is None:
             return row
-        self.goals[row] = np.clip(outcome.value if outcome.values is None else outcome.values, -_LARGEST, _LARGEST)
+        self.goals[row] = np.clip(outcome.value if outcome.values is None else outcome.values, -LARGEST, LARGEST)
         value = outcome.value if self._weights is None else float(self.goals[row] @ self._weights)
-        value = self.values[row] = min(max(value, -_LARGEST), _LARGEST)
+        value = self.values[row] = min(max(value, -LARGEST), LARGEST)
         if outcome.residuals is not None:
             self._residuals[row] = outcome.residuals
         self.violations[row] = 0.0
@@ -178,7 +177,7 @@ class History:
             first = self._rows[key] = row
         self._add_to_mean(first, value)
         if outcome.margins is not None and len(outcome.margins):
-            self.margins[row] = np.clip(np.nan_to_num(outcome.margins, nan=_LARGEST), -_LARGEST, _LARGEST)
+            self.margins[row] = np.clip(np.nan_to_num(outcome.margins, nan=LARGEST), -LARGEST, LARGEST)
             pieces = outcome.pieces if self._in_pieces else ()
             self.violations[row] = self.limits.add(row, pieces or tuple(self.margins[row][:, None, None]))
         if outcome.pruned:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from lipray.space.parameters import Array
 
-_LARGEST = 1e290  # slopes must not overflow
+LARGEST = 1e290  # slopes must not overflow
 
 
 class Limits:
@@ -50,13 +50,13 @@ class Limits:
         if row >= len(self._table):
             self._table = np.vstack([self._table, np.full((row + 64, len(self.owners)), np.nan)])
         columns = [_margin(each) if whole else each.ravel() for each, whole in zip(pieces, self._is_whole, strict=True)]
-        self._table[row] = np.clip(np.nan_to_num(np.hstack(columns), nan=_LARGEST), -_LARGEST, _LARGEST)
+        self._table[row] = np.clip(np.nan_to_num(np.hstack(columns), nan=LARGEST), -LARGEST, LARGEST)
 
         # A limit's unit is its first breach. It never changes, so rows keep their order.
         margins = np.minimum.reduceat(self._table[row], self._firsts)
         broken = margins > 0
         self._units = np.where(broken & (self._units == 0), margins, self._units)
-        return float(np.arcsinh(margins[broken] / np.maximum(self._units[broken], 1 / _LARGEST)).sum())
+        return float(np.arcsinh(margins[broken] / np.maximum(self._units[broken], 1 / LARGEST)).sum())
 
     def _lay_out(self, shapes: list[tuple[int, ...]]) -> None:
         self._shapes = shapes

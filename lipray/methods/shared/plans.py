@@ -8,12 +8,11 @@ import numpy as np
 
 from lipray.methods.protocol import Outcome, Proposal
 from lipray.methods.shared.history import History
+from lipray.methods.shared.limits import LARGEST
 from lipray.space.parameters import Array
 
 T = TypeVar("T")
 Plan = Generator[None, None, T]
-
-_LARGEST = 1e290  # slopes must not overflow
 
 
 class Slot(NamedTuple):
@@ -48,7 +47,7 @@ class Planner:
         self._awaited -= 1
         if outcome.value is not None:
             margins = () if outcome.margins is None else outcome.margins
-            self._readings[outcome.tag.position] = np.clip([outcome.value, *margins], -_LARGEST, _LARGEST)
+            self._readings[outcome.tag.position] = np.clip([outcome.value, *margins], -LARGEST, LARGEST)
 
     def evaluate(self, points: Array, *, shared: bool = True) -> Plan[Array]:
         """The points' readings. One that is known, or barred by a constraint, is not proposed."""
