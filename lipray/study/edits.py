@@ -92,22 +92,24 @@ class Edit:
         names = " and in ".join(self._names[:_NAMES_SHOWN]) + (f" and in {more} more" if more > 0 else "")
         return f"There was a change in {names}"
 
+    @property
+    def _failures(self) -> int:
+        return sum(check.measurement.status.means.failure for check in self.checks)
+
     def next_check(self) -> tuple[Trial, int]:
         """The trial to evaluate, and the seed. Its own seed comes first, since that may repeat its noise too."""
         assert self._answer.seed is not None
-        failures = sum(check.measurement.status.means.failure for check in self.checks)
-        if failures < 2:
-            return self._answer, (self._answer.seed + len(self.checks) - failures) % 2**31
+        if self._failures < 2:
+            return self._answer, (self._answer.seed + len(self.checks) - self._failures) % 2**31
         other = next((trial for trial in self._results if not self._is_at_the_answer(trial)), self._answer)
         return other, other.seed or 0
 
     def add(self, check: Check) -> None:
         self.checks.append(check)
         now = check.measurement
-        failures = sum(check.measurement.status.means.failure for check in self.checks)
         subject = f"trial {self._answer.id}"
         if now.status.means.failure:
-            self.verdict = Verdict.BROKEN if failures > 2 else None
+            self.verdict = Verdict.BROKEN if self._failures > 2 else None
         elif check.trial is not self._answer:
             self.verdict, self.finding = Verdict.DIFFERS, f"{subject} now fails"
         elif now.status is not self._answer.status:
