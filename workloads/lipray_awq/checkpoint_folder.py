@@ -53,7 +53,7 @@ class CheckpointFolder:
         base = self._base_config()
         self._copy_companions()
         present = json.loads(self._config.read_bytes())
-        facts = weight_facts(self._subject.weights) | ({"dtype": "float16"} if self._autoawq else {})
+        facts = weight_facts(self._subject.weights, autoawq=self._autoawq)
         if "quantization_config" in present:
             facts["quantization_config"] = present["quantization_config"]
         if json.loads(config := config_file(base, facts)) != present:

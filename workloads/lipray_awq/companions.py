@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import torch
 from transformers.utils import cached_file
 
 from lipray_awq.weights import Weights, optional_file
@@ -55,11 +56,15 @@ def as_transformers_saves(*savers: Any) -> dict[str, bytes]:
         return companions_in(Path(folder), "*.py")
 
 
-def weight_facts(weights: Weights) -> dict[str, Any]:
+def saved_type(weights: Weights, *, autoawq: bool) -> torch.dtype:
+    return torch.float16 if autoawq else weights.dtype
+
+
+def weight_facts(weights: Weights, *, autoawq: bool) -> dict[str, Any]:
     """The keys of a config that must agree with the weights, whatever the source's config says."""
     return {
         "architectures": [weights.architecture],
-        "dtype": str(weights.dtype).removeprefix("torch."),
+        "dtype": str(saved_type(weights, autoawq=autoawq)).removeprefix("torch."),
         "tie_word_embeddings": weights.config.tie_word_embeddings,
     }
 

@@ -17,7 +17,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 from transformers.utils import logging
 
 from lipray.files import sync
-from lipray_awq.companions import CONFIG, config_file, weight_facts
+from lipray_awq.companions import CONFIG, config_file, saved_type, weight_facts
 from lipray_awq.families import family_of
 from lipray_awq.formats import Packer, Saved
 from lipray_awq.grids import Tensors, dense
@@ -32,7 +32,7 @@ _PACKED_ROWS = 1024  # at once, since packing takes 12 bytes for each code
 
 
 def packer(weights: Weights, grids: dict[str, Any], *, autoawq: bool) -> Packer:
-    dtype = torch.float16 if autoawq else weights.dtype
+    dtype = saved_type(weights, autoawq=autoawq)
     return partial(_pack, grids, dtype, weights.family.packs, _tied_head(weights), autoawq)
 
 
@@ -72,7 +72,7 @@ def write(
     count = sum(path.startswith(f"{weights.family.blocks}.") for path in grids)
     if not count:
         raise RuntimeError("No layer was quantised, so nothing was saved.")
-    facts = weight_facts(weights) | ({"dtype": "float16"} if autoawq else {})
+    facts = weight_facts(weights, autoawq=autoawq)
     if weights.family.packs:
         facts["quantization_config"] = _quantization_config(weights, grids, autoawq)
     staging = folder / ".saving"
