@@ -7,6 +7,7 @@ import numpy as np
 from lipray_bench import Run
 from lipray_bench.cells import Cell
 from lipray_bench.runner import plan, run_cells
+from results import ratio_and_error
 
 FOLDER = "out/bench"
 
@@ -29,9 +30,6 @@ def ratio(ours: Sequence[Run], theirs: Sequence[Run], figure: Callable[[Run], fl
     """Of the two means, with its standard error by the delta method on the seeds' pairs."""
     seeds = sorted({run.seed for run in ours})
     top, bottom = (
-        np.array([np.mean([figure(run) for run in runs if run.seed == seed]) for seed in seeds])
-        for runs in (ours, theirs)
+        [np.mean([figure(run) for run in runs if run.seed == seed]) for seed in seeds] for runs in (ours, theirs)
     )
-    share = top.mean() / bottom.mean()
-    error = np.std(top - share * bottom, ddof=1) / np.sqrt(len(seeds)) / bottom.mean()
-    return f"{share:.2f} ± {error:.2f}"
+    return ratio_and_error(top, bottom)
