@@ -23,6 +23,7 @@ import numpy as np
 
 from lipray.runtime.identity import is_own_objective
 from lipray.runtime.programs.inputs import file_digest
+from lipray.space.objects import Objects
 from lipray.study.edits import CODE, NO_CODE
 
 _DEEPEST = 12
@@ -34,7 +35,9 @@ _ARRAY_LIBRARIES = ("polars", "pyarrow", "jax", "jaxlib")  # a lazy array of ano
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 
 
-def inputs_of(objective: Any, args: tuple[Any, ...], store: Path | None = None) -> dict[str, str]:
+def inputs_of(
+    objective: Any, args: tuple[Any, ...], store: Path | None = None, objects: Objects | None = None
+) -> dict[str, str]:
     """A digest for each input, under a name for messages. The `store` is none, though the objective may name it."""
     import joblib
 
@@ -43,6 +46,8 @@ def inputs_of(objective: Any, args: tuple[Any, ...], store: Path | None = None) 
     found = _Inputs(objective)
     for index, arg in enumerate(args):
         found.add(f"args[{index}]", arg)
+    for name, choices in (objects or {}).items():
+        found.add(f"the choices of {name}", choices)
     found.add("the objective's own data", objective)
     digests = {CODE: joblib.hash(sorted(found.code)) if found.code else NO_CODE}
     for name, contents in found.data.items():

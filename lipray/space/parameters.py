@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lipray.errors import is_number, suggestion
+from lipray.space.objects import is_plain, label_of
 
 Array = NDArray[np.float64]
 ChoiceValue = str | int | float | bool | None
@@ -211,41 +212,67 @@ class Int(_Range):
 
 @dataclass(frozen=True)
 class Choice(_Parameter):
-    """One of a list of strings, numbers, booleans or None. Set `ordered` if neighbours in the list are alike."""
+    """One of a list of values. Set `ordered` if neighbours in the list are alike.
 
-    values: Iterable[ChoiceValue]
+    A value may be any object. The objective gets it, while the store, tables and formulas use a label, such as
+    "(64, 64)" or a function's name. To choose the labels, give a dict of objects by label in place of the list.
+    """
+
+    values: Iterable[Any]
     _: KW_ONLY
     ordered: bool = False
 
     def __post_init__(self) -> None:
+        if isinstance(self.values, Mapping):
+            object.__setattr__(self, "values", {_unwrapped(key): value for key, value in self.values.items()})
         # A set's order changes from one process to the next, and a string is a slip; `checked` refuses both.
-        if isinstance(self.values, Iterable) and not isinstance(self.values, str | bytes | set | frozenset | Mapping):
-            object.__setattr__(self, "values", tuple(v.item() if isinstance(v, np.generic) else v for v in self.values))
+        elif isinstance(self.values, Iterable) and not isinstance(self.values, str | bytes | set | frozenset):
+            object.__setattr__(self, "values", tuple(map(_unwrapped, self.values)))
 
     def checked(self, name: str) -> "Choice":
         where = f"Parameter {name!r}"
-        if not isinstance(self.values, tuple) or not self.values:
+        if not isinstance(self.values, tuple | dict) or not self.values:
             raise ValueError(f"{where}: a Choice needs a list of at least one value, not {self.values!r}.")
         texts: dict[str, ChoiceValue] = {}
-        for value in self.values:
-            if not (value is None or type(value) in (str, bool) or (type(value) in (int, float) and is_number(value))):
-                raise ValueError(
-                    f"{where}: a choice must be a string, a finite number, a boolean or None, not {value!r}. "
-                    "List names, and look the objects up inside the objective."
-                )
+        for value in self.options:
+            if not is_plain(value):
+                raise ValueError(f"{where}: the label of a choice must be a string or a number, not {value!r}.")
             text = repr(float(value)) if type(value) is int and abs(value) < LARGEST_EXACT_INT else str(value)
             for spelling in {text, str(value)}:
                 if spelling in texts:
+                    remedy = 'Name them, as in Choice({"a": ..., "b": ...})' if self.objects else "Drop or rename one"
                     raise ValueError(
                         f"{where}: the choices {texts[spelling]!r} and {value!r} read the same in a table or on a "
-                        "command line. Drop or rename one."
+                        f"command line. {remedy}."
                     )
                 texts[spelling] = value
+        for label, value in self.objects.items():
+            if is_plain(value) and self.holds(value):
+                raise ValueError(f"{where}: {value!r} is both a label and the value of {label!r}. Use another label.")
         return self.checked_extras(name)
 
     @cached_property
     def options(self) -> tuple[ChoiceValue, ...]:
-        return tuple(self.values)
+        """The labels. That of a plain value is the value."""
+        return tuple(self.values if isinstance(self.values, dict) else map(label_of, self.values))
+
+    @cached_property
+    def objects(self) -> dict[Any, Any]:
+        """The values that are not their own labels, by label."""
+        values = self.values.values() if isinstance(self.values, dict) else self.values
+        pairs = zip(self.options, values, strict=True)
+        return {label: value for label, value in pairs if type(label) is not type(value) or label != value}
+
+    def label(self, value: Any) -> Any:
+        """That of one of the `objects`, or of one that is like it. Any other value stays as it is."""
+        value = _unwrapped(value)
+        if not self.objects or (is_plain(value) and self.holds(value)):
+            return value
+        for label, held in self.objects.items():
+            if held is value:
+                return label
+        alike = [label for label, held in self.objects.items() if repr(held) == repr(value)]
+        return alike[0] if len(alike) == 1 else value
 
     @cached_property
     def _positions(self) -> dict[tuple[bool, ChoiceValue], int]:
@@ -281,13 +308,17 @@ class Choice(_Parameter):
 
     def read(self, name: str, value: Any) -> ChoiceValue:
         """A user's value as it stands in the list; one that is not listed stays as it is."""
-        value = value.item() if isinstance(value, np.generic) else value
+        value = self.label(value)
         if not isinstance(value, ChoiceValue):
             raise ValueError(f"Parameter {name!r} has no choice {value!r}. {suggestion(value, map(str, self.options))}")
         return self.value(self.number(value)) if self.holds(value) else value
 
     def objection(self, value: Any, *, on_steps: bool) -> str | None:
         return None if self.holds(value) else f"has no choice {value!r}. {suggestion(value, map(str, self.options))}"
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _as_typed(number: Any) -> Any:

@@ -12,14 +12,16 @@ import numpy as np
 from lipray.errors import FromNewerRelease, suggestion
 from lipray.space.conditions import Conditions
 from lipray.space.constraints import Constraint, parse_constraint
+from lipray.space.distributions import is_distribution, range_of
 from lipray.space.elimination import eliminate
 from lipray.space.formulas import Mask
-from lipray.space.parameters import Array, Choice, Float, Int, Parameter
+from lipray.space.objects import Objects, is_plain, with_labels
+from lipray.space.parameters import LARGEST_EXACT_INT, Array, Choice, Float, Int, Parameter
 from lipray.space.system import System
 
 MAX_PARAMETERS = 10_000
 
-SpaceLike = Mapping[str, Parameter | tuple[float, float]] | Sequence[Parameter | tuple[float, float]] | Any
+SpaceLike = Mapping[str, Any] | Sequence[Parameter | tuple[float, float]] | Any
 
 
 class Space:
@@ -28,6 +30,7 @@ class Space:
     A point `x` lacks its inactive parameters. In the cube they rest at one place, so that equal points are equal there.
 
     Attributes:
+        objects: the choices that are objects. Everything else here knows only their labels.
         systems: the linear equalities, solved; see `under`. Their dependent parameters have no axis either.
         axes: the parameter of each axis, with only as much of its range as the equalities leave.
         varied_names: the parameters with an axis, and the dependent ones.
@@ -39,7 +42,9 @@ class Space:
         _check_count(len(named))
         if not self.is_box:
             _refuse_two_sizes(named)
+            named = {name: _constant(spec) for name, spec in named.items()}
         self.parameters = {name: _parameter(name, spec) for name, spec in named.items()}
+        self.objects = {name: p.objects for name, p in self.parameters.items() if isinstance(p, Choice) and p.objects}
         self.names = list(self.parameters)
         self._all = list(self.parameters.values())
         if self.is_box and any(isinstance(p, Choice) for p in self._all):
@@ -208,7 +213,7 @@ class Space:
     def read(self, x: Any, what: str) -> Any:
         """A user's point in the objective's input type. It may lie outside the bounds."""
         given = self._read_box(x, what) if self.is_box else self._read_names(x, what)
-        x, lacking = self.conditions.complete({name: _as_scalar(value) for name, value in given.items()})
+        x, lacking = self.conditions.complete({name: self._labelled(name, value) for name, value in given.items()})
         if lacking:
             raise ValueError(
                 f"{what} lacks {', '.join(map(repr, lacking))}. Give every active parameter a value, or a default."
@@ -218,6 +223,11 @@ class Space:
         except ValueError as error:
             raise ValueError(f"{what}: {error}") from None
         return np.array(list(x.values()), float) if self.is_box else x
+
+    def _labelled(self, name: str, value: Any) -> Any:
+        """A choice as conditions compare with it: an object's label, and NumPy's strings and booleans as Python's."""
+        parameter = self.parameters[name]
+        return parameter.label(value) if isinstance(parameter, Choice) else value
 
     def read_inside(self, x: Any, what: str, *, on_steps: bool = False) -> Any:
         """The same, refusing a point outside the bounds."""
@@ -242,7 +252,7 @@ class Space:
         for name in x:
             if name not in self.parameters:
                 raise ValueError(f"{what}: there is no parameter {name!r}. {suggestion(name, self.names)}")
-        return dict(x)
+        return dict(with_labels(x))
 
     def _without_blanks(self, x: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in x.items() if value is not None or self.parameters[name].holds(None)}
@@ -254,16 +264,11 @@ class Space:
         return {"box": self.is_box, "parameters": [_to_json(name, p) for name, p in self.parameters.items()]}
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Space":
+    def from_json(cls, stored: Mapping[str, Any], objects: Objects | None = None) -> "Space":
         for key in stored.keys() - {"box", "parameters"}:
             raise FromNewerRelease(f"a space with {key!r}")
-        named = {entry["name"]: _from_json(entry) for entry in stored["parameters"]}
+        named = {entry["name"]: _from_json(entry, (objects or {}).get(entry["name"])) for entry in stored["parameters"]}
         return cls(list(named.values()) if stored["box"] else named)
-
-
-def _as_scalar(value: Any) -> Any:
-    """NumPy's strings and booleans as Python's, which conditions compare with."""
-    return value.item() if isinstance(value, np.str_ | np.bool_) else value
 
 
 def _to_json(name: str, p: Parameter) -> dict[str, Any]:
@@ -280,7 +285,7 @@ def _to_json(name: str, p: Parameter) -> dict[str, Any]:
     return stored
 
 
-def _from_json(entry: Mapping[str, Any]) -> Parameter:
+def _from_json(entry: Mapping[str, Any], objects: Mapping[str, Any] | None) -> Parameter:
     kinds: dict[str, Any] = {"float": Float, "int": Int, "choice": Choice}
     if entry["type"] not in kinds:
         raise FromNewerRelease(f"a parameter of the type {entry['type']!r}")
@@ -288,6 +293,8 @@ def _from_json(entry: Mapping[str, Any]) -> Parameter:
     given = {key: value for key, value in entry.items() if key not in ("name", "type")}
     for key in given.keys() - {field.name for field in fields(kind)}:
         raise FromNewerRelease(f"a parameter with {key!r}")
+    if objects:
+        given["values"] = {label: objects.get(label, label) for label in given["values"]}
     return kind(**given)
 
 
@@ -318,13 +325,26 @@ def _refuse_two_sizes(named: Mapping[str, Any]) -> None:
             )
 
 
+def _constant(spec: Any) -> Any:
+    """A plain value as a parameter of the kind that can be widened later. Anything else stays as it is."""
+    value = spec.item() if isinstance(spec, np.generic) else spec
+    if not is_plain(value):
+        return spec
+    if type(value) is int and abs(value) <= LARGEST_EXACT_INT:
+        return Int(value, value)
+    return Float(value, value) if type(value) is float else Choice([value])
+
+
 def _parameter(name: Any, spec: Any) -> Parameter:
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"A parameter's name must be a string that is not empty, not {name!r}.")
     if isinstance(spec, Parameter):
         return spec.checked(name)
+    if is_distribution(spec):
+        return range_of(name, spec)
     if isinstance(spec, tuple | list | np.ndarray) and len(spec) == 2 and not any(isinstance(v, str) for v in spec):
         return Float(*spec).checked(name)
     raise ValueError(
-        f"Parameter {name!r} must be a (low, high) pair, a lipray.Float, a lipray.Int or a lipray.Choice, not {spec!r}."
+        f"Parameter {name!r} must be a (low, high) pair, a lipray.Float, a lipray.Int or a distribution of SciPy's, "
+        f"not {spec!r}. Put a list of choices, or a constant that is an object, in a lipray.Choice."
     )

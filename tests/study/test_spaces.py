@@ -26,7 +26,7 @@ def asked(space, n=64, **options):
         (Choice("abc"), "a list"),
         (Choice([1, "1"]), "read the same"),
         (Choice([None, "None"]), "read the same"),
-        (Choice([object()]), "look the objects up"),
+        (Choice([object(), object()]), "Name them"),
         (["a", "b"], "lipray.Choice"),
     ],
 )
