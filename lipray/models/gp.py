@@ -1,6 +1,6 @@
 """The one Gaussian process. Its kernel, its warp of the values and its prior mean are parts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lipray.models.kernel import Embedding, MixedKernel
+from lipray.models.prior_mean import PriorMean, Weights
 from lipray.models.warps import Warp
 from lipray.space.parameters import Array
 
@@ -66,13 +67,15 @@ class Posterior:
 class GaussianProcess:
     """A model of one output over a whole domain. Means and deviations are on the scale of `warp`.
 
-    Args:
-        prior_mean: what is expected at some points before any value is seen, up to a constant.
+    Attributes:
+        weights: those of the prior mean's shapes, if there is one.
     """
 
-    def __init__(self, kernel: MixedKernel, prior_mean: Callable[[Array], Array] | None = None) -> None:
+    weights: Weights
+
+    def __init__(self, kernel: MixedKernel, prior_mean: PriorMean | None = None) -> None:
         self.kernel = kernel
-        self._prior_mean = prior_mean or (lambda points: np.zeros(len(points)))
+        self._prior_mean = prior_mean
         self._likeliest_warp = 0
         self.warp = Warp()
 
@@ -80,6 +83,11 @@ class GaussianProcess:
     def noise(self) -> float:
         """The standard deviation of one value about the mean."""
         return float(np.sqrt(self.kernel.nugget * self._posterior.variance))
+
+    @property
+    def held_out_errors(self) -> Array:
+        """Of each value's prediction from all the others (Rasmussen and Williams, 2006, equation 5.12)."""
+        return self._posterior.weights / self._posterior.precision.diagonal()
 
     def fit(self, points: Array, values: Array, *, steps: int = 0, warps: Sequence[Warp] = (Warp(),)) -> Array:
         """Take in the data, and give the mean at each of the points.
@@ -89,51 +97,76 @@ class GaussianProcess:
         """
         self._points = points
         self._seen = self.kernel.embed(points)
-        expected = self._prior_mean(points)
+        self._shapes = self._shapes_at(points)
         varies = np.ptp(values) > 0
+        white = whitener(self.kernel.gram(self._seen))
         if steps and varies and len(warps) > 1:
-            white = whitener(self.kernel.gram(self._seen))
-            misfits = [Posterior(white, w(values) - expected).misfit - w.log_slopes(values).sum() for w in warps]
+            misfits = [
+                Posterior(white, self._rest(white, w(values))).misfit - w.log_slopes(values).sum() for w in warps
+            ]
             self._likeliest_warp = int(np.argmin(misfits))
         self.warp = warps[min(self._likeliest_warp, len(warps) - 1)]
-        self._targets = self.warp(values) - expected
+        warped = self.warp(values)
         if steps and varies:
-            self._tune(steps)
-        self._posterior = Posterior(whitener(self.kernel.gram(self._seen)), self._targets)
-        if not varies:
+            self._tune(steps, self._rest(white, warped))
+            white = whitener(self.kernel.gram(self._seen))
+        self._targets = self._rest(white, warped)
+        self._posterior = Posterior(white, self._targets)
+        if self._prior_mean:
+            self._posterior.variance = self.weights.variance
+        elif not varies:
             self._posterior.variance = 1.0
-        return expected + self._targets - self.kernel.nugget * self._posterior.weights
+        return warped - self.kernel.nugget * self._posterior.weights
+
+    def _shapes_at(self, points: Array) -> Array:
+        return self._prior_mean.shapes(points) if self._prior_mean else np.empty((len(points), 0))
+
+    def _rest(self, white: Array, values: Array) -> Array:
+        """Weigh the prior mean's shapes, and give what it leaves of the values."""
+        if not self._prior_mean:
+            return values
+        self.weights = self._prior_mean.weigh(white, self._shapes, values)
+        return values - self._shapes @ self.weights.mean
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of the noiseless value."""
-        embedded = self.kernel.embed(points, like=self._seen)
-        mean, deviation = self._posterior.predict(*self.kernel.covariances(embedded, self._seen))
-        return self._prior_mean(points) + mean, deviation
+        cross, own = self.kernel.covariances(self.kernel.embed(points, like=self._seen), self._seen)
+        mean, deviation = self._posterior.predict(cross, own)
+        if not self._prior_mean:
+            return mean, deviation
+        # An error in the weights counts as far as the process cannot make up for it (ibid., equation 2.41).
+        shapes = self._shapes_at(points)
+        precision = self._posterior.precision
+        level = precision.sum(0) @ self._shapes / precision.sum()
+        missed = shapes - level - cross @ (precision @ (self._shapes - level))
+        doubt = np.maximum(((missed @ self.weights.covariance) * missed).sum(1), 0.0)
+        return mean + shapes @ self.weights.mean, np.sqrt(deviation**2 + doubt)
 
     def believing(self, points: Array, at_least: Array | float = -np.inf) -> "GaussianProcess":
         """A copy that takes its predictions at these points for data (the kriging believer of Ginsbourger, 2010)."""
         if not len(points):
             return self
         other = copy(self)
-        believed = np.maximum(self.predict(points)[0], at_least) - self._prior_mean(points)
-        other._extend(points, believed)  # noqa: SLF001  (a second constructor)
+        other._extend(points, np.maximum(self.predict(points)[0], at_least))  # noqa: SLF001  (a second constructor)
         return other
 
-    def _extend(self, points: Array, targets: Array) -> None:
+    def _extend(self, points: Array, values: Array) -> None:
         before = self._posterior
+        shapes = self._shapes_at(points)
         self._points = np.vstack([self._points, points])
-        self._targets = np.append(self._targets, targets)
+        self._shapes = np.vstack([self._shapes, shapes])
+        self._targets = np.append(self._targets, values - shapes @ self.weights.mean if self._prior_mean else values)
         self._seen = self.kernel.embed(self._points)
         self._posterior = Posterior(whitener(self.kernel.gram(self._seen)), self._targets, before.mean)
         self._posterior.variance = before.variance
 
-    def _tune(self, steps: int) -> None:
+    def _tune(self, steps: int, targets: Array) -> None:
         from scipy.optimize import Bounds, minimize
 
         found = minimize(
             tuning_loss,
             self.kernel.settings,
-            (self.kernel, self._seen, self._targets),
+            (self.kernel, self._seen, targets),
             "L-BFGS-B",
             jac=True,
             bounds=Bounds(-_MOST_DEVIATIONS, _MOST_DEVIATIONS),
