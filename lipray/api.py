@@ -24,8 +24,8 @@ def minimize(objective: Callable[..., Any], space: SpaceLike, **options: Unpack[
     Args:
         objective: a function of the point, or a class that each worker builds once and then calls. It returns a
             number, or a dict with "value" and further metrics.
-        space: a list of (low, high) pairs, for points that are arrays; or a dict of pairs, `Float`, `Int` and
-            `Choice`, for points that are dicts.
+        space: a list of (low, high) pairs, for points that are arrays; or a dict of pairs, `Float`, `Int`,
+            `Choice`, SciPy's distributions and constants, for points that are dicts.
     """
     return _run(objective, space, "minimize", options)
 

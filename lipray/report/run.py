@@ -12,7 +12,7 @@ from lipray.report.markup import printable
 from lipray.results import wording
 from lipray.results.comparability import Comparability
 from lipray.results.goals import Goal
-from lipray.results.result import Result, summary_of
+from lipray.results.result import Result, summary_of, without_objects
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
@@ -37,7 +37,7 @@ class Run:
     """
 
     def __init__(self, result: Result) -> None:
-        self.result = result
+        self.result = result = without_objects(result)
         self.summary = summary_of(result)
         self.settings = self.summary.settings
         self.space = self.settings.space

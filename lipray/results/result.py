@@ -1,6 +1,6 @@
 """What a study found."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from lipray.results.plain import plain_data
 from lipray.results.status import Status
 from lipray.results.stops import Ending
 from lipray.results.summary import Summary
-from lipray.results.trial import Trial, detached, plain_point
+from lipray.results.trial import Trial, detached, plain_point, with_objects_in
 from lipray.results.wording import message_of
 
 if TYPE_CHECKING:
@@ -51,16 +51,19 @@ class Result:
         self, settings: "Settings", trials: list[Trial], findings: dict[str, Any], stop: dict[str, Any] | None
     ) -> None:
         """Made by lipray and by pickles, not by users: the arguments are no part of the interface."""
-        self.trials = [detached(trial) for trial in trials]
-        summary = Summary(settings, self.trials, findings, Ending.from_json(stop) if stop else None)
+        trials = [detached(trial) for trial in trials]
+        summary = Summary(settings, trials, findings, Ending.from_json(stop) if stop else None)
+        shown = {id(trial): with_objects_in(trial, settings.space.objects) for trial in trials}
+        self.trials = list(shown.values())
         answer = summary.answer
         reason = summary.stop_reason
         self._summary = summary
         self.nfev = summary.nfev
         self.stop_reason: str | None = reason.value if reason else None
-        self.best_trial = summary.best_trial
+        self.best_trial = summary.best_trial and shown[id(summary.best_trial)]
         self.x: Any = self.best_trial.x.copy() if self.best_trial else None
-        self.front = summary.front.trials[:] if summary.front else [answer.trial] if answer else []
+        front = summary.front.trials if summary.front else [answer.trial] if answer else []
+        self.front = [shown[id(trial)] for trial in front]
         self.fun = answer.value if answer else None
         self.standard_error = answer.standard_error if answer else None
         self.success = self.best_trial is not None and not (reason and reason.ends_badly) and not summary.is_unsearched
@@ -156,7 +159,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Every field as data that JSON can hold."""
         return {
-            "x": plain_point(self.x),
+            "x": self.best_trial and plain_point(self.best_trial.x),
             **{name: getattr(self, name) for name in ("fun", "standard_error", "nfev", "success", "message")},
             "stop_reason": self.stop_reason,
             "at_bound": list(self.at_bound),
@@ -171,7 +174,7 @@ class Result:
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """One row for each trial, with a column for each parameter and metric. It needs pandas."""
-        return display.dataframe(self.trials, self._summary.settings)
+        return display.dataframe(self._summary.trials, self._summary.settings)
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, separator=", ") if isinstance(self.x, np.ndarray) else self.x
@@ -186,10 +189,17 @@ class Result:
 
     def __reduce__(self) -> tuple[Any, ...]:
         summary = self._summary
-        return Result, (summary.settings, self.trials, summary.findings, summary.ending and summary.ending.to_json())
+        return Result, (summary.settings, summary.trials, summary.findings, summary.ending and summary.ending.to_json())
 
 
 _PARTS = ("gap", "volume", "subspace")
+
+
+def without_objects(result: Result) -> Result:
+    """The same with labels in its points, as a store gives it."""
+    settings, *rest = result.__reduce__()[1]
+    space = settings.space
+    return Result(replace(settings, space=space.from_json(space.to_json())), *rest) if space.objects else result
 
 
 def summary_of(result: Result) -> Summary:

@@ -9,6 +9,7 @@ import numpy as np
 from lipray.results.measurement import Curve, Measurement
 from lipray.results.plain import plain_data
 from lipray.results.status import Status
+from lipray.space.objects import Objects, PointWithObjects, with_labels
 from lipray.space.parameters import Array
 
 
@@ -76,7 +77,12 @@ class Trial:
 
 
 def plain_point(x: Any) -> Any:
-    return x.tolist() if isinstance(x, np.ndarray) else x
+    return x.tolist() if isinstance(x, np.ndarray) else with_labels(x)
+
+
+def with_objects_in(trial: Trial, objects: Objects) -> Trial:
+    """The trial as users get it, with the objects that its labels stand for."""
+    return replace(trial, x=PointWithObjects(trial.x, objects)) if objects else trial
 
 
 def has_result(trial: Trial) -> bool:

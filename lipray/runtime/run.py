@@ -3,12 +3,14 @@
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 from lipray.errors import StoreError, warn
 from lipray.results.result import Result
 from lipray.results.stops import StopReason
 from lipray.results.wording import failures_sentence
+from lipray.runtime.choices import given_objects
 from lipray.runtime.driver import Driver
 from lipray.runtime.evaluation import ReportListener
 from lipray.runtime.identity import check_objective, identity, is_own_objective
@@ -16,7 +18,7 @@ from lipray.runtime.inputs import inputs_of
 from lipray.runtime.interrupts import Interrupts
 from lipray.runtime.options import RunOptions
 from lipray.runtime.pool import CallingProcess, Pool
-from lipray.space.space import SpaceLike
+from lipray.space.space import Space, SpaceLike
 from lipray.study.gate import Gate
 from lipray.study.store import Store, store_path
 
@@ -28,13 +30,16 @@ def run_study(
     run = RunOptions.read(options)
     check_objective(objective, run.args)
     path = None if options.get("store") is None else store_path(options["store"])
-    inputs = inputs_of(objective, run.args, path) if path else {}
+    space = space if isinstance(space, Space) else Space(space)
+    read_inputs = partial(inputs_of, objective, run.args, path, space.objects)
+    inputs = read_inputs() if path else {}
     about = {
         "objective": identity(objective, run.args),
         "inputs": inputs,
         "launch": launch,
         "lag": run.lag(options.get("ordered")),
     }
+    objective, run = given_objects(objective, run, space.objects)
     store = Store(path, write=True, create=True) if path else None
     with closing(Gate.begin(store, space, direction, options, **about)) as gate, Interrupts() as interrupts:
         driver = Driver(gate, run, interrupts, saves_asks_first=is_own_objective(objective))
@@ -57,7 +62,7 @@ def run_study(
             raise
         finally:
             if path and sys.exc_info()[0] is not StoreError:
-                gate.inputs.note_own_changes(inputs, inputs_of(objective, run.args, path))
+                gate.inputs.note_own_changes(inputs, read_inputs())
         result = gate.result()
         # The shell prints the message, and so does a run that failures stopped.
         if _failures(gate) - failed_before and not launch and result.stop_reason != StopReason.FAILURES:

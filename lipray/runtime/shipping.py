@@ -12,6 +12,8 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
+from lipray.runtime.choices import GivenObjects
+
 _LARGEST_SOURCE = 1 << 20
 _MOST_SOURCE = 50 << 20
 
@@ -153,7 +155,9 @@ def _import_root(module: ModuleType) -> Path | None:
 def _culprit(objective: Any, args: tuple[Any, ...]) -> str:
     from ray import cloudpickle
 
+    objective, args, objects = args if objective is GivenObjects else (objective, args, {})
     suspects = {f"args[{k}]": arg for k, arg in enumerate(args)}
+    suspects |= {f"the choice {label!r} of {name!r}": held for name in objects for label, held in objects[name].items()}
     function = getattr(objective, "func", objective)
     if code := getattr(function, "__code__", None):
         suspects |= {name: function.__globals__[name] for name in code.co_names if name in function.__globals__}

@@ -72,6 +72,7 @@ class Gate:
         settings, method = settings_for(ledger, path, space, direction, options, objective, launch)
         if ledger.is_new or settings.to_json() != ledger.settings.to_json():
             journal.log(events.SettingsChanged(settings))
+        ledger.settings = settings  # the stored ones lack the objects among the choices
         self._lag = lag if settings.ordered else None
         self._searcher = Searcher(self._journal, method, self._lag)
         self.inputs.compare(inputs or {}, trust=flag("trust_old_trials", options.get("trust_old_trials") or False))

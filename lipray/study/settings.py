@@ -13,6 +13,7 @@ from lipray.methods.protocol import Method
 from lipray.methods.registry import REGISTRY, describe_method, resolve_method, restore_method
 from lipray.results.goals import Direction, Goal
 from lipray.space.domain import Domain
+from lipray.space.objects import Objects
 from lipray.space.parameters import Choice
 from lipray.space.problem import Problem
 from lipray.space.rules import Rules
@@ -125,15 +126,15 @@ class Settings(SearchOptions):
         return {f.name: getattr(self, f.name) for f in fields(self)} | {"space": self.space.to_json()}
 
     @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Settings":
+    def from_json(cls, stored: Mapping[str, Any], objects: Objects | None = None) -> "Settings":
         """A setting that the store lacks has its default, so a new one needs no migration."""
         for name in stored.keys() - {f.name for f in fields(cls)}:
             raise FromNewerRelease(f"the setting {name!r}")
         goals = tuple(Goal(*goal) for goal in stored.get("goals", ()))
-        return cls(**{**stored, "space": Space.from_json(stored["space"]), "goals": goals})
+        return cls(**{**stored, "space": Space.from_json(stored["space"], objects), "goals": goals})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Settings.from_json, (self.to_json(),)  # parsed constraints cannot be pickled
+        return Settings.from_json, (self.to_json(), self.space.objects)  # parsed constraints cannot be pickled
 
 
 def _direction(direction: str | None, goals: tuple[Goal, ...]) -> Direction:

@@ -15,7 +15,7 @@ from lipray.results.measurement import Measurement, read_returned
 from lipray.results.reported import reported_value
 from lipray.results.result import Result
 from lipray.results.status import Status
-from lipray.results.trial import Trial, detached, quantities
+from lipray.results.trial import Trial, detached, quantities, with_objects_in
 from lipray.space.space import SpaceLike
 from lipray.study.gate import Gate
 from lipray.study.keywords import ReopeningKeywords, StudyKeywords, with_keywords
@@ -94,13 +94,13 @@ class Study:
     def pending(self) -> list[Trial]:
         """The trials that were asked and have no result yet."""
         with self._lock:
-            return [detached(self._gate.ledger.trials[trial_id]) for trial_id in self._gate.ledger.pending]
+            return [self._handed_out(self._gate.ledger.trials[trial_id]) for trial_id in self._gate.ledger.pending]
 
     def ask(self) -> Trial | None:
         """The next trial, or None when the study is over. Raises `Waiting` if a pending result is needed first."""
         with self._writing() as gate:
             trial = gate.ask()
-        return trial and detached(trial)
+        return trial and self._handed_out(trial)
 
     def ask_many(self, n: int) -> list[Trial]:
         """Up to `n` trials that are worth running together; none if the study is over or waiting."""
@@ -108,7 +108,7 @@ class Study:
         trials = list[Trial]()
         with self._writing() as gate, suppress(Waiting):
             while len(trials) < n and (trial := gate.ask()):
-                trials.append(detached(trial))
+                trials.append(self._handed_out(trial))
         return trials
 
     def report(self, trial: Trial | int, value: Any, *, step: float | None = None) -> None:
@@ -165,7 +165,7 @@ class Study:
                     raise ValueError(_already_told(old, measured, moved is not None))
                 gate.record(old.id, measured, x=moved)
             self._recorders.pop(old.id, None)
-            return detached(gate.ledger.trials[old.id])
+            return self._handed_out(gate.ledger.trials[old.id])
 
     def cancel(self, trial: Trial | int) -> None:
         """Give a pending trial back. It costs no budget and teaches nothing."""
@@ -213,6 +213,9 @@ class Study:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _handed_out(self, trial: Trial) -> Trial:
+        return with_objects_in(detached(trial), self._gate.settings.space.objects)
+
     def _id(self, trial: Any) -> int:
         trials = self._gate.ledger.trials
         trial_id = trial.id if isinstance(trial, Trial) else trial
@@ -234,7 +237,7 @@ def add_prior(study: Study, prior: Prior) -> Trial:
     with study._writing() as gate:  # noqa: SLF001
         known = read_prior(prior.x, prior.measurement, gate.settings, prior.source)._replace(seed=prior.seed)
         warn_of_unused([known], gate.settings)
-        return detached(gate.add(known))
+        return study._handed_out(gate.add(known))  # noqa: SLF001
 
 
 def ask_replicate(study: Study, trial: Trial) -> Trial:
