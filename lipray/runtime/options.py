@@ -62,6 +62,14 @@ class RunOptions:
     cpus_per_worker: float = option(1.0, float, "N", "Each actor's CPUs (1).", check=_share)
     gpus_per_worker: float = option(0.0, float, "N", "Each actor's GPUs (0); fractions are allowed.", check=_gpus)
     address: str | None = option(None, str, "ADDRESS", "A running Ray cluster.", check=_address)
+    join: bool = option(
+        False,
+        bool,
+        None,
+        "Share the run with every job that makes this call on this store. Each lends its cores and GPUs.",
+        flag="--join/--no-join",
+        check=flag,
+    )
     timeout: float | None = option(
         None,
         float,
@@ -110,6 +118,8 @@ class RunOptions:
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "RunOptions":
         run = cls(**checked(cls, given))
+        if run.join and run.workers is None:
+            run = replace(run, workers="auto")
         if run.workers == "auto" and not run.cpus_per_worker and not run.gpus_per_worker:
             raise ValueError('workers="auto" counts CPUs and GPUs, and a worker takes none. Give a number.')
         implies_an_actor = run.timeout or run.address or run.gpus_per_worker

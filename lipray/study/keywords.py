@@ -48,6 +48,7 @@ class WorkerKeywords(TypedDict, total=False):
     cpus_per_worker: float | None
     gpus_per_worker: float | None
     address: str | None
+    join: bool | None
     timeout: float | None
     retries: int | None
     time_limit: float | None
