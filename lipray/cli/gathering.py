@@ -91,6 +91,8 @@ def _anchored(given: Mapping[str, Any], base: Path, root: Path) -> dict[str, Any
         anchored["store"] = store_path(given["store"], base)
     if "prior" in given:
         anchored["prior"] = [absolute(path) for path in given["prior"]]
+    if "related" in given:
+        anchored["related"] = [absolute(path) for path in given["related"] if path]
     if "x0" in given:
         anchored["x0"] = [absolute(x0) if _is_file(x0, base) else x0 for x0 in given["x0"]]
     if "copy" in given:

@@ -1,5 +1,6 @@
-"""What `--prior` names: earlier stores, and tables of old experiments."""
+"""What `--prior` and `--related` name: earlier stores, and tables of old experiments."""
 
+import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,8 +13,10 @@ from lipray.errors import warn
 from lipray.results.measurement import Measurement
 from lipray.space.space import Space
 from lipray.study.priors import Prior
+from lipray.study.related import RelatedTable
 from lipray.study.store import store_path
 from lipray.study.study import read_ledger
+from lipray.tables.workbooks import file_and_sheet
 from lipray.words import counted
 
 
@@ -26,6 +29,16 @@ def read_priors(
         is_store = is_database(store_path(path))
         entries += read_ledger(path).trials if is_store else _from_file(path, Form(space, goals, needed_metrics))
     return entries
+
+
+def read_related(paths: Sequence[str], space: Space, goals: Sequence[str]) -> list[Any]:
+    """Entries for the `related` option. The study itself looks for a file that is gone, and "" stands for none."""
+    form = Form(space, goals, ())
+    return [RelatedTable(path, _from_file(path, form)) if _is_table(path) else path for path in paths if path]
+
+
+def _is_table(path: str) -> bool:
+    return not is_database(store_path(path)) and os.path.exists(file_and_sheet(path)[0])
 
 
 def is_database(path: str | Path) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from lipray.cli import options, specs
 from lipray.cli.console import note
-from lipray.cli.priors import read_priors
+from lipray.cli.priors import read_priors, read_related
 from lipray.cli.show import printable
 from lipray.cli.starting_points import starting_points
 from lipray.errors import suggestion, warn
@@ -188,9 +188,11 @@ def keywords(given: Mapping[str, Any], space: Space, stored: Settings | None = N
         found["noise"] = number_or_auto("noise", found["noise"])
     if "x0" in found:
         found["x0"] = [point for entry in found["x0"] for point in starting_points(entry, space)]
+    goals = list(dict(found.get("goals", stored.goals if stored else ())))
+    if "related" in found:
+        found["related"] = read_related(found["related"], space, goals)
     if "prior" in found:
         rules = Rules(space, found.get("constraints", stored.constraints if stored else []))
-        goals = list(dict(found.get("goals", stored.goals if stored else ())))
         metrics = [name for name in rules.metrics if name not in goals]
         found["prior"] = read_priors(found["prior"], space, metrics, goals)
     return found

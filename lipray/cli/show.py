@@ -70,6 +70,7 @@ def _watch(store: str) -> None:
 def described(result: "Result", as_json: bool, *, with_message: bool = True) -> str:
     from lipray.cli.listings import answer_facts, fact_lines, limit_lines, trial_facts
     from lipray.results.fit_wording import fit_lines
+    from lipray.results.related import trust_sentence
     from lipray.results.replicates import replicate_lines
     from lipray.results.result import summary_of
     from lipray.results.wording import forecast_sentence
@@ -88,7 +89,7 @@ def described(result: "Result", as_json: bool, *, with_message: bool = True) -> 
         fit_lines(result.fit) if result.fit else [],
         replicate_lines(summary.trials, summary.settings),
     ]
-    parts = [forecast_sentence(summary), *("\n".join(lines) for lines in listings)]
+    parts = [forecast_sentence(summary), *("\n".join(lines) for lines in listings), trust_sentence(result.related)]
     failed = [trial for trial in result.trials if trial.status.means.failure and trial.error]
     if failed and str(failed[-1].error) not in result.message and result.stop_reason != "failures":
         parts.append(f"The last failure, trial {failed[-1].id}: {failed[-1].error}")

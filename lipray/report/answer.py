@@ -10,6 +10,7 @@ from lipray.results import wording
 from lipray.results.display import hypervolume_figure
 from lipray.results.forecast import leading_forecast
 from lipray.results.limits import place_in_range
+from lipray.results.related import trust_sentence
 from lipray.results.replicates import repeated_points
 from lipray.space.parameters import Choice, Parameter
 from lipray.words import counted, duration, number, percent
@@ -42,6 +43,7 @@ def section(run: Run, importance: Importance) -> str:
     remarks = " ".join(filter(None, [wording.stop_sentence(summary), summary.noise_note, summary.untried_note]))
     return (
         f"<h1>{headline}</h1>{lead}{note(text(remarks, 900))}"
+        + (note(text(trust, 3000)) if (trust := trust_sentence(result.related)) else "")
         + "".join(_alert(alert) for alert in (summary.contradiction, summary.detail) if alert)
         + f'<div class="cards">{"".join(_cards(run))}</div>{_point(run)}'
     )

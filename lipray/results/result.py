@@ -13,6 +13,7 @@ from lipray.results.findings import Region, Subspace, read_regions, read_subspac
 from lipray.results.fit import Fit, fit_of
 from lipray.results.forecast import forecast_of
 from lipray.results.plain import plain_data
+from lipray.results.related import trust_in_related
 from lipray.results.status import Status
 from lipray.results.stops import Ending
 from lipray.results.summary import Summary
@@ -112,6 +113,12 @@ class Result:
             return limits.active_constraints(self._summary)
 
     @cached_property
+    def related(self) -> dict[str, float]:
+        """For each related study, by name, the estimated chance that it helps to predict this one's results."""
+        with own_arithmetic():
+            return trust_in_related(self._summary)
+
+    @cached_property
     def message(self) -> str:
         """Why the study stopped, what is known of the gap, and what to try next."""
         return message_of(self._summary)
@@ -164,6 +171,7 @@ class Result:
             "stop_reason": self.stop_reason,
             "at_bound": list(self.at_bound),
             "active_constraints": list(self.active_constraints),
+            "related": dict(self.related),
             **{name: (part := getattr(self, name)) and plain_data(asdict(part)) for name in _PARTS},
             "regions": self.regions and [plain_data(asdict(region)) for region in self.regions],
             "fit": self.fit and self.fit.to_dict(),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from lipray.space.domain import Domain
+from lipray.space.related import RelatedStudy
 
 Noise = float | Literal["auto"] | None
 
@@ -25,6 +26,7 @@ class Problem:
         step_budget: the study's budget of reports. Most trials are then pruned, and `budget` is only a guess.
         n_goals: with more than one, each outcome with a value has `values`.
         best_possible: a value that cannot be beaten, if one is known.
+        related_studies: results of similar problems. Only "auto" is given any.
     """
 
     domain: Domain
@@ -41,3 +43,4 @@ class Problem:
     step_budget: int | None = None
     n_goals: int = 1
     best_possible: float | None = None
+    related_studies: tuple[RelatedStudy, ...] = ()

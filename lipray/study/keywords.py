@@ -37,6 +37,7 @@ class SharedKeywords(TypedDict, total=False):
     tolerance: float | None
     min_volume: float | None
     starts: int | None
+    related: Result | str | PathLike[str] | Sequence[Result | str | PathLike[str]] | None
     prior: Result | Iterable[Any] | None
     trust_old_trials: bool | None
 
@@ -63,7 +64,7 @@ class _StoreKeyword(TypedDict, total=False):
 class _SearchKeywords(SharedKeywords, total=False):
     budget: int | None
     constraints: str | Sequence[str] | None
-    x0: Mapping[str, Any] | Iterable[Any] | float | None
+    x0: Mapping[str, Any] | Iterable[Any] | float | Result | PathLike[str] | None
 
 
 class StudyKeywords(_SearchKeywords, _StoreKeyword):

@@ -153,8 +153,17 @@ class SearchOptions:
         [],
         list[str],
         "A=1,B=2",
-        "A point, or a list of points, to evaluate first.",
+        'A point, or a list of points, to evaluate first. A result or a store gives its best, and "old.db:5" five.',
         shell_help="A point to evaluate first, or a store or a table that holds some. Repeats.",
+    )
+    related: Any = option(
+        [],
+        list[str],
+        "FILE",
+        "Results or stores of similar problems. They guide the search for as long as they predict its results.",
+        shell_help="A store or a table of a similar problem, which guides the search while it predicts well. Repeats.",
+        check=_listed,
+        sticks=True,
     )
     noise: float | Literal["auto"] | None = option(
         None,

@@ -8,6 +8,7 @@ import numpy as np
 
 from lipray.methods.protocol import BarredResult, Findings, Method, Outcome, Proposal, Search
 from lipray.methods.scalarised import for_problem
+from lipray.results.related import related_studies
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
@@ -74,6 +75,7 @@ class Proposer:
     ) -> None:
         self._settings = settings
         self._trials = trials
+        self._related = related_studies(settings, trials)
         self._method = method
         self._pruner = pruner
         self._outcomes = Outcomes(settings, pruner)
@@ -102,6 +104,7 @@ class Proposer:
         self._free_answers = _FIRST_FREE_ANSWERS + _FREE_ANSWERS_PER_KNOWN_POINT * known
         if budget > 0 and self._settings.domain.dim > 0:
             problem = self._settings.problem(budget, known, x0)
+            problem = replace(problem, related_studies=self._related)
             self._search = for_problem(self._method, problem).start(problem, self._method_rng)
             for result in self._barred:
                 self._search.learn(result)  # type: ignore[attr-defined]  # the same kind of search took it before

@@ -12,9 +12,11 @@ from lipray.results.goals import Goal, read_goals
 from lipray.space.parameters import Int, Parameter
 from lipray.space.rules import Rules
 from lipray.space.space import Space, SpaceLike
+from lipray.study.earlier import with_best_points
 from lipray.study.folders import trials_folder
 from lipray.study.ledger import Ledger
 from lipray.study.options import SEARCH_OPTIONS
+from lipray.study.related import read_related
 from lipray.study.settings import Settings, checked_settings, starting_points
 
 _shown = reprlib.Repr()
@@ -35,7 +37,7 @@ def settings_for(
     space = space if isinstance(space, Space) else Space(space)
     folder = None
     goals = _goals(ledger, options.get("goals"))
-    options = {**options, "goals": goals}
+    options = {**options, "goals": goals, "x0": with_best_points(options.get("x0"), space)}
     if path and not ledger.is_new:
         stored = ledger.settings
         if objective and not has_results(ledger):
@@ -49,7 +51,8 @@ def settings_for(
         folder = stored.folder
     settings, method = checked_settings(space, direction, options)
     folder = trials_folder(path, folder) if path else None
-    return replace(settings, objective=objective, launch=launch, folder=folder), method
+    related = read_related(settings, [] if ledger.is_new else ledger.settings.related, path)
+    return replace(settings, related=related, objective=objective, launch=launch, folder=folder), method
 
 
 def _goals(ledger: Ledger, given: Any) -> tuple[Goal, ...]:

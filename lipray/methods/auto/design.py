@@ -32,7 +32,7 @@ class Design:
         history = self._history
         results = len(history) + len(history.barred)
         has_values = history.best is not None or (bool(history.barred) and self._context.problem.n_goals == 1)
-        is_complete = results + len(pending) >= self._size and 2 * results >= self._size
+        is_complete = self._context.is_guided or (results + len(pending) >= self._size and 2 * results >= self._size)
         return has_values and (is_complete or (results > 1 and self._context.progress > _MOST_SHARE))
 
     def count(self, pending: Array) -> Array:

@@ -10,6 +10,7 @@ from lipray.methods.auto.axes import AxisSearch
 from lipray.methods.auto.bayesian import BayesianOptimisation
 from lipray.methods.auto.part import Part, SearchContext
 from lipray.methods.auto.proof import Proof
+from lipray.methods.auto.related import RelatedStart
 from lipray.methods.auto.restarts import Restarts
 from lipray.methods.auto.retries import Retries
 from lipray.methods.auto.screening import Screening
@@ -23,6 +24,7 @@ from lipray.space.problem import Problem
 # In order of priority, for every problem. The last one never waits.
 PARTS: tuple[type[Part], ...] = (
     Proof,
+    RelatedStart,
     Untried,
     Screening,
     AxisSearch,

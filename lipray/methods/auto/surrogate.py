@@ -31,7 +31,10 @@ class Surrogate:
         kernel = MixedKernel(
             domain.unconstrained, domain.unconstrained.active(domain.unfolded(context.branches.sample))
         )
-        self.goals = [GaussianProcess(kernel) for _ in range(context.problem.n_goals)]
+        self.goals = [
+            GaussianProcess(kernel, context.transfer.prior_means[goal] if context.problem.related_studies else None)
+            for goal in range(context.problem.n_goals)
+        ]
         self.feasibility = Feasibility(kernel)
         self._tuned_at = -1
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from lipray.methods.shared.history import RECENT, History, Rows
 from lipray.methods.shared.moves import norms
 from lipray.models.subspace import Subspace
+from lipray.models.transfer import Transfer
 from lipray.space.branches import Branches
 from lipray.space.parameters import Array
 from lipray.space.problem import Problem
@@ -36,6 +37,7 @@ class Context:
         minima: the rows at which descents have converged.
         may_win: which points a Lipschitz constant has not ruled out, if there is one.
         subspace: the few directions that matter, once they are learned.
+        is_guided: related studies lead the search, so it needs no first design.
     """
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
@@ -57,6 +59,7 @@ class Context:
         self.minima: list[int] = []
         self.may_win: Callable[[Array], Mask] | None = None
         self.subspace: Subspace | None = None
+        self.is_guided = False
 
     @property
     def trials(self) -> int:
@@ -84,6 +87,11 @@ class Context:
     @cached_property
     def branches(self) -> Branches:
         return Branches(self.problem.domain, self.trials, self.rng)
+
+    @cached_property
+    def transfer(self) -> Transfer:
+        """The models of the related studies, in a problem that has some."""
+        return Transfer(self.problem.domain.unconstrained, self.problem.related_studies)
 
     @property
     def free(self) -> Mask:
