@@ -30,11 +30,13 @@ class Jacobian(NamedTuple):
         slopes: a row for each axis.
         error_factor: F such that F·Fᵀ is the covariance of a column of `slopes`, summed over the columns.
         residuals: at the origin, without their noise.
+        mix: it turns the points' residuals, less the origin's, into the slopes of each single residual.
     """
 
     slopes: Array
     error_factor: Array
     residuals: Array
+    mix: Array = np.empty(0)
 
     def along(self, axes: NDArray[np.bool_]) -> "Jacobian":
         return Jacobian(self.slopes[axes], self.error_factor[axes], self.residuals)
@@ -120,7 +122,9 @@ def jacobian_at_origin(offsets: Array, residuals: Array) -> Jacobian:
     residuals = condensed(residuals[tame] / unit)
     counts = sorted({min(per_axis * (dim + 1), len(offsets)) for per_axis in _POINTS_PER_AXIS})
     best = max((_likeliest(offsets[:count], residuals[:count]) for count in reversed(counts)), key=_clarity)
-    return Jacobian(*(unit * part for part in best))
+    mix = np.zeros((dim, len(tame)))
+    mix[:, np.flatnonzero(tame)[: best.mix.shape[1]]] = best.mix
+    return Jacobian(unit * best.slopes, unit * best.error_factor, unit * best.residuals, mix)
 
 
 def _likeliest(offsets: Array, residuals: Array) -> Jacobian:
@@ -141,7 +145,7 @@ def _likeliest(offsets: Array, residuals: Array) -> Jacobian:
             model = model_with(roughness)
     error_factor = np.sqrt(model.variance) * to_places @ model.design.slope_factor
     parts = (to_places @ model.mean.slopes, error_factor, model.mean.level)
-    return Jacobian(*(model.unit * part for part in parts))
+    return Jacobian(*(model.unit * part for part in parts), mix=to_places @ model.design.to_trend[1:])
 
 
 def _are_tame(offsets: Array, residuals: Array) -> NDArray[np.bool_]:

@@ -11,6 +11,9 @@ from scipy.optimize import brentq
 from lipray.space.parameters import Array
 
 _LEAST_SCALE = 1e-15  # of the largest residual
+_MAD = 1.4826  # the deviation of normal numbers over their median size
+_SECANT = 0.5  # in robust deviations
+_LEAST_SLOPE = 0.3  # of the mean weight
 
 
 class _Shape(NamedTuple):
@@ -47,6 +50,11 @@ _SHAPES = {
     "cauchy": _Shape(np.log1p, lambda z: 1 / (1 + z), lambda z: z / (1 + z), 0.5335, 0.3443),
 }
 LOSSES = ("linear", *_SHAPES)
+
+
+def robust_deviation(residuals: Array, rank: int = 0) -> float:
+    """A fit of `rank` parameters can make as many residuals 0 whatever the noise, so the smallest do not count."""
+    return _MAD * float(np.median(np.partition(abs(residuals), rank)[rank:]))
 
 
 @dataclass(frozen=True)
@@ -97,3 +105,21 @@ class Loss:
             else:
                 terms *= ((mean + shape.normal_excess) / (shape.normal_rho + shape.normal_excess)) ** 2 / mean
         return np.copysign(scale * np.sqrt(terms), residuals)
+
+    def equivalent(self, residuals: Array, rank: int) -> Array:
+        """Residuals for which least squares has this loss's gradient and covariance: ψ(r) over the mean of ψ'.
+
+        That slope is a secant, which holds also where sigma is far too small and ψ is nearly a step.
+        """
+        if not self.is_robust:
+            return residuals
+        scale = self.scale(residuals)
+        rank = min(rank, len(residuals) - 1)
+
+        def pull(r: Array) -> Array:
+            return r * self.weights(r, scale)
+
+        sizes = np.partition(abs(residuals), rank)[rank:]
+        step = _SECANT * (robust_deviation(sizes) or scale)
+        slope = (pull(sizes + step) - pull(sizes - step)).mean() / (2 * step)
+        return pull(residuals) / max(float(slope), _LEAST_SLOPE * float(self.weights(sizes, scale).mean()))
