@@ -142,6 +142,15 @@ class GaussianProcess:
         doubt = np.maximum(((missed @ self.weights.covariance) * missed).sum(1), 0.0)
         return mean + shapes @ self.weights.mean, np.sqrt(deviation**2 + doubt)
 
+    def covariance(self, points: Array) -> Array:
+        """Between the noiseless values at the points, given the data, up to a factor."""
+        embedded = self.kernel.embed(points, like=self._seen)
+        cross, own = self.kernel.covariances(embedded, self._seen)
+        explained = cross @ self._posterior.whitener.T
+        covariance = self.kernel.covariances(embedded, embedded)[0] - explained @ explained.T
+        np.fill_diagonal(covariance, np.maximum(own - (explained**2).sum(1), 1e-12))
+        return covariance
+
     def believing(self, points: Array, at_least: Array | float = -np.inf) -> "GaussianProcess":
         """A copy that takes its predictions at these points for data (the kriging believer of Ginsbourger, 2010)."""
         if not len(points):

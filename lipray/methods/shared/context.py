@@ -19,6 +19,7 @@ Mask = NDArray[np.bool_]
 WIDE_RADIUS = 0.25  # the first steps reach half way from the centre to the bounds
 _NARROW_RADIUS = 0.05  # or this far from a start that the user chose
 _LEAST_RADIUS = 1e-7
+_FITS_PER_ROUND = 16
 
 
 class Context:
@@ -83,6 +84,11 @@ class Context:
     @property
     def share_of_steps(self) -> float:
         return self.steps_spent / self.problem.step_budget if self.problem.step_budget else 0.0
+
+    @property
+    def points_per_fit(self) -> int:
+        """With many workers one more result changes little, so a fit of the models serves a share of them."""
+        return max(self.width // _FITS_PER_ROUND - 1, 1)
 
     @cached_property
     def branches(self) -> Branches:

@@ -44,6 +44,7 @@ class History:
         self.barred: list[BarredResult] = []
         self._needs_residuals = problem.residuals
         self._residuals: dict[int, Array] = {}
+        self._without_residuals: list[int] = []  # rows of a fit that are known by their values alone
         self._weights: Array | None = None
         self._goal_scales = np.ones(problem.n_goals)
         self._usual_gain = 0.0
@@ -122,8 +123,8 @@ class History:
         """Of the recent comparable rows, the usable ones and those that failed."""
         rows = np.arange(max(len(self) - RECENT, 0), len(self))
         rows = rows[self.comparable(self.points[rows], origin, axes)]
-        usable = np.array([self.is_usable(row) for row in rows.tolist()], bool)
-        return rows[usable], rows[np.isnan(self.values[rows])]
+        failed = np.isnan(self.values[rows])
+        return rows[~failed & ~np.isin(rows, self._without_residuals)], rows[failed]
 
     def weigh_goals(self, weights: Array) -> None:
         """From now on a value is this weighted sum of several goals, each over its range on the front."""
@@ -172,6 +173,8 @@ class History:
         value = self.values[row] = min(max(value, -LARGEST), LARGEST)
         if outcome.residuals is not None:
             self._residuals[row] = outcome.residuals
+        elif self._needs_residuals:
+            self._without_residuals.append(row)
         self.violations[row] = 0.0
         if np.isnan(self.values[first]):
             first = self._rows[key] = row
