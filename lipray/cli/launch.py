@@ -24,7 +24,7 @@ from lipray.study.ledger import Ledger
 
 # Deeper data would overflow the stack when it is stored or pickled.
 _DEEPEST_ARGS = 200
-_KEPT = ["command", "objective", *options.PROGRAM, *options.FUNCTION, *options.FOLDERS, *options.WORKERS]
+_KEPT = ["command", "objective", *options.PROGRAM, *options.FUNCTION, *options.WORKERS]
 
 
 def is_function(word: str) -> bool:

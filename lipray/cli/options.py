@@ -31,13 +31,12 @@ SEARCH = {
 DIRECTION = {"maximize": Option(bool, None, "Which way is better (minimize by default).", "--maximize/--minimize")}
 WORKERS = _flags(RUN_OPTIONS)
 PROGRAM = declared(ProgramOptions)
-FOLDERS = {"keep": Option(str, "all|best|N", "Keep only the folders of the failed trials and of the N best (all).")}
 FUNCTION = {"args": Option(str, "JSON", "Further arguments of a Python objective, as a JSON list.")}
 STORE = {"store": SOURCE_OPTIONS["store"]}
 # Said for one start only: neither kept in the store nor read from a file.
 ONCE = {"trust_old_trials": SOURCE_OPTIONS["trust_old_trials"]}
 
-ALL = SEARCH | DIRECTION | STORE | PROGRAM | FUNCTION | FOLDERS | WORKERS
+ALL = SEARCH | DIRECTION | STORE | PROGRAM | FUNCTION | WORKERS
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="The study's file, such as run.db.")]
 Trust = Annotated[bool, typer.Option("--trust", help="Run what another user stored, without asking.")]

@@ -16,7 +16,6 @@ from lipray.cli.show import described, printable
 
 if TYPE_CHECKING:
     from lipray.results.result import Result
-    from lipray.results.trial import Trial
     from lipray.space.space import Space
     from lipray.study.ledger import Ledger
 
@@ -59,7 +58,7 @@ def run(
     _optimize(context, plan, root, space, direction, keywords, before, as_json)
 
 
-@with_flags(options.SEARCH | options.FOLDERS | options.WORKERS | options.ONCE)
+@with_flags(options.SEARCH | options.WORKERS | options.ONCE)
 def resume(
     context: typer.Context,
     store: Store,
@@ -82,7 +81,7 @@ def resume(
     before = read_ledger(path)
     stored = before.settings
     root = launch.stored_root(stored.launch, path)
-    plan = stored.launch | {name: given[name] for name in options.WORKERS | options.FOLDERS if name in given}
+    plan = stored.launch | {name: given[name] for name in options.WORKERS if name in given}
     plan["spellings"] = plan["spellings"] | search.spellings(given)
     space = search.changed_space(stored, given)
     keywords = stored.options(**search.keywords(given, space, stored))
@@ -104,7 +103,6 @@ def _optimize(
     as_json: bool,
 ) -> None:
     from lipray.cli.trust import USER, this_user
-    from lipray.results.result import summary_of
     from lipray.results.stops import StopReason
     from lipray.runtime.run import run_study
 
@@ -113,9 +111,6 @@ def _optimize(
             objective, plan, keywords = _prepared(plan, root, space, direction, keywords, before)
             with explained_if_objective_cannot_be_built():
                 result = run_study(objective, space, direction, keywords, launch=plan | {USER: this_user()})
-        folder = summary_of(result).settings.folder
-        if (keeper := keywords.get("callback")) and folder:
-            keeper.catch_up(keywords["store"].with_name(folder))
         print(described(result, as_json, with_message=result.success), file=out, flush=True)
     if result.trials and (last := result.trials[-1].folder):
         with contextlib.suppress(OSError):  # it stays if any trial left files
@@ -136,7 +131,6 @@ def _prepared(
 ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """The objective, and the plan and the keywords with what it adds to them."""
     from lipray.cli import launch
-    from lipray.cli.keeping import FolderKeeper, kept_count
     from lipray.results.goals import read_goals
     from lipray.runtime.programs.fitted import CURVES
     from lipray.runtime.programs.program import Program
@@ -153,8 +147,6 @@ def _prepared(
     has_results = any(not trial.prior and not trial.status.means.failure for trial in trials)
     objective = launch.objective(plan, space, root, store, has_results=has_results, **of_program)
     keywords = keywords | launch.worker_keywords(plan)
-    if count := kept_count(plan.get("keep", "all")):
-        keywords["callback"] = FolderKeeper(count, names, signs, lambda: _trials_inside(store, space))
     if isinstance(objective, Program):
         if objective.is_fit:
             keywords["residuals"] = True
@@ -173,12 +165,6 @@ def _earlier_ledger(store: Path | None) -> "Ledger | None":
     with contextlib.suppress(StoreError):
         return read_ledger(store) if store and store.is_file() else None
     return None
-
-
-def _trials_inside(store: Path | None, space: "Space") -> list["Trial"]:
-    """A trial outside today's bounds cannot be the answer, so it must not cost the answer its folder."""
-    ledger = _earlier_ledger(store)
-    return [trial for trial in ledger.trials if space.holds(trial.x)] if ledger else []
 
 
 @contextlib.contextmanager

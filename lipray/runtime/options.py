@@ -44,6 +44,15 @@ def _callback(name: str, value: Any) -> Any:
     return value
 
 
+def _keep(name: str, value: Any) -> int | str:
+    word = str(value).strip().casefold()
+    if word == "all":
+        return word
+    if word == "best" or (word.isdecimal() and int(word) >= 1):
+        return 1 if word == "best" else int(word)
+    raise ValueError(f"keep must be all, best, or a whole number of at least 1, not {value!r}.")
+
+
 def _arguments(name: str, value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)  # as SciPy does
 
@@ -98,6 +107,13 @@ class RunOptions:
         "A progress line (on in a terminal or a notebook).",
         flag="--progress/--no-progress",
         check=flag,
+    )
+    keep: int | Literal["all", "best"] = option(
+        "all",
+        str,
+        "all|best|N",
+        "Keep only the folders of the failed trials and of the N best (all).",
+        check=_keep,
     )
     retry_failed: bool = option(False, None, None, "First try the store's failed trials again.", check=flag)
     callback: Callable[[Any], Any] | None = option(

@@ -16,6 +16,7 @@ from lipray.runtime.evaluation import ReportListener
 from lipray.runtime.identity import check_objective, identity, is_own_objective
 from lipray.runtime.inputs import inputs_of
 from lipray.runtime.interrupts import Interrupts
+from lipray.runtime.keeping import keeping
 from lipray.runtime.options import RunOptions
 from lipray.runtime.pool import CallingProcess, Pool
 from lipray.space.space import Space, SpaceLike
@@ -41,7 +42,11 @@ def run_study(
     }
     objective, run = given_objects(objective, run, space.objects)
     store = Store(path, write=True, create=True) if path else None
-    with closing(Gate.begin(store, space, direction, options, **about)) as gate, Interrupts() as interrupts:
+    with (
+        closing(Gate.begin(store, space, direction, options, **about)) as gate,
+        Interrupts() as interrupts,
+        keeping(gate.ledger, run) as run,
+    ):
         driver = Driver(gate, run, interrupts, saves_asks_first=is_own_objective(objective))
         failed_before = _failures(gate)
         try:

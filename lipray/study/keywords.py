@@ -54,6 +54,7 @@ class WorkerKeywords(TypedDict, total=False):
     retries: int | None
     time_limit: float | None
     progress: bool | None
+    keep: int | Literal["all", "best"] | None
     retry_failed: bool | None
 
 

@@ -14,7 +14,6 @@ import lipray_awq.cli
 import lipray_bench.cli
 from lipray.cli import app, launch, options, search
 from lipray.cli.gathering import gathered
-from lipray.cli.keeping import kept_count
 from lipray.cli.starting_points import names_a_file
 from lipray.runtime.options import RunOptions
 from lipray.runtime.programs.commands import load_commands
@@ -77,7 +76,6 @@ def check(words, monkeypatch):
         given = gathered([], arguments[len(own) + 1 :], given).given
         check_program(launch.describe(given, Path.cwd(), None, None), given)
     RunOptions.read(launch.worker_keywords({name: given[name] for name in options.WORKERS if name in given}))
-    kept_count(given.get("keep", "all"))
     return check_search(given, is_whole=words[0] != "resume" and "budget" in given and "params" in given)
 
 

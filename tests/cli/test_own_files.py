@@ -19,7 +19,7 @@ import pytest
 import lipray
 from lipray import StoreError
 from lipray.cli import trust
-from lipray.cli.keeping import FolderKeeper
+from lipray.runtime.keeping import FolderKeeper
 from lipray.study.follower import Follower
 from lipray.study.study import read_ledger
 
