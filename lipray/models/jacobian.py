@@ -144,8 +144,9 @@ def _likeliest(offsets: Array, residuals: Array) -> Jacobian:
             to_places = to_places @ (directions * np.exp(rates))
             model = model_with(roughness)
     error_factor = np.sqrt(model.variance) * to_places @ model.design.slope_factor
-    parts = (to_places @ model.mean.slopes, error_factor, model.mean.level)
-    return Jacobian(*(model.unit * part for part in parts), mix=to_places @ model.design.to_trend[1:])
+    slopes = to_places @ model.mean.slopes
+    mix = to_places @ model.design.to_trend[1:]
+    return Jacobian(model.unit * slopes, model.unit * error_factor, model.unit * model.mean.level, mix)
 
 
 def _are_tame(offsets: Array, residuals: Array) -> NDArray[np.bool_]:
