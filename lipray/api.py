@@ -19,7 +19,7 @@ _with_all_options = with_keywords(SearchOptions, SourceOptions, RunOptions)
 
 @_with_all_options
 def minimize(objective: Callable[..., Any], space: SpaceLike, **options: Unpack[RunKeywords]) -> Result:
-    """Find the lowest value of `objective` in `space`. Give a `budget`, a `step_budget` or a `time_limit`.
+    """Find the lowest value of `objective` in `space`. Give a `budget`, `time_limit`, `cost_budget` or `step_budget`.
 
     Args:
         objective: a function of the point, or a class that each worker builds once and then calls. It returns a

@@ -6,8 +6,10 @@ import inspect
 import math
 import numbers
 import os
+import re
 import warnings
 from collections.abc import Iterable
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +88,22 @@ def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
     if not is_number(value) or value < 0 or (value == 0 and not or_zero):
         raise ValueError(f"{name} must be a finite number {'of at least' if or_zero else 'above'} 0, not {value!r}.")
     return float(value)
+
+
+def seconds(name: str, value: Any) -> float:
+    """A length of time above 0: a number of seconds, a `timedelta`, or text such as "90m", "2h" or "1h30m"."""
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    if not isinstance(value, str):
+        return positive_number(name, value)
+    text = "".join(value.lower().split())
+    with contextlib.suppress(ValueError):
+        return positive_number(name, float(text))
+    units = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+    part = rf"(\d+\.?\d*|\.\d+)({'|'.join(sorted(units, key=len, reverse=True))})"
+    if not re.fullmatch(f"({part})+", text):
+        raise ValueError(f"{name} must be a number of seconds above 0, or a time such as 90m or 2h, not {value!r}.")
+    return positive_number(name, sum(float(amount) * units[unit] for amount, unit in re.findall(part, text)))
 
 
 def finite_number(name: str, value: Any) -> float:

@@ -62,7 +62,7 @@ def init(store: Store, **flags: Any) -> None:
         study = Study.open(store, space=space, **search.keywords(given, space, stored))
     else:
         space = search.new_space(given, may_be_box=False)
-        if "budget" not in given and "step_budget" not in given:
+        if not given.keys() & {"budget", "step_budget", "cost_budget"}:
             raise ValueError("--budget is missing. Give the most experiments that you will run, such as --budget 48.")
         direction: Any = search.direction(given)
         study = Study(space, direction=direction, store=store, **search.keywords(given, space))

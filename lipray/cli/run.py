@@ -50,7 +50,7 @@ def run(
     plan = launch.describe(given, root, store, study_file)
     before = _earlier_ledger(store)
     space = search.new_space(given, may_be_box="objective" in given, stored=before.settings.space if before else None)
-    if not given.keys() & {"budget", "step_budget", "time_limit"} and not (store and store.exists()):
+    if not given.keys() & {"budget", "step_budget", "cost_budget", "time_limit"} and not (store and store.exists()):
         raise ValueError("budget is missing. Give the most evaluations that you will pay for, such as --budget 60.")
     keywords = search.keywords(given, space) | once | {"retry_failed": retry_failed, "store": store}
     search.echo_space(given, space)

@@ -82,7 +82,7 @@ def _checked(key: str, value: Any) -> Any:
             return [value]
         case ("x0" | "args", list()) | ("method" | "when" | "default" | "goals", dict()):
             return value
-        case (("workers" | "noise" | "keep"), int() | float()):
+        case (("workers" | "noise" | "keep" | "timeout" | "time_limit" | "cost_budget"), int() | float()):
             return value
         case "sigma", dict():
             return [f"{column}={_sigma(sigma)}" for column, sigma in value.items()]

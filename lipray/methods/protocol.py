@@ -4,10 +4,11 @@ A method minimises on the unit cube, with no clock, thread or file, and draws on
 given. The same calls must give the same answers, because a run is resumed by replaying them.
 
 The study guards every method alike. It snaps a proposal to the levels, and scales it until it obeys the linear
-equalities. It answers at once, for free, one that breaks another constraint on parameters or that repeats a finished
-point. When a method is out of new points, it fills in random ones.
+equalities. It answers at once, for free, one that breaks another constraint on parameters, that repeats a finished
+point, or that would not end within a limit of cost or time. When a method is out of new points, it fills in random ones.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
@@ -83,6 +84,21 @@ class Outcome:
         return self.value is not None and (self.margins is None or bool((self.margins <= 0).all()))
 
 
+class Funds(NamedTuple):
+    """How a run stands under a limit of cost or of time. The trials that remain are then only a forecast.
+
+    Attributes:
+        spread: the standard deviation of the logarithm of the costs so far.
+        is_blind: no cost is known yet.
+        log_weights: for `domain.unfolded` points and a power, the log of their chance to fit over their cost to it.
+    """
+
+    share_spent: float
+    spread: float
+    is_blind: bool
+    log_weights: Callable[[Array, float], Array]
+
+
 @dataclass(frozen=True)
 class TrustRegion:
     """The box `centre ± radius` in the cube, its best value, and how much lower the box alone may still go."""
@@ -117,8 +133,8 @@ class Findings:
 class Search(Protocol):
     """A method's state in one phase.
 
-    It may also have `learn(result: BarredResult)`, and two that must change nothing: `findings() -> Findings` and
-    `sees_noise() -> bool`.
+    It may also have `learn(result: BarredResult)`; `plan_for(funds: Funds | None)`, which comes before each ask under
+    a limit of cost or time; and two that must change nothing: `findings() -> Findings` and `sees_noise() -> bool`.
     """
 
     def ask(self, pending: Array, remaining: int) -> Proposal | None:

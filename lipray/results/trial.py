@@ -28,6 +28,9 @@ class Trial:
         prior: it cost no budget: it came from `prior` or `Study.add`, or from the check of an edited objective.
         curve: the (step, value) pairs that it reported.
         residuals: in a fit, the read-only vector whose squares sum to `value`.
+        seconds: how long it ran: on its worker, or else from ask to tell.
+        cost: its seconds, or the metric that `cost` names. A trial that ended without that metric is charged as those
+            before it were, for each report or second.
     """
 
     id: int
@@ -46,6 +49,8 @@ class Trial:
     curve: Curve = field(default_factory=list, repr=False)
     residuals: Array | None = field(default=None, repr=False)
     values: dict[str, float] = field(default_factory=dict)
+    seconds: float | None = field(default=None, repr=False)
+    cost: float | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.status, Status):

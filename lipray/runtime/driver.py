@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from lipray.errors import StoreError, Waiting
+from lipray.results.costs import cost_objection
 from lipray.results.measurement import Measurement
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
@@ -26,6 +27,7 @@ from lipray.study.gate import Gate
 
 _TICK_SECONDS = 0.05  # the longest that an ask or a report waits for its commit
 _LONGEST_HAND_OUT = 0.05  # a slow method must not keep finished results from the store
+_MOST_WITHOUT_A_COST = 100  # trials that end without a result, and so would never spend a cost_budget
 _SAVES_IN_A_BURST = 100  # of reports in the calling process; then one for each tick
 
 
@@ -174,7 +176,7 @@ class Driver:
     def _next_job(self) -> Job | None:
         if self._queue:
             return self._job_for(self._gate.ledger.trials[self._queue.popleft()], first_attempt=False)
-        trial = self._gate.ask()
+        trial = self._gate.ask(self._deadline - time.monotonic() if self._options.time_limit else None)
         self._study_over = trial is None
         if trial is None:
             return None
@@ -271,6 +273,9 @@ class Driver:
             self._metrics_seen = True
             if absent := self._gate.settings.rules.absent_metric(quantities(trial)[1]):
                 self._halt(StopReason.FAILURES, absent)
+        ledger = self._gate.ledger
+        if not ledger.charges.has_rates and (has_result(trial) or ledger.spent > _MOST_WITHOUT_A_COST):
+            self._halt(StopReason.FAILURES, cost_objection(trial, self._gate.settings.cost))
 
     def _halt(self, reason: StopReason, detail: str | None = None) -> None:
         if self._reason is None:

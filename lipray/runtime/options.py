@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
-from lipray.errors import flag, is_number, positive_number, whole_number
+from lipray.errors import flag, is_number, positive_number, seconds, whole_number
 from lipray.study.options import checked, declared, option
 
 MAX_WORKERS = 10_000
@@ -81,10 +81,10 @@ class RunOptions:
     )
     timeout: float | None = option(
         None,
-        float,
-        "SECONDS",
-        "Kill an evaluation that takes more seconds than this.",
-        check=positive_number,
+        str,
+        "TIME",
+        "Kill an evaluation that takes more seconds than this. A time may be written 90m or 2h.",
+        check=seconds,
     )
     retries: int = option(
         2,
@@ -95,10 +95,10 @@ class RunOptions:
     )
     time_limit: float | None = option(
         None,
-        float,
-        "SECONDS",
-        "Start no trial after this many seconds.",
-        check=positive_number,
+        str,
+        "TIME",
+        "Plan to end after this many seconds, or a time such as 90m or 2h. A trial that is running then is finished.",
+        check=seconds,
     )
     progress: bool | None = option(
         None,

@@ -55,16 +55,20 @@ class InputsSeen(Event):
 
 @dataclass(frozen=True)
 class PhaseStarted(Event):
-    """`lag` is ordered mode's, and `stand_in` names the method that took over from one that kept raising."""
+    """`lag` is ordered mode's, and `stand_in` names the method that took over from one that kept raising.
+
+    The asks of a phase that is `timed` have the time that was left.
+    """
 
     kind = "epoch"  # as stores have always named it
     number: int
     release: str
     lag: int | None
     stand_in: str | None
+    timed: bool | None = None
 
     def body(self) -> Body:
-        return dict(vars(self))
+        return {"lag": None, "stand_in": None} | super().body()
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,7 @@ class Waited(Event):
     """An ask gave no point but moved the method, which a replay must repeat."""
 
     kind = "wait"
+    time_left: float | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,7 @@ class Asked(Event):
     started: float
     rule: StopRule | None = None
     replicates: int | None = None
+    time_left: float | None = None
 
     def body(self) -> Body:
         return super().body() | ({"rule": self.rule._asdict()} if self.rule else {})
@@ -137,13 +143,14 @@ class _Measured(Event):
 
 @dataclass(frozen=True)
 class Told(_Measured):
-    """A later one replaces an earlier one. `x` is there if the point was changed."""
+    """A later one replaces an earlier one. `x` is there if the point was changed, `seconds` if the user gave them."""
 
     kind = "tell"
     x: list[Any] | None = None
     worker: str | None = None
     started: float | None = None
     finished: float | None = None
+    seconds: float | None = None
 
 
 @dataclass(frozen=True)

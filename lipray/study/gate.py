@@ -38,6 +38,8 @@ class Gate:
         self._searcher = Searcher(self._journal, None, None)
         self._lag: int | None = None
         self._exhausted = False
+        self._plans_for_time = False
+        self._is_late = False
         self.inputs = InputWatch(self._journal)
 
     @classmethod
@@ -74,7 +76,8 @@ class Gate:
             journal.log(events.SettingsChanged(settings))
         ledger.settings = settings  # the stored ones lack the objects among the choices
         self._lag = lag if settings.ordered else None
-        self._searcher = Searcher(self._journal, method, self._lag)
+        self._plans_for_time = options.get("time_limit") is not None and not settings.ordered
+        self._searcher = Searcher(self._journal, method, self._lag, timed=self._plans_for_time)
         self.inputs.compare(inputs or {}, trust=flag("trust_old_trials", options.get("trust_old_trials") or False))
         for known in read_priors(options.get("prior"), settings, ledger.trials):
             if known.corrects is None:
@@ -93,13 +96,16 @@ class Gate:
     def settings(self) -> Settings:
         return self._journal.ledger.settings
 
-    def ask(self) -> Trial | None:
-        """The next trial; None when the study is over."""
+    def ask(self, time_left: float | None = None) -> Trial | None:
+        """The next trial; None when the study is over. Under a `time_limit`, give the seconds that are left of it."""
         if self.unsaved():
             self.commit()
         if self.ledger.met_stop:
             return None
-        picked = self._searcher.next_trial() if self.ledger.trials_left > 0 else NoPick.OUT_OF_BUDGET
+        self._is_late = time_left is not None and time_left <= 0
+        picked: int | NoPick = NoPick.OUT_OF_BUDGET
+        if self.ledger.trials_left > 0 and not self._is_late:
+            picked = self._searcher.next_trial(time_left if self._plans_for_time else None)
         self._exhausted = picked is NoPick.EXHAUSTED
         if isinstance(picked, int):
             return self.ledger.trials[picked]
@@ -221,7 +227,7 @@ class Gate:
         was_halted = ledger.ending and (ledger.ending.reason.ends_badly or ledger.ending.reason is StopReason.CALLBACK)
         if (ledger.trials_left <= 0 and (phase or was_halted)) or (phase and phase.is_out_of_steps):
             return StopReason.BUDGET
-        return None
+        return (phase and phase.ran_out) or (StopReason.TIME_LIMIT if self._is_late else None)
 
     def result(self) -> Result:
         return self.ledger.result()

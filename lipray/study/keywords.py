@@ -7,6 +7,7 @@ holds the lists to the declarations. None always stands for the default.
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import MISSING, fields
+from datetime import timedelta
 from os import PathLike
 from typing import Any, Literal, TypedDict, TypeVar
 
@@ -15,6 +16,7 @@ from lipray.results.result import Result
 from lipray.results.trial import Trial
 from lipray.space.space import SpaceLike
 
+Time = float | str | timedelta
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -22,6 +24,8 @@ class SharedKeywords(TypedDict, total=False):
     """Those of a search that every entry point takes. A new option of the search belongs here."""
 
     step_budget: int | None
+    cost: str | None
+    cost_budget: Time | None
     goals: Mapping[str, str] | None
     method: str | Method | None
     seed: int | None
@@ -50,9 +54,9 @@ class WorkerKeywords(TypedDict, total=False):
     gpus_per_worker: float | None
     address: str | None
     join: bool | None
-    timeout: float | None
+    timeout: Time | None
     retries: int | None
-    time_limit: float | None
+    time_limit: Time | None
     progress: bool | None
     keep: int | Literal["all", "best"] | None
     retry_failed: bool | None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lipray.errors import FromNewerRelease, StoreError
+from lipray.results.costs import Charges
 from lipray.results.curve import StopRule, rewind
 from lipray.results.measurement import Measurement
 from lipray.results.result import Result
@@ -34,6 +35,7 @@ class Ledger:
 
     Attributes:
         spent: the trials that count against the budget, the pending ones too.
+        cost_spent: by the finished ones.
         stop_rules: those of the trials that can be pruned.
         script: None where the last phase cannot be replayed.
         met_stop: a stop that was met. It holds in later phases too, until the problem or its results change.
@@ -50,6 +52,8 @@ class Ledger:
         self.trials: list[Trial] = []
         self.pending: dict[int, None] = {}
         self.spent = 0
+        self.cost_spent = 0.0
+        self.charges = Charges(None)
         self.stop_rules: dict[int, StopRule] = {}
         self.phases = 0
         self.script: Script | None = None
@@ -86,6 +90,7 @@ class Ledger:
         """One that later events leave as it is."""
         other = copy.copy(self)
         vars(other).update({name: part.copy() for name, part in vars(self).items() if isinstance(part, list | dict)})
+        other.charges = copy.deepcopy(self.charges)
         other.script = self.script and replace(self.script, steps=self.script.steps[:])
         for trial in (self.trials[trial_id] for trial_id in self.pending):
             other.trials[trial.id] = replace(trial, curve=trial.curve[:])
@@ -115,8 +120,15 @@ class Ledger:
 
     @property
     def trials_left(self) -> float:
-        """Infinite without a budget of trials."""
+        """Infinite without a budget of trials, and 0 once that of cost is spent."""
+        if self.settings.cost_budget and self.cost_spent >= self.settings.cost_budget and self._stops_by_seconds:
+            return 0
         return float("inf") if self.settings.budget is None else self.settings.budget - self.spent
+
+    @property
+    def _stops_by_seconds(self) -> bool:
+        """An ordered phase plans for no seconds, so the budget is kept here."""
+        return self.settings.ordered and self.settings.cost is None
 
     def apply(self, event: Event) -> None:
         if not isinstance(event, events.FindingsNoted | events.InputsSeen | events.Checked):
@@ -142,7 +154,14 @@ class Ledger:
                 self._add_step(event)
             case events.Retried(trial_id):
                 self._forget_result()
-                self._measure(trial_id, Measurement(Status.PENDING), worker=None, finished=None, _folders=self.folders)
+                self._measure(
+                    trial_id,
+                    Measurement(Status.PENDING),
+                    worker=None,
+                    finished=None,
+                    seconds=None,
+                    _folders=self.folders,
+                )
                 self.pending[trial_id] = None
             case events.Waited():
                 self._add_step(event)
@@ -204,6 +223,8 @@ class Ledger:
         details: dict[str, Any] = {"worker": event.worker, "finished": event.finished}
         if event.started is not None:
             details["started"] = event.started
+        if event.seconds is not None or old.status is Status.PENDING:  # a correction takes no time
+            details["seconds"] = _seconds(event, details.get("started", old.started))
         if event.x is not None:
             self._asked_points.setdefault(event.trial, old.x)
             details["x"] = self.settings.space.from_list(event.x)
@@ -225,7 +246,12 @@ class Ledger:
         self.outdated.pop(trial_id, None)
         if measurement.residuals is not None:
             self.residual_count = len(measurement.residuals)
-        self._put(with_measurement(self.trials[trial_id], measurement, **details))
+        self._put(self._charged(with_measurement(self.trials[trial_id], measurement, **details)))
+
+    def _charged(self, trial: Trial) -> Trial:
+        cost = self.charges.charge(trial) if trial.status.means.finished and not trial.prior else None
+        self.cost_spent += (cost or 0.0) - (trial.cost or 0.0)
+        return replace(trial, cost=cost)
 
     def _put(self, trial: Trial) -> None:
         if aside := self.outdated.get(trial.id):
@@ -252,6 +278,10 @@ class Ledger:
                 self.trials[trial_id] = replace(self.trials[trial_id], _folders=self.folders)
         if not settings.steers_like(old):
             self.script = None
+        if settings.cost != old.cost or not self.trials:
+            self.charges = Charges(settings.cost)
+            for trial in self.trials:
+                self._put(self._charged(self.as_returned(trial.id)))
         is_reshaped = _shape(settings.space) != _shape(old.space)
         if is_reshaped:  # these have an entry for each parameter of the former space
             self.findings = {name: part for name, part in self.findings.items() if name not in ("regions", "subspace")}
@@ -267,6 +297,12 @@ class Ledger:
     def all_values(self, trial_id: int) -> dict[str, Any]:
         """A trial's named values, with those that it was run with and that are inactive now."""
         return self._former_values.get(trial_id, {}) | self.trials[trial_id].x
+
+
+def _seconds(told: events.Told, started: float | None) -> float | None:
+    if told.seconds is not None or told.finished is None or started is None:
+        return told.seconds
+    return max(told.finished - started, 0.0)
 
 
 def _shape(space: Space) -> list[Any]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, Literal
 
-from lipray.errors import finite_number, flag, is_number, positive_number, suggestion, whole_number
+from lipray.errors import finite_number, flag, is_number, positive_number, seconds, suggestion, whole_number
 from lipray.results.goals import read_goals
 
 MAX_BUDGET = 10_000_000
@@ -79,6 +79,12 @@ def _noise(name: str, value: Any) -> float | str:
     return float(value)
 
 
+def _metric(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f'{name} must be the name of a metric, such as "gpu_hours", not {value!r}.')
+    return value
+
+
 def _listed(name: str, value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
@@ -104,6 +110,22 @@ class SearchOptions:
         "N",
         "The most reports of all trials together, over the store's whole life.",
         check=_count,
+        sticks=True,
+    )
+    cost: str | None = option(
+        None,
+        str,
+        "METRIC",
+        "The metric that says what a trial cost. Without it, that is its seconds on a worker.",
+        check=_metric,
+        sticks=True,
+    )
+    cost_budget: float | None = option(
+        None,
+        str,
+        "COST",
+        "The most that all trials may cost, over the store's whole life. Seconds may be written 90m or 2h.",
+        check=seconds,
         sticks=True,
     )
     goals: Any = option(

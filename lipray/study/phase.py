@@ -20,6 +20,7 @@ from lipray.study.ledger import Ledger, Script
 from lipray.study.proposer import NoPick, Pick, Proposer
 from lipray.study.pruning import Plan, Pruner, Shortage
 from lipray.study.repeats import Repeats
+from lipray.study.spending import Spending
 
 # With only a time limit, a method plans for this many trials, or for as many again as there have been.
 _LEAST_OPEN_PLAN = 1000
@@ -50,7 +51,8 @@ class Phase:
         self._lag = script.start.lag
         self._pruner = Pruner(settings)
         rng = np.random.default_rng([settings.seed, script.start.number])
-        self._proposer = Proposer(settings, ledger.trials, method, self._pruner, rng)
+        self._spending = Spending(settings, has_deadline=bool(script.start.timed))
+        self._proposer = Proposer(settings, ledger.trials, method, self._pruner, self._spending, rng)
         self._unheard: dict[int, _Unheard] = {}
         self._width = 1
         self._steps = 0
@@ -91,8 +93,9 @@ class Phase:
                 if point is not None:
                     self._unheard[trial.id] = _Unheard(point)
                     self._proposer.asked(trial.id, point)
+                    self._spending.started(trial.id, point)
                 continue
-            self._pruner.heard(trial, point)
+            self._hear(trial, point)
             if point is not None:
                 self._proposer.seen.add(point, trial.id)
                 known.append((trial, point))
@@ -111,7 +114,8 @@ class Phase:
 
     @property
     def _expected_trials(self) -> int:
-        return int(min(self._remaining, max(self._pruner.expected_trials, len(self._starts))))
+        expected = min(self._pruner.expected_trials, max(self._spending.expected_trials, 1))
+        return int(min(self._remaining, max(expected, len(self._starts))))
 
     @property
     def has_method(self) -> bool:
@@ -130,6 +134,11 @@ class Phase:
     @property
     def is_out_of_steps(self) -> bool:
         return self._pruner.is_spent
+
+    @property
+    def ran_out(self) -> StopReason | None:
+        """The limit of cost or time into which the last ask found that no trial fits."""
+        return self._spending.ran_out
 
     @property
     def refuted_prior(self) -> Trial | None:
@@ -173,7 +182,11 @@ class Phase:
             elif self._lag is None:
                 self.release_finished()
         else:
-            self._pruner.heard(trial, None)
+            self._hear(trial, None)
+
+    def _hear(self, trial: Trial, point: Array | None) -> None:
+        self._pruner.heard(trial, point)
+        self._spending.heard(trial, point)
 
     def release_finished(self) -> None:
         """Release results by id, up to the first that is still out."""
@@ -190,7 +203,7 @@ class Phase:
     def _release(self, trial_id: int) -> None:
         trial = self._trials[trial_id]
         point = self._unheard.pop(trial_id).point
-        self._pruner.heard(trial, point)
+        self._hear(trial, point)
         self._pass_on(trial, point)
         self._check_stops()
 
@@ -208,6 +221,8 @@ class Phase:
         """For how many the budgets have room now, and had at first."""
         budget, steps = self._settings.budget, self._settings.step_budget
         left, total = (self._remaining, budget) if budget else (math.inf, math.inf)
+        if (affordable := self._spending.expected_trials) < left:
+            left, total = math.floor(affordable), len(self._trials) + math.floor(affordable)
         if not steps:
             return left, total
         return min(left, (steps - self._steps) // self._longest - self._repeats.out), min(total, steps // self._longest)
@@ -223,8 +238,9 @@ class Phase:
                 return Ending(self.stop, detail, volume=board.evidence.volume())
         return Ending(self.stop, detail)
 
-    def pick(self, *, heed_stops: bool = True) -> Pick | NoPick:
+    def pick(self, time_left: float | None = None, *, heed_stops: bool = True) -> Pick | NoPick:
         """The next point. Call `asked` once it has an id."""
+        self._spending.set_time_left(time_left)
         while self._lag and len(self._unheard) >= self._lag:
             if not self._release_oldest():
                 return NoPick.WAIT
@@ -246,6 +262,7 @@ class Phase:
         self._unheard[trial_id] = _Unheard(pick.point)
         self._proposer.asked(trial_id, pick.point, pick.tag)
         self._pruner.started(trial_id, pick.plan)
+        self._spending.started(trial_id, pick.point)
         self._repeats.asked(trial_id)
         self._width = max(self._width, len(self._unheard))
         self._remaining -= 1
@@ -254,6 +271,8 @@ class Phase:
 
     def _planned_pick(self) -> Pick | NoPick:
         trials_left = self._remaining if self._settings.budget else math.inf
+        if self._spending.is_spent():
+            return NoPick.WAIT if self._unheard else NoPick.OUT_OF_BUDGET
         plan = self._pruner.plan(trials_left, in_full=bool(self._starts))
         if isinstance(plan, Shortage):
             return NoPick.WAIT if plan is Shortage.FOR_NOW else NoPick.OUT_OF_BUDGET
@@ -265,8 +284,11 @@ class Phase:
             return start._replace(plan=plan)
         left, total = self._whole_trials()
         if again := self._repeats.next(left, total, self._width):
-            return again if isinstance(again, NoPick) else self._in_full(again, trials_left)
-        pick = self._proposer.propose(max(self._expected_trials - self._repeats.reserve(total), 1))
+            if isinstance(again, NoPick):
+                return again
+            if self._spending.fits((repeat := self._in_full(again, trials_left)).point):
+                return repeat
+        pick = self._proposer.propose(max(self._expected_trials - self._repeats.reserve(total), 1), trials_left)
         if isinstance(pick, Pick):
             return pick._replace(plan=plan)
         if self._proposer.seen.all_seen() and (last_resort := self._pruner.plan_with_no_new_point()):

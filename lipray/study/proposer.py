@@ -16,11 +16,13 @@ from lipray.study.outcomes import Outcomes
 from lipray.study.points import SeenPoints
 from lipray.study.pruning import Plan, Pruner
 from lipray.study.settings import Settings
+from lipray.study.spending import Spending
 
 # Free answers cost no budget, but they cost time. A method gets so many at first, and earns more.
 _FIRST_FREE_ANSWERS = 100
 _FREE_ANSWERS_PER_KNOWN_POINT = 3
 _FREE_ANSWERS_PER_TRIAL = 30
+_MOST_TOO_DEAR = 5  # proposals in a row, after which a limit of cost or time counts as spent
 # Under a budget of steps, the method gets fresh estimates when the results have grown by this factor and number.
 _REFRESH_GROWTH = 1.25
 _REFRESH_GAP = 4
@@ -71,13 +73,20 @@ class Proposer:
     """
 
     def __init__(
-        self, settings: Settings, trials: list[Trial], method: Method, pruner: Pruner, rng: np.random.Generator
+        self,
+        settings: Settings,
+        trials: list[Trial],
+        method: Method,
+        pruner: Pruner,
+        spending: Spending,
+        rng: np.random.Generator,
     ) -> None:
         self._settings = settings
         self._trials = trials
         self._related = related_studies(settings, trials)
         self._method = method
         self._pruner = pruner
+        self._spending = spending
         self._outcomes = Outcomes(settings, pruner)
         self._method_rng, own_rng = rng.spawn(2)
         self._search: Search = _NothingToChoose()
@@ -168,7 +177,20 @@ class Proposer:
         for trial_id, point in self._heard.items():
             self._search.tell(self._outcomes.of(self._trials[trial_id], point))
 
-    def propose(self, remaining: int) -> Pick | NoPick:
+    def propose(self, remaining: int, trials_left: float) -> Pick | NoPick:
+        """`remaining` is a forecast, and `trials_left` what the budget of trials allows."""
+        if self._spending and hasattr(self._search, "plan_for"):
+            self._search.plan_for(self._spending.funds(trials_left))
+        for _ in range(_MOST_TOO_DEAR):
+            pick = self._proposed(remaining)
+            if not isinstance(pick, Pick) or self._spending.fits(pick.point):
+                return pick
+            self._search.tell(Outcome(pick.point, None, tag=pick.tag, evaluated=False))
+            self.changes += 1
+        self._spending.give_up()
+        return NoPick.WAIT if self._pending else NoPick.OUT_OF_BUDGET
+
+    def _proposed(self, remaining: int) -> Pick | NoPick:
         space = self._settings.space
         out_of_points = NoPick.WAIT if self._pending else NoPick.EXHAUSTED
         if not self.is_noisy and self.seen.all_seen():

@@ -35,7 +35,10 @@ class _NoReplay(Exception):
 class Searcher:
     """No phase runs until a point is wanted, so that telling or reading a stored study runs no method."""
 
-    def __init__(self, journal: Journal, method: Method | None, lag: int | None) -> None:
+    def __init__(self, journal: Journal, method: Method | None, lag: int | None, *, timed: bool = False) -> None:
+        """`timed` says that the asks will come with the time that is left of a new deadline."""
+        self._timed = timed
+        self._is_deadline_new = timed
         self._journal = journal
         self._method = method
         self._lag = lag
@@ -72,7 +75,7 @@ class Searcher:
         finally:
             self._on_replay = None
 
-    def next_trial(self) -> int | NoPick:
+    def next_trial(self, time_left: float | None = None) -> int | NoPick:
         """Pick a point, log it, and give its id."""
 
         def pick_and_log(phase: Phase) -> int | NoPick:
@@ -82,14 +85,14 @@ class Searcher:
             if phase.refuted_prior:
                 return NoPick.WAIT
             changes = phase.changes
-            pick = phase.pick()
+            pick = phase.pick(time_left)
             if isinstance(pick, Pick):
-                trial_id = self._log_ask(pick)
+                trial_id = self._log_ask(pick, time_left=time_left)
                 phase.asked(trial_id, pick)
                 self._steps_done += 1
                 return trial_id
-            if pick is NoPick.WAIT and phase.changes != changes and not self._lag:
-                self._journal.log(events.Waited())
+            if pick in (NoPick.WAIT, NoPick.OUT_OF_BUDGET) and phase.changes != changes and not self._lag:
+                self._journal.log(events.Waited(time_left))
                 self._steps_done += 1
             return pick
 
@@ -120,12 +123,12 @@ class Searcher:
 
         return self._guarded(conclude)
 
-    def _log_ask(self, pick: Pick, replicates: int | None = None) -> int:
+    def _log_ask(self, pick: Pick, replicates: int | None = None, time_left: float | None = None) -> int:
         ledger = self._journal.ledger
         trial_id = len(ledger.trials)
         seed = (zlib.crc32(b"%d" % ledger.settings.seed) + trial_id * _SEED_STRIDE) % 2**31
         row = ledger.settings.space.to_list(pick.x)
-        self._journal.log(events.Asked(trial_id, row, seed, time.time(), pick.plan.rule, replicates))
+        self._journal.log(events.Asked(trial_id, row, seed, time.time(), pick.plan.rule, replicates, time_left))
         return trial_id
 
     def _set_priors_aside(self, refuted: Trial) -> None:
@@ -172,6 +175,8 @@ class Searcher:
 
     def _can_replay(self) -> bool:
         script = self._journal.ledger.script
+        if self._is_deadline_new or (script and bool(script.start.timed) != self._timed):
+            return False
         # A stand-in's phase is not taken up again, since the user may have mended the method.
         if script is None or script.start.stand_in != self._stand_in():
             return False
@@ -191,9 +196,10 @@ class Searcher:
 
     def _start(self, stand_in: str | None) -> None:
         ledger = self._journal.ledger
-        start = events.PhaseStarted(ledger.phases, __version__, self._lag, stand_in)
+        start = events.PhaseStarted(ledger.phases, __version__, self._lag, stand_in, self._timed or None)
         phase = self._build(Script(start, len(ledger.trials)))
         self._journal.log(start)
+        self._is_deadline_new = False
         self._phase = phase
         self._script = ledger.script
         self._steps_done = 0
@@ -226,7 +232,8 @@ class Searcher:
                 continue
             if self._on_replay:
                 self._on_replay(self._steps_done, len(script.steps))
-            pick = phase.pick(heed_stops=False)
+            assert isinstance(step, events.Asked | events.Waited)
+            pick = phase.pick(step.time_left, heed_stops=False)
             if isinstance(step, events.Asked):
                 if not isinstance(pick, Pick) or (space.to_list(pick.x), pick.plan.rule) != (step.x, step.rule):
                     raise _NoReplay

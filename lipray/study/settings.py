@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -118,7 +119,7 @@ class Settings(SearchOptions):
 
     def stops_like(self, other: "Settings") -> bool:
         """Whether a stop that is met under one is met under the other."""
-        deciding = SEARCH_OPTIONS.keys() - {"budget", "step_budget", "ordered"}
+        deciding = SEARCH_OPTIONS.keys() - {"budget", "step_budget", "cost_budget", "ordered"}
         same_options = all(getattr(self, name) == getattr(other, name) for name in deciding)
         return same_options and self.space.to_json() == other.space.to_json()
 
@@ -155,7 +156,7 @@ def _direction(direction: str | None, goals: tuple[Goal, ...]) -> Direction:
 def checked_settings(space: SpaceLike, direction: str | None, options: Mapping[str, Any]) -> tuple[Settings, Method]:
     """Settings from a user's keywords, where None stands for the default, and the method that they name."""
     space = space if isinstance(space, Space) else Space(space)
-    if all(options.get(limit) is None for limit in ("budget", "step_budget", "time_limit")):
+    if all(options.get(limit) is None for limit in ("budget", "step_budget", "cost_budget", "time_limit")):
         raise ValueError("budget is missing. Give the most evaluations that you will pay for, such as budget=100.")
     given = checked(SearchOptions, options)
     method = resolve_method(given.get("method", _DEFAULTS.method))
@@ -166,12 +167,22 @@ def checked_settings(space: SpaceLike, direction: str | None, options: Mapping[s
     if len(given.get("goals", ())) > 1:
         given.setdefault("prune", False)
     settings = Settings(space=space, direction=_direction(direction, given.get("goals", ())), **given)
+    _check_cost(settings, options.get("cost_budget"))
     _check_goals(settings)
     _check_best_possible(settings)
     _check_proof(settings)
     _check_fit(settings)
     _check_starting_points(settings, x0)
     return settings, method
+
+
+def _check_cost(settings: Settings, given_budget: Any) -> None:
+    if settings.cost is None:
+        return
+    if settings.cost in settings.space.parameters:
+        raise ValueError(f"cost names a metric, and {settings.cost!r} is a parameter. Return it under another name.")
+    if isinstance(given_budget, timedelta) or (isinstance(given_budget, str) and given_budget.strip()[-1].isalpha()):
+        raise ValueError(f"cost_budget is in the unit of {settings.cost!r}, so give a number, not {given_budget!r}.")
 
 
 def _check_goals(settings: Settings) -> None:

@@ -1,6 +1,7 @@
 """Ask and tell, for users who run the evaluations themselves."""
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from numbers import Integral
@@ -8,7 +9,8 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
-from lipray.errors import Infeasible, Pruned, Waiting, positive_number, whole_number
+from lipray.errors import Infeasible, Pruned, Waiting, finite_number, positive_number, seconds, whole_number
+from lipray.results.costs import cost_objection
 from lipray.results.curve import CurveRecorder
 from lipray.results.goals import Direction
 from lipray.results.measurement import Measurement, read_returned
@@ -18,7 +20,7 @@ from lipray.results.status import Status
 from lipray.results.trial import Trial, detached, quantities, with_objects_in
 from lipray.space.space import SpaceLike
 from lipray.study.gate import Gate
-from lipray.study.keywords import ReopeningKeywords, StudyKeywords, with_keywords
+from lipray.study.keywords import ReopeningKeywords, StudyKeywords, Time, with_keywords
 from lipray.study.ledger import Ledger
 from lipray.study.options import SEARCH_OPTIONS, SOURCE_OPTIONS, SearchOptions, SourceOptions, refuse_unknown
 from lipray.study.priors import Prior, read_prior, warn_of_unused
@@ -33,16 +35,22 @@ class Study:
 
     @with_keywords(SearchOptions, SourceOptions)
     def __init__(
-        self, space: SpaceLike, *, direction: Direction | None = None, **options: Unpack[StudyKeywords]
+        self,
+        space: SpaceLike,
+        *,
+        direction: Direction | None = None,
+        time_limit: Time | None = None,
+        **options: Unpack[StudyKeywords],
     ) -> None:
         """`space` is as for `lipray.minimize`, and `direction` is "minimize" (the default) or "maximize".
 
-        With `goals`, each goal has its own direction.
+        With `goals`, each goal has its own direction. `time_limit` counts from now, and the search plans for it.
         """
-        refuse_unknown(options, [*SEARCH_OPTIONS, *SOURCE_OPTIONS, "direction"], "Study() has")
+        refuse_unknown(options, [*SEARCH_OPTIONS, *SOURCE_OPTIONS, "direction", "time_limit"], "Study() has")
+        deadline = None if time_limit is None else time.monotonic() + seconds("time_limit", time_limit)
         path = options.get("store")
         store = None if path is None else Store(path, write=True, create=True)
-        self._adopt(Gate.begin(store, space, direction, options))
+        self._adopt(Gate.begin(store, space, direction, {**options, "time_limit": time_limit}), deadline)
 
     @classmethod
     def open(cls, path: StorePath, *, wait: float = 0.0, **changes: Unpack[ReopeningKeywords]) -> Self:
@@ -69,8 +77,9 @@ class Study:
         study._adopt(gate)  # noqa: SLF001  (a second constructor)
         return study
 
-    def _adopt(self, gate: Gate) -> None:
+    def _adopt(self, gate: Gate, deadline: float | None = None) -> None:
         self._gate = gate
+        self._deadline = deadline
         self._lock = threading.RLock()
         self._closed = False
         self._recorders: dict[int, CurveRecorder] = {}
@@ -96,24 +105,36 @@ class Study:
         with self._lock:
             return [self._handed_out(self._gate.ledger.trials[trial_id]) for trial_id in self._gate.ledger.pending]
 
-    def ask(self) -> Trial | None:
-        """The next trial, or None when the study is over. Raises `Waiting` if a pending result is needed first."""
+    def _time_left(self, given: float | None) -> float | None:
+        if self._deadline is None and given is not None:
+            raise ValueError("time_left needs a study with a time_limit. Give one to Study().")
+        if given is not None:
+            return finite_number("time_left", given)
+        return self._deadline and self._deadline - time.monotonic()
+
+    def ask(self, *, time_left: float | None = None) -> Trial | None:
+        """The next trial, or None when the study is over. Raises `Waiting` if a pending result is needed first.
+
+        `time_left` is for a loop with a clock of its own: the seconds that it has left of the `time_limit`.
+        """
         with self._writing() as gate:
-            trial = gate.ask()
+            trial = gate.ask(self._time_left(time_left))
         return trial and self._handed_out(trial)
 
-    def ask_many(self, n: int) -> list[Trial]:
+    def ask_many(self, n: int, *, time_left: float | None = None) -> list[Trial]:
         """Up to `n` trials that are worth running together; none if the study is over or waiting."""
         n = whole_number("n", n, 1)
         trials = list[Trial]()
         with self._writing() as gate, suppress(Waiting):
-            while len(trials) < n and (trial := gate.ask()):
+            while len(trials) < n and (trial := gate.ask(self._time_left(time_left))):
                 trials.append(self._handed_out(trial))
         return trials
 
-    def report(self, trial: Trial | int, value: Any, *, step: float | None = None) -> None:
+    def report(
+        self, trial: Trial | int, value: Any, *, step: float | None = None, seconds: float | None = None
+    ) -> None:
         """Record a pending trial's value so far. If it is not worth finishing, it is recorded as pruned, and this
-        raises `lipray.Pruned`. Without `step`, reports count from 0.
+        raises `lipray.Pruned`. Without `step`, reports count from 0. `seconds` are as for `tell`, so far.
         """
         with self._writing() as gate:
             old = gate.ledger.trials[self._id(trial)]
@@ -127,27 +148,38 @@ class Study:
             if accepted := recorder.record(reported_value(value, gate.settings.goal_names), step):
                 gate.report(old.id, *accepted)
             if recorder.verdict:
-                self._finish(trial, Measurement(Status.PRUNED, error=recorder.verdict), None, replace=False)
+                self._finish(trial, Measurement(Status.PRUNED, error=recorder.verdict), None, False, seconds)
         recorder.raise_if_pruned()
 
-    def tell(self, trial: Trial | int, value: Any, *, x: Any = None, replace: bool = False) -> Trial:
+    def tell(
+        self, trial: Trial | int, value: Any, *, x: Any = None, replace: bool = False, seconds: float | None = None
+    ) -> Trial:
         """Record a number, a dict with "value" and metrics, a `lipray.Infeasible` or a `lipray.Pruned`.
 
         NaN or None fails the trial. A fit is told its residuals, and a study with goals a dict with their names.
         `x` is the point as it was really run. `replace` corrects an earlier result; the same one again is ignored.
+        `seconds` say how long it ran, where that is not the time from ask to tell.
         """
         settings = self._gate.settings
         measured = read_returned(value, residuals=settings.residuals, goals=settings.goal_names)
-        return self._finish(trial, measured, x, replace)
+        return self._finish(trial, measured, x, replace, seconds)
 
-    def fail(self, trial: Trial | int, error: str | BaseException | None = None, *, replace: bool = False) -> Trial:
+    def fail(
+        self,
+        trial: Trial | int,
+        error: str | BaseException | None = None,
+        *,
+        replace: bool = False,
+        seconds: float | None = None,
+    ) -> Trial:
         """Record that a trial gave no value. It costs budget, and the search moves away from the place."""
         if error is Infeasible or isinstance(error, Infeasible | Pruned):
-            return self.tell(trial, error, replace=replace)
+            return self.tell(trial, error, replace=replace, seconds=seconds)
         cause = f"{type(error).__name__}: {error}" if isinstance(error, BaseException) else str(error or "It failed.")
-        return self._finish(trial, Measurement(Status.FAILED, error=cause), None, replace)
+        return self._finish(trial, Measurement(Status.FAILED, error=cause), None, replace, seconds)
 
-    def _finish(self, trial: Trial | int, measured: Measurement, x: Any, replace: bool) -> Trial:
+    def _finish(self, trial: Trial | int, measured: Measurement, x: Any, replace: bool, ran: float | None) -> Trial:
+        ran = None if ran is None else positive_number("seconds", ran, or_zero=True)
         with self._writing() as gate:
             old = gate.ledger.as_returned(self._id(trial))
             space = gate.settings.space
@@ -158,12 +190,14 @@ class Study:
                 raise ValueError(f"Trial {old.id} was cancelled. To record its result all the same, use add(x, value).")
             if measured.status is Status.OK and (absent := gate.settings.rules.absent_metric(quantities(measured)[1])):
                 raise ValueError(f"Trial {old.id}: {absent}")
+            if measured.status is Status.OK and (objection := cost_objection(measured, gate.settings.cost)):
+                raise ValueError(f"Trial {old.id}: {objection}")
             if moved or not _is_told_already(old, measured):
                 # A loop that swallowed Pruned, and went on to the end, has paid for its value.
                 was_finished_after_all = old.status is Status.PRUNED and measured.status is Status.OK
                 if old.status is not Status.PENDING and not replace and not was_finished_after_all:
                     raise ValueError(_already_told(old, measured, moved is not None))
-                gate.record(old.id, measured, x=moved)
+                gate.record(old.id, measured, x=moved, seconds=ran)
             self._recorders.pop(old.id, None)
             return self._handed_out(gate.ledger.trials[old.id])
 

@@ -18,6 +18,7 @@ from lipray.space.parameters import Array
 _EXPLORING_SHARE = 0.8  # of a round; the rest is the leader's
 _FIRST_ROUND = 100  # trials, or
 _TRIALS_PER_AXIS = 3  # so many for each axis, if that is more
+_COST_POWER = 1.0
 _NOISY_NUGGET = 1e-3
 # After DYCORS (Regis and Shoemaker, 2013): in many dimensions the reach of a mutation follows success.
 _MANY_AXES = 15
@@ -35,7 +36,7 @@ def exploration(context: Context) -> float:
         end *= 2
     if 2 * end > context.trials:
         end = context.trials
-    return max(1 - max((context.done - start) / (end - start), context.share_of_steps) / _EXPLORING_SHARE, 0.0)
+    return max(1 - max((context.done - start) / (end - start), context.share_spent) / _EXPLORING_SHARE, 0.0)
 
 
 class BayesianOptimisation(Part):
@@ -89,7 +90,12 @@ class BayesianOptimisation(Part):
     def _weights(self) -> list[Acquisition]:
         """The logs of the factors by which the expected improvement is multiplied."""
         feasibility = self._improvement.surrogate.feasibility
-        return [lambda points, labels: self._improvement.feasibility_power * feasibility.log_chance(points)]
+        weights: list[Acquisition] = [
+            lambda points, labels: self._improvement.feasibility_power * feasibility.log_chance(points)
+        ]
+        if funds := self._context.funds:  # cost cooling (Lee and others, 2020)
+            weights.append(lambda points, labels: funds.log_weights(points, _COST_POWER * (1 - funds.share_spent)))
+        return weights
 
     def _candidates(self, pending: Array) -> Array:
         """Snapped, allowed points, the most promising first."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lipray.methods.protocol import Funds
 from lipray.methods.shared.context import Context
 from lipray.methods.shared.moves import jitter
 from lipray.models.kernel import squared_distances
@@ -14,6 +15,8 @@ _SIZES = (4, 8)  # between these, one point for each axis and one more
 _POINTS_PER_BRANCH = 1.5
 _MOST_SHARE = 0.4  # of the run
 _CANDIDATES = 3
+_CHEAP_CANDIDATES = 12
+_FAR = 1.0
 _CATEGORY_DRAWS = 12
 
 
@@ -49,6 +52,8 @@ class Design:
         history = self._history
         domain = history.domain
         latest = np.vstack([history.points[-_LATEST:], pending[-_LATEST:]])
+        if context.funds and not context.problem.x0:
+            return self._cheap_point(context.funds, latest, pending)
         if not len(latest):
             return domain.repair(np.where(domain.categorical, context.rng.random(domain.dim), domain.centre))
         if context.problem.x0 and context.spent <= context.problem.x0 + 1:
@@ -61,6 +66,18 @@ class Design:
                 if history.is_new(point, pending):
                     return point
         return points[0]
+
+    def _cheap_point(self, funds: Funds, latest: Array, pending: Array) -> Array:
+        """Far from the others for what it costs (Lee and others, 2020)."""
+        domain = self._history.domain
+        label = np.argmin((self.count(pending) + 0.3) / self._branches.shares)
+        points = self._with_rare_categories(self._branches.draw(np.full(_CHEAP_CANDIDATES, label)), latest)
+        if not len(latest):
+            points = domain.repair(np.where(domain.categorical | (domain.levels > 0), points, domain.centre))
+        scores = funds.log_weights(domain.unfolded(points), 1.0)
+        if len(latest):
+            scores += _FAR * np.log(squared_distances(points, latest).min(1) + 1e-300)
+        return points[scores.argmax()]
 
     def _with_rare_categories(self, points: Array, latest: Array) -> Array:
         domain = self._history.domain

@@ -62,10 +62,13 @@ class Part:
 
     def __init__(self, context: SearchContext) -> None:
         self._context = context
-        self._problem = context.problem
         self._domain = context.problem.domain
         self._history = context.history
         self._rng = context.rng
+
+    @property
+    def _problem(self) -> Problem:
+        return self._context.problem
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:

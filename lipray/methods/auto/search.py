@@ -17,7 +17,7 @@ from lipray.methods.auto.screening import Screening
 from lipray.methods.auto.smoothness import SmoothnessTest
 from lipray.methods.auto.subspace import SubspaceLearner, SubspaceSearch
 from lipray.methods.auto.untried import Untried
-from lipray.methods.protocol import BarredResult, Findings, Outcome, Proposal
+from lipray.methods.protocol import BarredResult, Findings, Funds, Outcome, Proposal
 from lipray.space.parameters import Array
 from lipray.space.problem import Problem
 
@@ -49,13 +49,21 @@ class AutoSearch:
         self._parts = self._context.parts = [part(self._context) for part in parts if part.suits(problem)]
         self._retries = Retries(problem)
         self._widest_at = 0
+        self._is_forecast = False
+        self._asked = 0
+
+    def plan_for(self, funds: Funds | None) -> None:
+        self._context.funds = funds
+        self._is_forecast = True
 
     def ask(self, pending: Array, remaining: int) -> Proposal | None:
         self._count(pending, remaining)
         if retry := self._retries.ask():
             return retry
         *choosers, last = self._parts
-        for part in choosers:
+        # The other parts plan by the number of trials, and choose their points whatever those cost.
+        funds = self._context.funds
+        for part in () if funds and funds.is_blind else choosers:
             if proposal := part.ask(pending):
                 return _tagged(proposal, part)
             if part.exclusive:
@@ -66,6 +74,9 @@ class AutoSearch:
     def _count(self, pending: Array, remaining: int) -> None:
         context = self._context
         context.remaining = remaining
+        if self._is_forecast:
+            context.problem = replace(context.problem, budget=self._asked + remaining)
+        self._asked += 1
         if len(pending) + 1 >= context.width or context.spent > self._widest_at + 2 * context.width:
             context.width = len(pending) + 1
             self._widest_at = context.spent

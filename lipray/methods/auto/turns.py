@@ -30,7 +30,7 @@ class Turns:
 
     @property
     def blindness(self) -> float:
-        """From 0 to 1, how much a local model misses: levels and conditions, and values that are only estimates.
+        """From 0 to 1, how much a local model misses: levels and conditions, values that are only estimates, and costs.
 
         A fit's descents try the levels themselves, and so do those of a design with several limits.
         """
@@ -44,7 +44,8 @@ class Turns:
             unseen = unseen & (domain.categorical | domain.switches | (domain.levels == 0))
         jumps = float(unseen[free].mean()) if free.any() else 0.0
         estimates = len(context.history.pruned) / max(len(context.history), 1)
-        return 0.0 if context.problem.residuals else math.sqrt(max(jumps, estimates))
+        costs = min(context.funds.spread, 1.0) ** 2 if context.funds else 0.0
+        return 0.0 if context.problem.residuals else math.sqrt(max(jumps, estimates, costs))
 
     @property
     def opening(self) -> float:

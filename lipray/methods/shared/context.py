@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from lipray.methods.protocol import Funds
 from lipray.methods.shared.history import RECENT, History, Rows
 from lipray.methods.shared.moves import norms
 from lipray.models.subspace import Subspace
@@ -28,6 +29,7 @@ class Context:
     Attributes:
         origin: the point that the screening started from.
         remaining: how many evaluations are left, and `steps_spent` how many reports there have been.
+        funds: under a limit of cost or time. `problem.budget` then follows the forecast of the trials.
         width: how many evaluations have lately run at a time.
         discrete: true on the axes along which the objective may jump: the stepped ones, and those with a condition.
         idle: true on the axes that have shown no effect.
@@ -50,6 +52,7 @@ class Context:
         self.remaining = problem.budget
         self.steps_spent = 0
         self.width = 1
+        self.funds: Funds | None = None
         self.discrete = (domain.levels > 0) | np.array([axis.when is not None for axis in domain.space.axes])
         self.idle = np.zeros(domain.dim, bool)
         self.held = np.zeros(domain.dim, bool)
@@ -79,11 +82,13 @@ class Context:
     @property
     def progress(self) -> float:
         """The share of the run that is over, by whichever budget runs out first."""
-        return max(self.done / self.trials, self.share_of_steps)
+        return max(self.done / self.trials, self.share_spent)
 
     @property
-    def share_of_steps(self) -> float:
-        return self.steps_spent / self.problem.step_budget if self.problem.step_budget else 0.0
+    def share_spent(self) -> float:
+        """Of the steps, the cost or the time."""
+        of_steps = self.steps_spent / self.problem.step_budget if self.problem.step_budget else 0.0
+        return max(of_steps, self.funds.share_spent if self.funds else 0.0)
 
     @property
     def points_per_fit(self) -> int:

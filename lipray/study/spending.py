@@ -1,0 +1,261 @@
+"""A phase's limits of cost and of time: what is left of them, and whether a point fits. See docs/time.md."""
+
+import math
+from collections import deque
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from lipray.methods.protocol import Funds
+from lipray.models.cost import CostModel
+from lipray.results.costs import Charges, stated_cost
+from lipray.results.status import Status
+from lipray.results.stops import StopReason
+from lipray.results.trial import Trial, has_result
+from lipray.space.parameters import Array
+from lipray.study.settings import Settings
+
+# These bound the cost of the model.
+_CAPACITY = 100
+_REFIT_GROWTH = 1.05
+_RECENT = 40  # trials, whose costs say how many more there will be
+_SAFE_MARGIN = 10  # with room for so many of the dearest trial yet, any point fits
+
+_THINKING_SECONDS = 0.02  # about what a proposal and its commit take, so no trial is quicker
+_LEAST_SHARE = 0.002  # of a limit; a trial that costs less is no better bargain
+_MOST_SHARE = 0.3  # of what is left, for one trial
+_OVERDUE = 1.5  # a trial that has outrun its forecast is taken to need this many times as long again
+_AMPLE = 3  # times the trials that another budget allows; a limit with such room changes nothing
+
+
+class Account:
+    """One limit, for the `cost_budget`. A running trial holds what it is expected to cost."""
+
+    reason = StopReason.BUDGET
+
+    def __init__(self, settings: Settings, metric: str | None, total: float) -> None:
+        self._settings = settings
+        self._metric = metric
+        self._charges = Charges(metric, by_seconds=not settings.ordered)
+        self._total = total
+        self._spent = 0.0
+        self._recent = deque[float](maxlen=_RECENT)
+        self._known = deque[tuple[Array, float]](maxlen=_CAPACITY)  # what whole trials cost, or would have
+        self._seen = 0
+        self._fitted_at = 0
+        self._dearest = 0.0
+        self._longest = 0
+        self._running: dict[int, Array] = {}
+        self._width = 1
+
+    @cached_property
+    def _model(self) -> CostModel:
+        return CostModel(self._settings.domain, np.random.default_rng(0))
+
+    def started(self, trial_id: int, point: Array) -> None:
+        self._running[trial_id] = point
+        self._width = max(self._width, len(self._running))
+
+    def heard(self, trial: Trial, point: Array | None) -> None:
+        self._running.pop(trial.id, None)
+        if not trial.status.means.costs_budget or (cost := self._charges.charge(trial)) is None:
+            return
+        if not trial.prior:
+            self._spent += cost
+            self._recent.append(cost + self._overhead)
+        # A quick failure must not make its place look like a bargain.
+        if has_result(trial):
+            self._longest = max(self._longest, len(trial.curve))
+        elif trial.status is Status.PRUNED and trial.curve:
+            cost *= max(self._longest / len(trial.curve), 1)
+        elif trial.status is not Status.TIMEOUT:
+            return
+        is_measured = self._metric is None or stated_cost(trial, self._metric) is not None or not self._settings.ordered
+        if point is not None and is_measured and (has_result(trial) or self._metric is None):
+            self._known.append((point, cost))
+            self._seen += 1
+            self._dearest = max(self._dearest, cost)
+
+    @property
+    def _overhead(self) -> float:
+        return _THINKING_SECONDS if self._metric is None else 0.0
+
+    @property
+    def _usual(self) -> float:
+        return sum(self._recent) / len(self._recent) if self._recent else 0.0
+
+    @property
+    def room(self) -> float:
+        """The most that one more trial may cost."""
+        return self._total - self._spent - len(self._running) * self._usual
+
+    @property
+    def left(self) -> float:
+        """For all further trials together."""
+        return self.room
+
+    @property
+    def share_spent(self) -> float:
+        return min(max(1 - self.room / self._total, 0.0), 1.0)
+
+    @property
+    def expected_trials(self) -> float:
+        return max(self.left, 0.0) / self._usual if self._usual else math.inf
+
+    @property
+    def is_blind(self) -> bool:
+        return not self._known
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether even the cheapest trial so far would not fit."""
+        is_close = self.room < self._dearest
+        return self.room <= 0 or (is_close and len(self._known) > 1 and self.room < min(c for _, c in self._known) / 2)
+
+    def _data(self) -> list[tuple[Array, float]]:
+        return list(self._known)
+
+    def _news(self) -> int:
+        """It grows with all that the model could learn from."""
+        return self._seen
+
+    def log_costs(self, unfolded: Array) -> tuple[Array, Array]:
+        if (news := self._news()) > _REFIT_GROWTH * self._fitted_at and (data := self._data()):
+            self._fitted_at = news
+            points, costs = map(np.array, zip(*data, strict=True))
+            least = max(self._overhead, 1e-9 * self._total)
+            self._model.fit(self._settings.domain.unfolded(points), np.maximum(costs, least), self._seen)
+        return self._model.predict(unfolded)
+
+    def fits(self, point: Array) -> bool:
+        """Whether the trial is more likely than not to end within the limit."""
+        if self.is_blind or self.room > _SAFE_MARGIN * self._dearest:
+            return self.room > 0
+        return self.room > 0 and self.log_costs(self._settings.domain.unfolded(point[None]))[0][0] < np.log(self.room)
+
+    def log_weights(self, unfolded: Array, power: float) -> Array:
+        """The chance to fit, over the cost to this power: what is gained for each unit, and cheap points first."""
+        mean, deviation = self.log_costs(unfolded)
+        expected = mean + deviation**2 / 2
+        if not self._fitted_at:
+            return -power * expected
+        whole = self.left / max(1 - self.share_spent, 1e-9)
+        room = max(self.room, 1e-300)
+        most = min(room, max(_MOST_SHARE * self.left, 0.05 * whole))
+        return log_ndtr((np.log(most) - mean) / deviation) - power * np.logaddexp(
+            expected, np.log(_LEAST_SHARE * whole + 1e-300)
+        )
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the logarithm of the costs so far."""
+        return float(np.log([cost + self._overhead + 1e-300 for _, cost in self._known]).std()) if self._known else 0.0
+
+
+class Deadline(Account):
+    """The limit of time. Every worker has all that is left, and a trial that is still running says something too."""
+
+    reason = StopReason.TIME_LIMIT
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings, None, 0.0)
+        self.time_left = math.inf
+        self._asked_at: dict[int, float] = {}
+        self._earlier = 0.0
+
+    def started(self, trial_id: int, point: Array) -> None:
+        super().started(trial_id, point)
+        if self.time_left < math.inf:
+            self._asked_at[trial_id] = self.time_left
+            if not self._total:
+                self._total, self._earlier = self.time_left, self._spent
+
+    def heard(self, trial: Trial, point: Array | None) -> None:
+        self._asked_at.pop(trial.id, None)
+        super().heard(trial, point)
+
+    @property
+    def room(self) -> float:
+        return self.time_left
+
+    @property
+    def left(self) -> float:
+        return max(self._width * self.time_left - len(self._running) * self._usual / 2, self.time_left)
+
+    @property
+    def share_spent(self) -> float:
+        earlier = self._earlier if self._total else self._spent
+        return 1 - self.time_left / ((self._total or self.time_left) + earlier / self._width)
+
+    def _data(self) -> list[tuple[Array, float]]:
+        oldest = [trial_id for trial_id, _ in zip(self._asked_at, range(_CAPACITY // 2), strict=False)]
+        if not oldest or not self._known:
+            return list(self._known)
+        points = np.array([self._running[trial_id] for trial_id in oldest])
+        ages = np.array([self._asked_at[trial_id] for trial_id in oldest]) - self.time_left
+        forecast = (
+            np.exp(self._model.predict(self._settings.domain.unfolded(points))[0]) if self._fitted_at else self._usual
+        )
+        costs = np.maximum(forecast, _OVERDUE * ages)
+        is_overdue = _OVERDUE * ages > np.minimum(forecast, self._usual)
+        return [*self._known, *zip(points[is_overdue], costs[is_overdue], strict=True)]
+
+
+class Spending:
+    """All the limits of cost and time that a phase plans for. Most phases have none.
+
+    Attributes:
+        ran_out: the reason to give, while no further trial fits. The next result may change that.
+    """
+
+    def __init__(self, settings: Settings, *, has_deadline: bool) -> None:
+        self._accounts: list[Account] = []
+        self._deadline = Deadline(settings) if has_deadline else None
+        if self._deadline:
+            self._accounts.append(self._deadline)
+        if settings.cost_budget and (settings.cost or not settings.ordered):
+            self._accounts.append(Account(settings, settings.cost, settings.cost_budget))
+        self.ran_out: StopReason | None = None
+        self._refused: StopReason | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self._accounts)
+
+    def set_time_left(self, seconds: float | None) -> None:
+        if self._deadline and seconds is not None:
+            self._deadline.time_left = seconds
+
+    def started(self, trial_id: int, point: Array) -> None:
+        for account in self._accounts:
+            account.started(trial_id, point)
+
+    def heard(self, trial: Trial, point: Array | None) -> None:
+        self.ran_out = None
+        for account in self._accounts:
+            account.heard(trial, point)
+
+    @property
+    def expected_trials(self) -> float:
+        return min((account.expected_trials for account in self._accounts), default=math.inf)
+
+    def is_spent(self) -> bool:
+        self.ran_out = self.ran_out or next((account.reason for account in self._accounts if account.is_spent), None)
+        return self.ran_out is not None
+
+    def fits(self, point: Array) -> bool:
+        self._refused = next((account.reason for account in self._accounts if not account.fits(point)), None)
+        return self._refused is None
+
+    def give_up(self) -> None:
+        """No point that was tried fits."""
+        self.ran_out = self._refused
+
+    def funds(self, trials_left: float) -> Funds | None:
+        """What a method is told: of the limit that runs out first, unless the budget of trials ends long before."""
+        tightest = min(self._accounts, key=lambda account: account.expected_trials, default=None)
+        if tightest is None or (
+            trials_left < math.inf and tightest.expected_trials > _AMPLE * trials_left and not tightest.is_blind
+        ):
+            return None
+        return Funds(tightest.share_spent, tightest.spread, tightest.is_blind, tightest.log_weights)
