@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from rich.cells import cell_len
 
+from lipray.results.costs import cost_text, total_cost
 from lipray.results.display import hypervolume_figure, rows_to_list
 from lipray.results.wording import gap_text
 from lipray.words import counted
@@ -48,7 +49,8 @@ def answer_facts(summary: "Summary") -> dict[str, str]:
         return {}
     best = "highest" if settings.direction == "maximize" else "lowest"
     name = settings.value_name
-    if name in ("gap", "trials", "steps", "pending", "folder"):  # it must not take the place of that line
+    lines = ("gap", "trials", "steps", "pending", "folder", *["cost"] * bool(settings.cost or settings.cost_budget))
+    if name in lines:  # it must not take the place of that line
         name = f"`{name}`"
     error = f" ± {answer.standard_error:.2g} standard error" if answer.standard_error else ""
     return {
@@ -65,6 +67,9 @@ def trial_facts(trials: Sequence["Trial"], settings: "Settings") -> dict[str, st
         facts["steps"] = f"{steps} of {settings.step_budget}"
     elif steps:
         facts["steps"] = counted(steps, "report")
+    if settings.cost or settings.cost_budget:
+        limit = f", of {cost_text(settings.cost_budget, settings.cost)}" if settings.cost_budget else ""
+        facts["cost"] = one_line(cost_text(total_cost(trials), settings.cost) + limit, None)
     if counts["pending"]:
         pending = [trial for trial in trials if trial.status == "pending"]
         ids = [f"{t.id} (at step {t.curve[-1][0]:g})" if t.curve else str(t.id) for t in pending[:_LISTED]]

@@ -5,7 +5,8 @@ given. The same calls must give the same answers, because a run is resumed by re
 
 The study guards every method alike. It snaps a proposal to the levels, and scales it until it obeys the linear
 equalities. It answers at once, for free, one that breaks another constraint on parameters, that repeats a finished
-point, or that would not end within a limit of cost or time. When a method is out of new points, it fills in random ones.
+point, or that would not end within a limit of cost or time. When a method is out of new points, it fills in
+random ones.
 """
 
 from collections.abc import Callable

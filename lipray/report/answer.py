@@ -7,8 +7,9 @@ from lipray.report.markup import badge, folded, note, table, text
 from lipray.report.run import Run
 from lipray.report.timeline import running_time, workers_at_once
 from lipray.results import wording
+from lipray.results.costs import cost_text, total_cost
 from lipray.results.display import hypervolume_figure
-from lipray.results.forecast import leading_forecast
+from lipray.results.forecast import leading_forecast, price_of
 from lipray.results.limits import place_in_range
 from lipray.results.related import trust_sentence
 from lipray.results.replicates import repeated_points
@@ -120,7 +121,8 @@ def _cards(run: Run) -> list[str]:
         cards.append(_card(name, run.value(result.fun), f"{origin}<br>{run.better} is better"))
     if forecast := wording.forecast_sentence(run.summary) and leading_forecast(run.summary):
         likely = wording.gain_figure(forecast.likely) if forecast.likely else "none"
-        detail = f"from {counted(forecast.n, 'more trial')}"
+        price = price_of(run.summary, forecast.n)
+        detail = f"from another {text(price)}" if price else f"from {counted(forecast.n, 'more trial')}"
         cards.append(_card("Likely gain", likely, detail, forecast.kind))
     if gap := result.gap:
         cards.append(_card("Gap", wording.gap_figure(gap), f"to a bound of {run.bound}", gap.kind))
@@ -134,6 +136,9 @@ def _cards(run: Run) -> list[str]:
     if settings.step_budget:
         steps = sum(len(trial.curve) for trial in result.trials if not trial.prior)
         cards.append(_card("Steps", _out_of(steps, settings.step_budget), "reported by all trials"))
+    if settings.cost or settings.cost_budget:
+        limit = f"of {cost_text(settings.cost_budget, settings.cost)}" if settings.cost_budget else "by all trials"
+        cards.append(_card("Cost", text(cost_text(total_cost(result.trials), settings.cost)), text(limit)))
     if seconds := running_time(run):
         workers = workers_at_once(run)
         detail = f"on {counted(workers, 'worker')}" if workers else "from ask to tell"

@@ -1,11 +1,13 @@
 """What a trial cost: its seconds, or the metric that `cost` names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from statistics import fmean
 
 from lipray.errors import is_number, suggestion
 from lipray.results.measurement import Measurement
 from lipray.results.plain import short_repr
 from lipray.results.trial import Trial, quantities
+from lipray.words import duration, number
 
 
 def stated_cost(trial: Trial | Measurement, metric: str) -> float | None:
@@ -26,6 +28,16 @@ def cost_objection(trial: Trial | Measurement, metric: str | None) -> str | None
 
 def total_cost(trials: Iterable[Trial]) -> float:
     return sum(trial.cost or 0.0 for trial in trials)
+
+
+def usual_cost(trials: Sequence[Trial]) -> float:
+    """The mean of the later half, since a search under a limit starts cheap."""
+    costs = [trial.cost for trial in trials if trial.cost is not None]
+    return fmean(costs[len(costs) // 2 :]) if costs else 0.0
+
+
+def cost_text(cost: float, metric: str | None) -> str:
+    return f"{number(float(cost), 3)} {metric}" if metric else f"{duration(cost)} of work"
 
 
 class Charges:

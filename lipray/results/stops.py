@@ -21,7 +21,7 @@ class StopReason(StrEnum):
     TOLERANCE = "tolerance", "The {kind} gap fell within the tolerance of {tolerance} after {nfev} trials."
     VOLUME = "volume", "The {kind} share of the space that is not ruled out fell to {min_volume} after {nfev} trials."
     CONVERGED = "converged", "The fit converged after {nfev} trials (starts={starts})."
-    TIME_LIMIT = "time_limit", "The time limit passed after {done} trials."
+    TIME_LIMIT = "time_limit", "The time limit ended the run after {done} trials."
     EXHAUSTED = "exhausted", "Every allowed point of the space has been evaluated."
     CALLBACK = "callback", "The callback stopped the run after {done} trials."
     INTERRUPTED = "interrupted", "The run was interrupted after {done} trials."

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lipray.bounds.gap import Forecast, Gap
-from lipray.results.forecast import leading_forecast
+from lipray.results.costs import cost_text, total_cost
+from lipray.results.forecast import leading_forecast, price_of
 from lipray.results.known_points import is_known_only
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
@@ -72,15 +73,25 @@ def stop_sentence(summary: Summary) -> str:
     if reason is None:
         return f"The study has not ended: {done} trials are finished."
     figure = summary.gap if reason is StopReason.TOLERANCE else summary.volume if reason is StopReason.VOLUME else None
-    out_of_steps = settings.step_budget and not (settings.budget and nfev >= settings.budget)
     return reason.sentence_in(settings).format(
         side="below" if settings.sign > 0 else "above",
         nfev=nfev,
         done=done,
-        limit=f"{settings.step_budget} steps" if out_of_steps else f"{settings.budget} trials",
+        limit=_spent_budget(summary),
         kind=figure.kind if figure else "estimated",
         **vars(settings),
     )
+
+
+def _spent_budget(summary: Summary) -> str:
+    """The one that is nearest its end."""
+    settings = summary.settings
+    if settings.budget and summary.nfev >= settings.budget:
+        return f"{settings.budget} trials"
+    steps = sum(len(trial.curve) for trial in summary.trials) / settings.step_budget if settings.step_budget else 0.0
+    if settings.cost_budget and total_cost(summary.trials) / settings.cost_budget >= steps:
+        return cost_text(settings.cost_budget, settings.cost)
+    return f"{settings.step_budget} steps" if settings.step_budget else f"{settings.budget} trials"
 
 
 def gap_sentence(gap: Gap, settings: "Settings") -> str:
@@ -101,12 +112,13 @@ def gain_figure(gain: float) -> str:
     return f"{float(f'{gain:.{_FORECAST_DIGITS}g}'):g}"
 
 
-def forecast_text(forecast: Forecast) -> str:
-    """Short enough for the progress line."""
+def forecast_text(forecast: Forecast, span: str = "") -> str:
+    """Short enough for the progress line. `span` says what the further trials would take."""
+    more = f"{span} (about {forecast.n} more)" if span else f"{forecast.n} more"
     if not forecast.at_most:
-        return f"{forecast.n} more: likely no gain"
+        return f"{more}: likely no gain"
     likely = f"gain {gain_figure(forecast.likely)}" if forecast.likely else "no gain"
-    return f"{forecast.n} more: likely {likely}, at most {gain_figure(forecast.at_most)}"
+    return f"{more}: likely {likely}, at most {gain_figure(forecast.at_most)}"
 
 
 def forecast_sentence(summary: Summary) -> str | None:
@@ -118,6 +130,8 @@ def forecast_sentence(summary: Summary) -> str | None:
     if forecast is None:
         return f"There is no forecast: {summary.evidence.no_forecast_reason}."
     trials = "Another trial" if forecast.n == 1 else f"Another {forecast.n:,} trials"
+    if price := price_of(summary, forecast.n):
+        trials = f"Another {price} (about {counted(forecast.n, 'trial')})"
     if not forecast.at_most:
         return f"{trials} would bring no gain, nine times in ten (estimated)."
     likely = f"improve the best value by about {gain_figure(forecast.likely)}" if forecast.likely else "bring no gain"

@@ -1,5 +1,6 @@
 """The live line on standard error: trials done, the best value or the front, the gap, the time left, the forecast."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -7,6 +8,7 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+from lipray.results.costs import cost_text
 from lipray.results.display import hypervolume_figure
 from lipray.results.result import summary_of
 from lipray.results.status import Status
@@ -42,7 +44,8 @@ class ProgressDisplay:
         self._shown = self._live if wanted is None else wanted
         self._began = time.monotonic()
         self._due = 0.0
-        self._first_share = self._share_spent(self._counts())
+        self._first_counts = self._counts()
+        self._first_share = self._share_spent(self._first_counts)
         self._bar: Any = None
         self._last_line = ""
 
@@ -76,7 +79,7 @@ class ProgressDisplay:
         counts = self._counts()
         elapsed = now - self._began
         line = "  ".join([*self._figures(counts, final), *self._timing(counts, elapsed, final)])
-        if not final and (tail := self._curves() or self._forecast()):
+        if not final and (tail := self._curves() or self._forecast(counts, elapsed)):
             line += ("\n" if self._bar else "  ") + "  ".join(tail)  # a terminal would cut off a longer line
         verdict = self._verdict() if final else ""
         pause = _REFRESH_SECONDS if self._live else _PLAIN_SECONDS
@@ -122,9 +125,13 @@ class ProgressDisplay:
         no_gap = no_gap_sentence(summary) if summary.answer and not summary.gap else None
         return " ".join(filter(None, [forecast_sentence(summary), no_gap]))
 
-    def _forecast(self) -> list[str]:
-        forecast = self._gate.forecast(final=False)
-        return [f"{forecast_text(forecast)} ({forecast.kind})"] if forecast else []
+    def _forecast(self, counts: _Counts, elapsed: float) -> list[str]:
+        most = math.inf
+        if self._time_limit and (done := counts.done - self._first_counts.done) > 0:
+            most = (self._time_limit - elapsed) * done / elapsed
+        forecast = self._gate.forecast(final=False, most=most)
+        span = "in the time left" if self._time_limit else "for the rest" if self._gate.settings.cost_budget else ""
+        return [f"{forecast_text(forecast, span)} ({forecast.kind})"] if forecast else []
 
     def _draw(self, line: str, share: float, final: bool) -> None:
         if self._bar:
@@ -145,9 +152,13 @@ class ProgressDisplay:
         )
 
     def _share_spent(self, counts: _Counts) -> float:
-        """Of the budget of trials or that of steps, whichever is nearer its end."""
+        """Of the budget of trials, of steps or of cost, whichever is nearest its end."""
         settings = self._gate.settings
-        spent = ((counts.done, settings.budget), (counts.steps, settings.step_budget))
+        spent = (
+            (counts.done, settings.budget),
+            (counts.steps, settings.step_budget),
+            (self._gate.ledger.cost_spent, settings.cost_budget),
+        )
         return max((used / limit for used, limit in spent if limit), default=0.0)
 
     def _figures(self, counts: _Counts, final: bool) -> list[str]:
@@ -158,8 +169,11 @@ class ProgressDisplay:
             parts.append(f"{counts.steps}/{settings.step_budget} steps")
         elif counts.steps:
             parts.append(f"{counts.steps} steps")
+        if settings.cost_budget:
+            share = self._gate.ledger.cost_spent / settings.cost_budget
+            parts.append(f"{percent(share)} of {_printable(cost_text(settings.cost_budget, settings.cost))}")
         if best is not None:
-            name = "".join(filter(str.isprintable, settings.value_name))[:_LONGEST_NAME]
+            name = _printable(settings.value_name)
             parts.append(f"best {name} {best:.6g}" if settings.goals else f"best {best:.6g}")
         if front := self._gate.front():
             parts += [f"front {len(front)}", f"hypervolume {hypervolume_figure(front.hypervolume)}"]
@@ -196,6 +210,10 @@ class ProgressDisplay:
             step, value = trial.curve[-1]
             parts.append(f"trial {trial.id}: {value:.4g} at step {step:g}")
         return parts
+
+
+def _printable(name: str) -> str:
+    return "".join(filter(str.isprintable, name))[:_LONGEST_NAME]
 
 
 def _in_notebook() -> bool:

@@ -1,5 +1,6 @@
 """The one gate to the log. It commits a result, and only then lets the method hear of it."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -191,11 +192,16 @@ class Gate:
             answer = phase.leaderboard.answer(phase.findings().recommended if final else None)
             return answer and answer.value, phase.leaderboard.gap(answer, thorough=final)
 
-    def forecast(self, *, final: bool) -> Forecast | None:
-        """For a display, like `progress`: what the rest of the budget would gain, or else as many trials again."""
+    def forecast(self, *, final: bool, most: float = math.inf) -> Forecast | None:
+        """For a display, like `progress`: what the rest of the budget would gain, or else as many trials again.
+
+        `most` is the number of trials that the time will last for.
+        """
         if not (phase := self._searcher.live_phase):
             return None
-        n = horizon(self.settings, self.ledger.spent - len(self.ledger.pending))
+        n = horizon(self.settings, self.ledger.trials, self.ledger.spent - len(self.ledger.pending))
+        if most < math.inf:
+            n = max(int(min(n, most) if self.settings.budget or self.settings.cost_budget else most), 1)
         with own_arithmetic():
             answer = phase.leaderboard.answer(phase.findings().recommended if final else None)
             return answer and phase.leaderboard.evidence.forecast(answer.point, n, thorough=final)
