@@ -14,8 +14,10 @@ from typing import Any, get_args, get_type_hints
 import pytest
 
 import lipray
+from lipray.errors import seconds
 from lipray.integrations.scipy import lipray_method
 from lipray.runtime.options import RUN_OPTIONS, RunOptions
+from lipray.study.keywords import Time
 from lipray.study.options import SEARCH_OPTIONS, SOURCE_OPTIONS, SearchOptions, SourceOptions
 
 ROOT = Path(lipray.__file__).parents[1]
@@ -25,6 +27,8 @@ IMPORTS = """\
 from pathlib import Path
 import numpy as np
 import lipray
+from lipray.errors import seconds
+from lipray.study.keywords import Time
 from lipray.integrations.optuna import LipraySampler
 from lipray.integrations.scipy import lipray_method
 from lipray.integrations.tune import LipraySearch
@@ -77,7 +81,8 @@ def test_a_plain_option_has_the_type_that_it_is_declared_with():
     for field in (field for options in (SearchOptions, SourceOptions, RunOptions) for field in fields(options)):
         assert typed[field.name] is not Any or field.name == "args"
         if {int, float, bool, str} & {field.type, *get_args(field.type)} and field.name != "constraints":
-            assert typed[field.name] == field.type | None, field.name
+            is_a_time = field.metadata["option"].check is seconds
+            assert typed[field.name] == (Time if is_a_time else field.type) | None, field.name
 
 
 def lines_that_mypy_rejects(folder):

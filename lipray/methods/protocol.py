@@ -89,14 +89,12 @@ class Funds(NamedTuple):
     """How a run stands under a limit of cost or of time. The trials that remain are then only a forecast.
 
     Attributes:
-        spread: the standard deviation of the logarithm of the costs so far.
-        is_blind: no cost is known yet.
+        spread: the standard deviation of the logarithm of the costs so far; infinite while there are too few.
         log_weights: for `domain.unfolded` points and a power, the log of their chance to fit over their cost to it.
     """
 
     share_spent: float
     spread: float
-    is_blind: bool
     log_weights: Callable[[Array, float], Array]
 
 

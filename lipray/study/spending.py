@@ -26,6 +26,7 @@ _THINKING_SECONDS = 0.02  # about what a proposal and its commit take, so no tri
 _LEAST_SHARE = 0.002  # of a limit; a trial that costs less is no better bargain
 _MOST_SHARE = 0.3  # of what is left, for one trial
 _OVERDUE = 1.5  # a trial that has outrun its forecast is taken to need this many times as long again
+_FEWEST_TO_COMPARE = 4
 _AMPLE = 3  # times the trials that another budget allows; a limit with such room changes nothing
 
 
@@ -104,10 +105,6 @@ class Account:
         return max(self.left, 0.0) / self._usual if self._usual else math.inf
 
     @property
-    def is_blind(self) -> bool:
-        return not self._known
-
-    @property
     def is_spent(self) -> bool:
         """Whether even the cheapest trial so far would not fit."""
         is_close = self.room < self._dearest
@@ -130,7 +127,7 @@ class Account:
 
     def fits(self, point: Array) -> bool:
         """Whether the trial is more likely than not to end within the limit."""
-        if self.is_blind or self.room > _SAFE_MARGIN * self._dearest:
+        if not self._known or self.room > _SAFE_MARGIN * self._dearest:
             return self.room > 0
         return self.room > 0 and self.log_costs(self._settings.domain.unfolded(point[None]))[0][0] < np.log(self.room)
 
@@ -150,7 +147,9 @@ class Account:
     @property
     def spread(self) -> float:
         """The standard deviation of the logarithm of the costs so far."""
-        return float(np.log([cost + self._overhead + 1e-300 for _, cost in self._known]).std()) if self._known else 0.0
+        if len(self._known) < _FEWEST_TO_COMPARE:
+            return math.inf
+        return float(np.log([cost + self._overhead + 1e-300 for _, cost in self._known]).std())
 
 
 class Deadline(Account):
@@ -254,8 +253,6 @@ class Spending:
     def funds(self, trials_left: float) -> Funds | None:
         """What a method is told: of the limit that runs out first, unless the budget of trials ends long before."""
         tightest = min(self._accounts, key=lambda account: account.expected_trials, default=None)
-        if tightest is None or (
-            trials_left < math.inf and tightest.expected_trials > _AMPLE * trials_left and not tightest.is_blind
-        ):
+        if tightest is None or tightest.expected_trials > _AMPLE * trials_left:
             return None
-        return Funds(tightest.share_spent, tightest.spread, tightest.is_blind, tightest.log_weights)
+        return Funds(tightest.share_spent, tightest.spread, tightest.log_weights)

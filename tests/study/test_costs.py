@@ -41,7 +41,7 @@ def points(result):
     return [trial.x for trial in result.trials]
 
 
-@pytest.mark.parametrize("method", ["auto", "random", "cgp"])
+@pytest.mark.parametrize("method", ["auto", "random", "cgp-adaptive"])
 def test_a_cost_budget_is_nearly_spent_and_hardly_passed(method):
     result = lipray.minimize(train, SPACE, cost="hours", cost_budget=400, seed=0, method=method)
     assert [trial.cost for trial in result.trials] == [price(x) for x in points(result)]

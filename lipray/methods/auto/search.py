@@ -61,9 +61,7 @@ class AutoSearch:
         if retry := self._retries.ask():
             return retry
         *choosers, last = self._parts
-        # The other parts plan by the number of trials, and choose their points whatever those cost.
-        funds = self._context.funds
-        for part in () if funds and funds.is_blind else choosers:
+        for part in choosers:
             if proposal := part.ask(pending):
                 return _tagged(proposal, part)
             if part.exclusive:
