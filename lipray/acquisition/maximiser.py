@@ -1,11 +1,15 @@
-"""The one maximiser of acquisitions: over all points of a small domain, and otherwise by rounds of mutation."""
+"""The one maximiser of acquisitions: over all points of a small domain, and otherwise by rounds of mutation.
 
-from collections.abc import Callable, Sequence
+In each round, the best point also tries the other values of every choice that has features, or a shortlist of them.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lipray.acquisition.shortlists import shortlist
 from lipray.space.branches import Branches, Labels, places_in_branch
 from lipray.space.parameters import Array
 
@@ -54,14 +58,15 @@ class Maximiser:
             far: whether to try random points too.
         """
         branches = self._branches
-        if self._domain.size <= min(_LARGEST_GRID, _MOST_GRID_WORK / rows):
+        most = int(min(_LARGEST_GRID, _MOST_GRID_WORK / rows))
+        if self._domain.size <= most:
             # Untried categories all tie, and their order in the space must not decide.
             scores = acquisition(self._grid, branches.of(self._grid)) + _TIE_BREAK * self._rng.random(len(self._grid))
             return self._grid[np.argsort(-scores)]
         starts = [self._carried, self._mutants(leaders, 2 * _MUTANTS, lengths), self._blends(leaders)]
         if far:
             starts.append(branches.draw(self._rng.integers(len(branches), size=_RANDOM_CANDIDATES)))
-        new = np.vstack(starts)
+        new = np.vstack([*starts, *self._other_choices(leaders, lengths, most)])
         points, labels, scores = new[:0], np.empty(0, np.intp), np.empty(0)
         for reach in (*self._reaches, 0):
             if not lengths.all():
@@ -76,6 +81,7 @@ class Maximiser:
             )
             if reach:
                 new = self._mutants(points[best_of_all_and_each(labels)], _MUTANTS, reach * lengths)
+                new = np.vstack([new, *self._other_choices(points, lengths, most)])
         # The very best are near copies of one point, so take from all through the better half of each branch.
         by_place = np.argsort(places_in_branch(labels), kind="stable")
         self._carried = points[by_place[np.geomspace(1, len(points) // 2, _CARRIED).astype(int) + np.arange(_CARRIED)]]
@@ -99,6 +105,18 @@ class Maximiser:
         steps = np.where((chances < 1) & ~domain.categorical, steps * rng.standard_normal(parents.shape), 0.0)
         redrawn = ~active | (domain.categorical & (chances < _CATEGORY_RATE))
         return domain.repair(np.where(redrawn, rng.random(parents.shape), parents + steps), parents)
+
+    def _other_choices(self, ranked: Array, lengths: Array, most: int) -> Iterator[Array]:
+        """For each axis with features, the best point at which it is active, with other choices on it."""
+        domain = self._domain
+        for axis, features in domain.features.items():
+            if lengths[axis] and len(holders := ranked[domain.active(ranked)[:, axis]]):
+                count = max(most // len(domain.features), _MUTANTS)
+                levels = shortlist(features, domain.level(holders, axis), count, self._rng)
+                points = np.tile(holders[0], (len(levels), 1))
+                points[:, axis] = (levels + 0.5) / domain.levels[axis]
+                points = domain.snap(points)
+                yield points[domain.allowed(points)]
 
     def _blends(self, leaders: Array) -> Array:
         """Points between two leaders, or a little beyond, since good points tend to lie along curves."""

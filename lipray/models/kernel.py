@@ -18,6 +18,12 @@ _MAIN_EFFECTS = -1.0  # the variance of all active axes' main effects together, 
 _SWITCH_EFFECT = -1.0  # that of one categorical switch
 _AMPLITUDE_DEVIATION = 0.4
 _NUGGET_PRIOR = (-6.0, 3.0)
+# Of a choice with features. Tuned on lists of YAHPO's practice tasks.
+_MOST_AXES_OF_FEATURES = 3.0  # beside other parameters, all of its features count for at most so many
+_OWN_SHARE = 0.05  # of the difference between two of its values, what the features do not tell
+_FEATURE_FACTOR = 0.0
+_FEATURE_EFFECTS = 0.0
+_FEATURE_DEVIATIONS = (0.8, 0.6)  # of what is each feature's own, and of what all share
 
 
 def squared_distances(a: Array, b: Array) -> Array:
@@ -58,6 +64,9 @@ class MixedKernel:
     These main effects carry what a parameter does from one category or branch to the others, however unlike those are
     otherwise. Each condition that holds multiplies the Matérn term by a factor, since some branches vary more.
 
+    Each feature of a choice is like a further axis, and the choice's own axis is left with what they do not tell.
+    There may be far more features than results, so their settings are tuned both together and one by one.
+
     Args:
         active: for a sample of the domain, which axes are active. By default all are.
         axes: true on those to model. By default all are.
@@ -77,19 +86,43 @@ class MixedKernel:
     ) -> None:
         active = (np.ones((1, domain.dim), bool) if active is None else active) & axes
         self._domain = domain
-        self._ordered = np.flatnonzero(~domain.categorical & axes)
+        # A point has a column for each axis and then some for features. Each axis and each feature has its settings.
+        features = {feature: k for k, feature in enumerate(dict.fromkeys(domain.feature_columns))}
+        self._feature_axes = np.array([axis for axis, _ in features], np.intp)
+        self._width = domain.dim + len(features)
+        slots = np.r_[: domain.dim, [domain.dim + features[each] for each in domain.feature_columns]].astype(np.intp)
+        column_axes = np.r_[: domain.dim, self._feature_axes][slots]
+        is_modelled = np.broadcast_to(axes, domain.dim)[column_axes]
+        self._columns = np.flatnonzero((~domain.categorical[column_axes] | (slots >= domain.dim)) & is_modelled)
+        self._column_axes = column_axes[self._columns]
+        self._ordered = slots[self._columns]
         self._categorical = np.flatnonzero(domain.categorical & axes)
         self._condition_axes = condition_axes(active | ~active.any(0))
         self._has_effects = main_effects
 
-        companions = np.maximum(active.sum(1) @ active / np.maximum(active.sum(0), 1), 1)
+        spreads = np.ones(domain.dim)  # in units of a uniform axis's variance
+        for axis, each in domain.features.items():
+            spreads[axis] = max(12 * each.variances.sum(), 1)
+        counts = np.minimum(spreads, _MOST_AXES_OF_FEATURES)
+        companions = np.maximum(active @ counts @ active / np.maximum(active.sum(0), 1), 1)
         lengths = np.log(_PRIOR_LENGTH * np.sqrt(companions)) + np.where(domain.categorical, _CATEGORY_FACTOR, 0.0)
         effects = np.where(domain.switches & domain.categorical, _SWITCH_EFFECT, _MAIN_EFFECTS - np.log(companions))
+        owners = self._feature_axes
+        thinning = np.log(spreads / counts)[owners]
+        lengths = np.append(lengths, lengths[owners] - _CATEGORY_FACTOR + _FEATURE_FACTOR + thinning / 2)
+        effects = np.append(effects, effects[owners] + _FEATURE_EFFECTS - thinning)
+        lengths[owners] -= np.log(_OWN_SHARE * counts[owners]) / 2
+        effects[owners] += np.log(_OWN_SHARE * counts[owners])
+        # Which of the lengths and effects each shared setting moves.
+        belongs = np.r_[np.full(domain.dim, -1), owners][:, None] == np.array(list(domain.features), np.intp)
+        self._shared = np.kron(np.eye(2), belongs) * _FEATURE_DEVIATIONS[1]
+        deviations = np.tile(np.where(belongs.any(1), _FEATURE_DEVIATIONS[0], 1.0), 2)
+        shared = np.zeros(self._shared.shape[1])
         amplitudes = np.zeros(len(self._condition_axes))
         nugget, nugget_deviation = _NUGGET_PRIOR
-        self._prior_means = np.concatenate([lengths, effects, amplitudes, [nugget]])
+        self._prior_means = np.concatenate([lengths, effects, shared, amplitudes, [nugget]])
         self._prior_deviations = np.concatenate(
-            [np.ones(2 * domain.dim), amplitudes + _AMPLITUDE_DEVIATION, [nugget_deviation]]
+            [deviations, shared + 1, amplitudes + _AMPLITUDE_DEVIATION, [nugget_deviation]]
         )
         self._set(np.zeros(len(self._prior_means)))
 
@@ -101,15 +134,22 @@ class MixedKernel:
     def _set(self, settings: Array) -> None:
         self.settings = settings.copy()
         logs = self._prior_means + self._prior_deviations * settings
-        dim = self._domain.dim
-        self.lengths = np.exp(logs[:dim])
+        width = self._width
+        end = sum(self._shared.shape)
+        logs[: 2 * width] += self._shared @ logs[2 * width : end]
+        self._lengths = np.exp(logs[:width])
+        self.lengths = self._lengths[: self._domain.dim]
         self.nugget = float(np.exp(logs[-1]))
-        self._effect_sizes = np.exp(logs[dim : 2 * dim] / 2) * self._has_effects
-        self._log_amplitudes = logs[2 * dim : -1]
+        self._effect_sizes = np.exp(logs[width : 2 * width] / 2) * self._has_effects
+        self._log_amplitudes = logs[end:-1]
 
     def embed(self, points: Array, like: Embedding | None = None) -> Embedding:
-        """With the columns of `like`, or else with one for each category among the points."""
-        active = self._domain.active(points)
+        """With the columns of `like`, or else with one for each category among the points.
+
+        The points may come `with_features`, which then need not be those of their choices.
+        """
+        points = self._domain.with_features(points)
+        active = self._domain.active(points[:, : self._domain.dim])
         if like is None:
             codes = np.unique((self._categorical + points[:, self._categorical].round(9))[active[:, self._categorical]])
             level_axes = codes.astype(np.intp)
@@ -118,8 +158,8 @@ class MixedKernel:
             level_axes, levels = like.level_axes, like.levels
         at_level = active[:, level_axes] & (abs(points[:, level_axes] - levels) < 1e-8)
         unseen = active[:, self._categorical] - at_level @ (level_axes[:, None] == self._categorical).astype(float)
-        in_use = active[:, self._ordered]
-        offsets = np.where(in_use, points[:, self._ordered] - 0.5, 0.0)
+        in_use = active[:, self._column_axes]
+        offsets = np.where(in_use, points[:, self._columns] - 0.5, 0.0)
         # Two categories are 1 apart. The slope and the bend have the mean 0, and the variances 3/4 and 1/3.
         places = np.hstack([offsets, at_level / np.sqrt(2)])
         effects = np.hstack([3 * offsets, np.where(in_use, 8 * offsets**2 - 2 / 3, 0.0), at_level])
@@ -146,14 +186,17 @@ class MixedKernel:
         reach = np.sqrt(5 * squared_distances(places, places))
         decay = np.exp(-reach) * np.outer(amplitudes, amplitudes)
         term = matern(reach, decay)
+        width = self._width
 
         def gradient(by_gram: Array) -> Array:
             stretch = by_gram * decay * (1 + reach) * (10 / 3)
             by_place = stretch.sum(1) @ places**2 - (places * (stretch @ places)).sum(0)
             place_axes, effect_axes = self._axes_of_columns(seen)
+            by_effect = (effects * (by_gram @ effects)).sum(0)
+            own = np.append(np.bincount(place_axes, by_place, width), np.bincount(effect_axes, by_effect, width))
             slopes = [
-                np.bincount(place_axes, by_place, self._domain.dim),
-                np.bincount(effect_axes, (effects * (by_gram @ effects)).sum(0), self._domain.dim),
+                own,
+                own @ self._shared,
                 2 * (by_gram * term).sum(1) @ seen.conditions,
                 [self.nugget * by_gram.trace()],
             ]
@@ -168,7 +211,7 @@ class MixedKernel:
     def _scaled(self, points: Embedding) -> tuple[Array, Array, Array]:
         place_axes, effect_axes = self._axes_of_columns(points)
         return (
-            points.places / self.lengths[place_axes],
+            points.places / self._lengths[place_axes],
             points.effects * self._effect_sizes[effect_axes],
             np.exp(points.conditions @ self._log_amplitudes),
         )

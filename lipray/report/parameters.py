@@ -133,7 +133,7 @@ def _of_one_goal(run: Run, importance: Importance) -> str:
 
 def _largest(importance: Importance) -> tuple[dict[str, float], float]:
     """The shares that get a bar, and the sum of the others."""
-    shares = list(importance.shares.items())
+    shares = list(importance.itemised.items())
     return dict(shares[:_MOST_BARS]), sum(share for _, share in shares[_MOST_BARS:])
 
 
@@ -144,7 +144,7 @@ def _bars(run: Run, importance: Importance) -> str:
 
 
 def _caption(run: Run, name: str) -> str:
-    if when := run.space.parameters[name].when:
+    if name in run.space.parameters and (when := run.space.parameters[name].when):
         return f"{text(name, 80)} <em>when {text(when, 60)}</em>"
     return text(name, 80)
 

@@ -4,7 +4,7 @@ A search moves all its parameters toward the best point together, so even an idl
 value. A model of them all is not misled by that, and it sees parameters that act only together.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,11 +38,22 @@ class Importance:
 
     Attributes:
         explained: the part of the variance of held-out values that the model predicts.
+        features: for a choice that has them, the part of its share that is due to each.
     """
 
     shares: dict[str, float]
     explained: float = 0.0
     reason: str | None = None
+    features: dict[str, dict[str, float]] = field(default_factory=dict)
+
+    @property
+    def itemised(self) -> dict[str, float]:
+        """The same with a share for each feature, as "ligand: bulk". The choice keeps what they do not tell."""
+        shares = dict(self.shares)
+        for name, parts in self.features.items():
+            shares |= {f"{name}: {feature}": part * shares[name] for feature, part in parts.items()}
+            shares[name] *= max(1 - sum(parts.values()), 0.0)
+        return dict(sorted(shares.items(), key=lambda entry: -entry[1]))
 
 
 def importance_of(summary: "Summary") -> dict[str, Any]:
@@ -55,7 +66,7 @@ def importance_of(summary: "Summary") -> dict[str, Any]:
             subject = f" for {goal!r}" if seen.settings.several_goals else ""
             warn(f"It cannot be told which parameters matter{subject}: {importance.reason}.")
         unmodelled = {name: 0.0 for name in seen.space.names if name not in importance.shares}
-        found[goal] = importance.shares and importance.shares | unmodelled
+        found[goal] = importance.shares and importance.itemised | unmodelled
     return seen.by_goal(found)
 
 
@@ -80,10 +91,12 @@ def estimate(seen: Observations, goal: str) -> Importance:
     costs = _tamed(costs, rows)
     model = seen.predictor(points, costs, np.isin(np.arange(domain.dim), axes))
     explained = max(model.explained, model.explained_nearby)  # the shares describe the places that were tried
-    effects = _effects(model, domain, axes, points[rows], active[rows])
+    features = _likeliest_features(domain, axes, points, active, costs)
+    effects, of_features = _effects(model, domain, axes, features, points[rows], active[rows])
     if not (explained >= LEAST_EXPLAINED and effects.sum() > 0):
         return Importance({}, reason="a model of the results does not predict held-out ones well enough")
-    return Importance({names[axes[k]]: float(effects[k] / effects.sum()) for k in np.argsort(-effects)}, explained)
+    shares = {names[axes[k]]: float(effects[k] / effects.sum()) for k in np.argsort(-effects)}
+    return Importance(shares, explained, features={names[axis]: parts for axis, parts in of_features.items()})
 
 
 def _means_of_replicates(points: Array, costs: Array) -> tuple[Array, Array]:
@@ -104,9 +117,17 @@ def _spread_rows(points: Array, costs: Array, domain: Domain) -> NDArray[np.intp
 
 
 def _effects(
-    model: Predictor, domain: Domain, axes: NDArray[np.intp], points: Array, active: NDArray[np.bool_]
-) -> Array:
-    """For each of the model's axes, the mean square by which another value on it moves the prediction, in any unit."""
+    model: Predictor,
+    domain: Domain,
+    axes: NDArray[np.intp],
+    features: dict[int, list[str]],
+    points: Array,
+    active: NDArray[np.bool_],
+) -> tuple[Array, dict[int, dict[str, float]]]:
+    """For each of the model's axes, the mean square by which another value on it moves the prediction, in any unit.
+
+    And by axis, the part of that which is due to each of these `features`.
+    """
     # Drawing from the results, and not from the whole space, keeps the model from guessing where it has seen nothing.
     rng = np.random.default_rng(0)
     drawn = rng.integers(len(points), size=(2, _DRAWS))
@@ -116,15 +137,35 @@ def _effects(
     for axis in conditional:
         unset = ~active[drawn, axis]
         draws[unset, axis] = rng.choice(points[active[:, axis], axis], unset.sum())
-    first, second = draws
+    first, second = map(domain.with_features, draws)
+    base = model.predict(first)[0]
 
-    def predict(swapped: int | None) -> Array:
-        mixed = np.where(np.arange(domain.dim) == swapped, second, first)
-        return model.predict(mixed)[0]
+    def effects(swaps: list[NDArray[np.bool_]]) -> Array:
+        moves = np.array([model.predict(np.where(swap, second, first))[0] / 2 - base / 2 for swap in swaps])
+        return np.mean((moves / (np.abs(moves).max() or 1.0)) ** 2, axis=1)
 
-    base = predict(None)
-    moves = np.array([predict(axis) / 2 - base / 2 for axis in axes])
-    return np.mean((moves / (np.abs(moves).max() or 1.0)) ** 2, axis=1)
+    owners = np.array([*range(domain.dim), *(axis for axis, _ in domain.feature_columns)])
+    headings = np.array([None] * domain.dim + [name for _, name in domain.feature_columns])
+    of_features = {}
+    for axis, names in features.items():
+        swaps = [(owners == axis) & (headings == name) for name in names]
+        parts = effects([*swaps, (owners == axis) & ~np.any(swaps, axis=0)])
+        of_features[axis] = dict(zip(names, (parts[:-1] / (parts.sum() or 1.0)).tolist(), strict=True))
+    return effects([owners == axis for axis in axes]), of_features
+
+
+def _likeliest_features(
+    domain: Domain, axes: NDArray[np.intp], points: Array, active: NDArray[np.bool_], costs: Array
+) -> dict[int, list[str]]:
+    """For each of these axes that has features, all of a few, or of many those that `_likeliest_axes` picks."""
+    found = {}
+    for axis in sorted(domain.features.keys() & set(axes.tolist())):
+        features = domain.features[axis]
+        rows = np.flatnonzero(active[:, axis])[: 4 * _MOST_ROWS]
+        places = features.places[domain.level(points[rows], axis)].astype(float)
+        columns = _likeliest_axes(places, np.ones(places.shape, bool), costs[rows])
+        found[axis] = list(dict.fromkeys(features.columns[column] for column in columns))
+    return found
 
 
 def _tamed(costs: Array, spread: NDArray[np.intp]) -> Array:

@@ -30,6 +30,7 @@ class Domain:
         levels: the number of values on each axis, or 0 where it is continuous. Level k of n lies at (k + 0.5) / n,
             except on a log scale.
         categorical: true on the axes whose levels have no order.
+        features: by axis, of each Choice that has them. Such an axis is categorical too.
         constrained: whether there are constraints on the parameters.
         conditional: whether some parameters have a `when`.
         switches: true on the axes that a `when` names.
@@ -53,6 +54,7 @@ class Domain:
                 self.widths[polytope.axes] *= polytope.system.stretch
         self.levels = np.array([axis.levels for axis in space.axes], np.int64)
         self.categorical = np.array([isinstance(axis, Choice) and not axis.ordered for axis in space.axes], bool)
+        self.features = {k: space.features[name] for k, name in enumerate(space.axis_names) if name in space.features}
         self.constrained = bool(self.constraints or self.polytopes)
         self.conditional = bool(space.conditions)
         self.switches = np.array([name in space.conditions.switches for name in space.axis_names], bool)
@@ -84,6 +86,21 @@ class Domain:
     def unfolded(self, points: Array) -> Array:
         """Rows of this cube as rows of `unconstrained`."""
         return self.unconstrained.space.points(self.space.numbers(points)) if self.space.systems else points
+
+    def level(self, points: Array, axis: int) -> NDArray[np.intp]:
+        """Which of the choices on this axis each row has."""
+        return self.space.axes[axis].numbers(points[:, axis]).astype(np.intp)
+
+    def with_features(self, points: Array) -> Array:
+        """Rows with the features of their choices in further columns. Rows that have those stay as they are."""
+        if not self.features or points.shape[1] > self.dim:
+            return points
+        return np.hstack([points, *(each.places[self.level(points, axis)] for axis, each in self.features.items())])
+
+    @cached_property
+    def feature_columns(self) -> list[tuple[int, str]]:
+        """The axis and the feature of each of those columns."""
+        return [(axis, name) for axis, features in self.features.items() for name in features.columns]
 
     def active(self, points: Array) -> NDArray[np.bool_]:
         """For each point and axis, whether that parameter is active there."""

@@ -6,7 +6,7 @@ distances stay proportional to the user's units.
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from decimal import Decimal
 from enum import Enum
 from fractions import Fraction
@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lipray.errors import is_number, suggestion
+from lipray.space.features import read_features
 from lipray.space.objects import is_plain, label_of
 
 Array = NDArray[np.float64]
@@ -216,11 +217,16 @@ class Choice(_Parameter):
 
     A value may be any object. The objective gets it, while the store, tables and formulas use a label, such as
     "(64, 64)" or a function's name. To choose the labels, give a dict of objects by label in place of the list.
+
+    Attributes:
+        features: what tells which values are alike: an array or a table with a row for each, such as descriptors of
+            molecules. Rows are matched by name if the table's index or first column has the names, and else in order.
     """
 
     values: Iterable[Any]
     _: KW_ONLY
     ordered: bool = False
+    features: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.values, Mapping):
@@ -233,14 +239,25 @@ class Choice(_Parameter):
         where = f"Parameter {name!r}"
         if not isinstance(self.values, tuple | dict) or not self.values:
             raise ValueError(f"{where}: a Choice needs a list of at least one value, not {self.values!r}.")
+        self._refuse_ambiguous_labels(where)
+        if self.features is None:
+            return self.checked_extras(name)
+        if self.ordered:
+            raise ValueError(f"{where} is both ordered and has features. Make the order one of the features.")
+        features = read_features(self.features, self.options, where) if self.levels > 1 else None
+        return (self if features is self.features else replace(self, features=features)).checked_extras(name)
+
+    def _refuse_ambiguous_labels(self, where: str) -> None:
         texts: dict[str, ChoiceValue] = {}
-        for value in self.options:
+        for value in () if self._are_names and len(set(self.options)) == self.levels else self.options:
             if not is_plain(value):
                 raise ValueError(f"{where}: the label of a choice must be a string or a number, not {value!r}.")
             text = repr(float(value)) if type(value) is int and abs(value) < LARGEST_EXACT_INT else str(value)
             for spelling in {text, str(value)}:
                 if spelling in texts:
                     remedy = 'Name them, as in Choice({"a": ..., "b": ...})' if self.objects else "Drop or rename one"
+                    if repr(texts[spelling]) == repr(value) and not self.objects:
+                        raise ValueError(f"{where}: the choice {value!r} stands twice. {remedy}.")
                     raise ValueError(
                         f"{where}: the choices {texts[spelling]!r} and {value!r} read the same in a table or on a "
                         f"command line. {remedy}."
@@ -249,16 +266,22 @@ class Choice(_Parameter):
         for label, value in self.objects.items():
             if is_plain(value) and self.holds(value):
                 raise ValueError(f"{where}: {value!r} is both a label and the value of {label!r}. Use another label.")
-        return self.checked_extras(name)
+
+    @cached_property
+    def _are_names(self) -> bool:
+        """A list of 100,000 of them is read each time that its store is opened, so it skips what it does not need."""
+        return isinstance(self.values, tuple) and set(map(type, self.values)) == {str}
 
     @cached_property
     def options(self) -> tuple[ChoiceValue, ...]:
         """The labels. That of a plain value is the value."""
-        return tuple(self.values if isinstance(self.values, dict) else map(label_of, self.values))
+        return tuple(self.values if self._are_names or isinstance(self.values, dict) else map(label_of, self.values))
 
     @cached_property
     def objects(self) -> dict[Any, Any]:
         """The values that are not their own labels, by label."""
+        if self._are_names:
+            return {}
         values = self.values.values() if isinstance(self.values, dict) else self.values
         pairs = zip(self.options, values, strict=True)
         return {label: value for label, value in pairs if type(label) is not type(value) or label != value}

@@ -14,6 +14,7 @@ from lipray.space.conditions import Conditions
 from lipray.space.constraints import Constraint, parse_constraint
 from lipray.space.distributions import is_distribution, range_of
 from lipray.space.elimination import eliminate
+from lipray.space.features import Features
 from lipray.space.formulas import Mask
 from lipray.space.objects import Objects, is_plain, with_labels
 from lipray.space.parameters import LARGEST_EXACT_INT, Array, Choice, Float, Int, Parameter
@@ -30,6 +31,7 @@ class Space:
     A point `x` lacks its inactive parameters. In the cube they rest at one place, so that equal points are equal there.
 
     Attributes:
+        features: of each Choice that has them.
         objects: the choices that are objects. Everything else here knows only their labels.
         systems: the linear equalities, solved; see `under`. Their dependent parameters have no axis either.
         axes: the parameter of each axis, with only as much of its range as the equalities leave.
@@ -44,7 +46,9 @@ class Space:
             _refuse_two_sizes(named)
             named = {name: _constant(spec) for name, spec in named.items()}
         self.parameters = {name: _parameter(name, spec) for name, spec in named.items()}
-        self.objects = {name: p.objects for name, p in self.parameters.items() if isinstance(p, Choice) and p.objects}
+        choices = {name: p for name, p in self.parameters.items() if isinstance(p, Choice)}
+        self.objects = {name: p.objects for name, p in choices.items() if p.objects}
+        self.features: dict[str, Features] = {name: p.features for name, p in choices.items() if p.features is not None}
         self.names = list(self.parameters)
         self._all = list(self.parameters.values())
         if self.is_box and any(isinstance(p, Choice) for p in self._all):
@@ -275,6 +279,8 @@ def _to_json(name: str, p: Parameter) -> dict[str, Any]:
     stored: dict[str, Any] = {"name": name}
     if isinstance(p, Choice):
         stored |= {"type": "choice", "values": list(p.options), "ordered": bool(p.ordered)}
+        if p.features is not None:
+            stored["features"] = {"columns": list(p.features.columns), "table": p.features.table}
     else:
         kind = "int" if isinstance(p, Int) else "float"
         stored |= {"type": kind, "low": p.low, "high": p.high, "log": p.log, "step": p.step}
@@ -293,6 +299,10 @@ def _from_json(entry: Mapping[str, Any], objects: Mapping[str, Any] | None) -> P
     given = {key: value for key, value in entry.items() if key not in ("name", "type")}
     for key in given.keys() - {field.name for field in fields(kind)}:
         raise FromNewerRelease(f"a parameter with {key!r}")
+    if features := given.get("features"):
+        for key in features.keys() - {"columns", "table"}:
+            raise FromNewerRelease(f"features with {key!r}")
+        given["features"] = Features(tuple(features["columns"]), features["table"])
     if objects:
         given["values"] = {label: objects.get(label, label) for label in given["values"]}
     return kind(**given)
