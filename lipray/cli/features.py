@@ -16,12 +16,12 @@ from lipray.tables.numbers import is_missing
 _NAMED = 8
 
 
-def with_features(name: str, path: Any, listed: Parameter | None, stored: Parameter | None) -> Choice:
+def with_features(name: str, path: str, listed: Parameter | None, stored: Parameter | None) -> Choice:
     """The `listed` choices, or else all of the table's, which keep the condition and the default of the `stored`."""
-    if not isinstance(path, str):
-        raise ValueError(f'The features of {name!r} must be the name of a file, such as "{name}.csv", not {path!r}.')
     if not isinstance(before := listed or stored or Choice([]), Choice):
-        raise ValueError(f"Parameter {name!r} is a range of numbers, and only a choice has features. Drop one of the two.")
+        raise ValueError(
+            f"Parameter {name!r} is a range of numbers, and only a choice has features. Drop one of the two."
+        )
     table = read_table(path, [name])
     if len(table.columns) < 2 or not table.rows:
         raise ValueError(f"{table.source} needs a row for each {name}: its name, and then a column for each feature.")
