@@ -1,9 +1,11 @@
 """The global part: Bayesian optimisation on a bounded selection of the history."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
+from lipray.acquisition.batch import diverse
 from lipray.acquisition.maximiser import Acquisition, Maximiser
 from lipray.methods.auto.design import Design
 from lipray.methods.auto.front import ExpectedHypervolume
@@ -26,6 +28,9 @@ _WIDEN = 1.5
 _NARROW = 0.85
 _LEAST_REACH = 0.03
 
+_MOST_CANDIDATES = 300  # for a batch, which bounds its cost
+_RESULTS_PER_POINT = 4  # of a batch, after which the rest of it is out of date
+
 
 def exploration(context: Context) -> float:
     """It falls from 1 to 0: in a long run several times, in rounds that double, so that it may be cut short."""
@@ -46,6 +51,9 @@ class BayesianOptimisation(Part):
         super().__init__(context)
         self._reach = 1.0
         self._has_models = False
+        self._ranking: Iterator[Array] = iter(())
+        self._points_left = 0
+        self._fresh_until = 0
 
     # Many runs never get here, so these are made when they are needed.
     @cached_property
@@ -63,11 +71,12 @@ class BayesianOptimisation(Part):
     def ask(self, pending: Array) -> Proposal:
         history = self._history
         self._context.turns.global_moved()
-        for point in self._candidates(pending) if self._design.is_done(pending) else ():
+        for point in self._ranked(pending) if self._design.is_done(pending) else ():
             if history.is_new(point, pending):
                 return Proposal(point, "model")
             if history.noisy and self._domain.levels[self._domain.active(point)].all():
                 return Proposal(point, "model", replicate=True)
+        self._points_left = 0
         return Proposal(self._design.point(pending))
 
     def tell(self, outcome: Outcome, row: int) -> None:
@@ -97,8 +106,19 @@ class BayesianOptimisation(Part):
             weights.append(lambda points, labels: funds.log_weights(points, _COST_POWER * (1 - funds.share_spent)))
         return weights
 
-    def _candidates(self, pending: Array) -> Array:
-        """Snapped, allowed points, the most promising first."""
+    def _ranked(self, pending: Array) -> Iterator[Array]:
+        """The candidates that the last fit has left, or those of a new one."""
+        if not self._points_left or len(self._history) > self._fresh_until:
+            count = self._context.points_per_fit
+            candidates = self._candidates(pending, count)
+            self._ranking = iter(candidates)
+            self._points_left = min(count, len(candidates))
+            self._fresh_until = len(self._history) + _RESULTS_PER_POINT * count
+        self._points_left -= 1
+        return self._ranking
+
+    def _candidates(self, pending: Array, count: int) -> Array:
+        """Snapped, allowed points, the most promising first. The first `count` are worth running together."""
         context = self._context
         improvement = self._improvement
         self._has_models = True
@@ -115,4 +135,10 @@ class BayesianOptimisation(Part):
         if not (self._domain.categorical & ~context.idle).any():
             lengths[context.idle] = 0.0
         rows = max(len(improvement.rows), 1)
-        return self._maximiser.ranked(acquisition, improvement.leaders, lengths, rows=rows, far=self._reach > 0.5)
+        ranked = self._maximiser.ranked(acquisition, improvement.leaders, lengths, rows=rows, far=self._reach > 0.5)
+        if count == 1:
+            return ranked
+        best = ranked[:_MOST_CANDIDATES]
+        covariance = improvement.surrogate.goals[0].covariance(self._domain.unfolded(best))
+        chosen = diverse(acquisition(best, context.branches.of(best)), covariance, count)
+        return np.vstack([best[chosen], np.delete(ranked, chosen, axis=0)])

@@ -120,8 +120,8 @@ class Restarts(Part):
         """Start from a best point that no descent holds, or again if what is known of the problem has changed."""
         context = self._context
         history = self._history
-        front = self._front()
         has_found_noise = history.noisy and not self._knew_noise
+        front = self._front() if has_found_noise else None
         self._knew_noise = history.noisy
         # A lead, and a small region, may have been luck.
         if (has_found_noise and not (front and front.sees_noise)) or (self._free != context.free).any():
@@ -166,7 +166,10 @@ class Restarts(Part):
 
     def _descend(self, pending: Array) -> Proposal | None:
         front = self._front()
-        for descent in sorted(self._running, key=lambda descent: (descent is not front, descent is not self._variant)):
+        ready = self._running
+        if self._context.points_per_fit > 1:  # only the best descent is fitted again for each result
+            ready = [descent for descent in ready if descent is front or not descent.is_awaiting_batch]
+        for descent in sorted(ready, key=lambda descent: (descent is not front, descent is not self._variant)):
             if self._leader and (self._leader.state is State.CONVERGED or not self._problem.residuals):
                 descent.rival = self._leader.merit
             if proposal := self._ask(descent, pending):
@@ -207,7 +210,8 @@ class Restarts(Part):
             else:
                 self._context.turns.local_ended()
         # The count may stop the run, so it waits until the best point is one at which a descent has converged.
-        if not (self._neighbours or self._variant) and (front := self._front()) and front.state is State.CONVERGED:
+        may_count = self.converged < self._ended and not (self._neighbours or self._variant)
+        if may_count and (front := self._front()) and front.state is State.CONVERGED:
             self.converged = self._ended
         return bool(ended)
 

@@ -71,6 +71,7 @@ class Descent:
         self.lost_in_noise = False
         self._step_failed = False
         self._out = 0
+        self._has_declined = False
         self._own: set[int] = set()
         self._news: News = []
         self._opening = Opening(self._history, start, axes, np.full(len(axes), radius))
@@ -90,15 +91,19 @@ class Descent:
     def has_ended(self) -> bool:
         return self.state not in (State.OPENING, State.DESCENDING)
 
+    @property
+    def is_awaiting_batch(self) -> bool:
+        """It has given all the points that one fit had, and not all of their results are in."""
+        return self._has_declined and self._out > 0
+
     def covers(self, row: int) -> bool:
         return bool(self._history.comparable(self._history.points[[row]], self.start, self.axes)[0])
 
     def ask(self, pending: Array) -> Proposal | None:
         """None if it has no use for another worker."""
         self._catch_up()
-        if min(self._out, len(pending)) >= self._most_pending:
-            return None
-        proposal = self._next_point(pending)
+        proposal = self._next_point(pending) if min(self._out, len(pending)) < self._most_pending else None
+        self._has_declined = proposal is None
         self._out += proposal is not None
         return proposal
 

@@ -276,7 +276,7 @@ class GaussNewton(Descent):
             region.resize(region.size)
             near = region.about(self.centre)
         region.learn(near)
-        plan = self._plan = Plan(self._history, near)
+        plan = self._plan = Plan(self._history, near, self._context.points_per_fit)
         if self.sees_noise:
             self.merit = (self._history.violations[self.centre], near.smoothed_sums()[self.centre])
         # With many workers, most models differ from the last by one probe, which is no chance to gain.

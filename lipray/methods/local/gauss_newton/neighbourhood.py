@@ -29,6 +29,9 @@ _CAUTION = 0.5  # how many of its own deviations a modelled constraint is kept i
 _CLEARANCE = 1e-7  # in radii, so that rounding does not break one
 _BESIDE = 0.02  # in scales
 _AT_THE_EDGE = 0.9  # in radii
+# A probe allows for so many of the nearest pending points. The rest are other descents', and would only cost time.
+_AWAITED_PER_AXIS = 3
+_FEWEST_AWAITED = 32
 
 
 class Step(NamedTuple):
@@ -249,15 +252,22 @@ class Neighbourhood:
         weights = 1 / (stiffness + damping + np.sqrt(spreads) + 1e-300)
         return model.unit**2 * float(spreads @ weights), directions * np.sqrt(weights / weights.max())[:, None]
 
-    def probe(self, directions: Array, lengths: Sequence[float], about: Array, pending: Array) -> Array | None:
-        """The new point that tells most about the slopes at the point `about`, once the pending ones are in.
+    def probes(
+        self, directions: Array, lengths: Sequence[float], about: Array, pending: Array, count: int
+    ) -> list[Array]:
+        """New points that tell most about the slopes at the point `about`, once the pending ones are in.
 
-        Of the falling `lengths`, it takes the first that is nearly as good as any. None if no point tells much.
+        There is one for each of the `count` least known directions, unless it would tell little. Of the falling
+        `lengths`, each takes the first that is nearly as good as any.
         """
         if not len(directions):
-            return None
+            return []
         design = self.model.design
         shift = self.places(about)
+        turn = (len(self._history) + len(pending)) * _GOLDEN % 1
+        if len(pending) > (most := max(_FEWEST_AWAITED, _AWAITED_PER_AXIS * len(self._axes))):
+            pending = pending[self._history.comparable(pending, self.origin, self._axes)]
+            pending = pending[np.argsort(norms(self.places(pending) - shift))[:most]]
         expected = self.comparable_places(pending)
         if len(expected) or shift.any():
             places = np.vstack([design.places, expected]) - shift
@@ -265,22 +275,31 @@ class Neighbourhood:
             design = Design(places[order], design.roughness, np.r_[design.sizes, np.ones(len(expected))][order])
         factor = directions @ design.slope_factor
         variances, mixes = eigen(factor @ factor.T)
-        worst = mixes[:, -1] @ directions
+        columns = np.arange(len(directions))[::-1][:count]
         if design.roughness.noise_distance:
             # A parameter with no effect would take every probe, so all directions get a share.
             shares = np.cumsum(np.maximum(variances, 0) ** 0.25)
-            turn = (len(self._history) + len(pending)) * _GOLDEN % 1
-            worst = mixes[:, np.searchsorted(shares, turn * shares[-1])] @ directions
-            directions = worst[None]
-            factor = directions @ design.slope_factor
-        moves = np.outer(np.outer(lengths, [1, -1]), worst / np.linalg.norm(worst))
-        points = self.points(shift + moves)
+            columns = np.searchsorted(shares, (turn + _GOLDEN * np.arange(len(columns))) % 1 * shares[-1])
+        found = []
+        for column in dict.fromkeys(columns.tolist()):
+            along = mixes[:, column] @ directions
+            judged = along[None] if design.roughness.noise_distance else directions
+            points = self.points(shift + np.outer(np.outer(lengths, [1, -1]), along / np.linalg.norm(along)))
+            if (point := self._most_telling(points, design, shift, judged, pending)) is None:
+                break
+            found.append(point)
+        return found
+
+    def _most_telling(
+        self, points: Array, design: Design, shift: Array, directions: Array, pending: Array
+    ) -> Array | None:
+        """The points come in pairs, to either side. The design's origin is at the place `shift`."""
         places = self.places(points)
         gains = design.gains(places - shift, directions)
         gains[[not self._history.is_new(point, pending) for point in points]] = 0.0
         if self._fence:
             gains[places @ self._fence[0] > self._fence[1]] = 0.0
-        if not gains.max() > _USEFUL * (factor**2).sum() / len(factor):
+        if not gains.max() > _USEFUL * ((directions @ design.slope_factor) ** 2).sum() / len(directions):
             return None
         good = np.flatnonzero(gains >= _NEARLY_AS_GOOD * gains.max())
         both_ways = good[good // 2 == good[0] // 2]

@@ -31,8 +31,10 @@ class Plan:
         hidden_gain: how much more gain the errors in the slopes may hide.
     """
 
-    def __init__(self, history: History, near: Neighbourhood) -> None:
+    def __init__(self, history: History, near: Neighbourhood, points_per_fit: int) -> None:
         self._history = history
+        self._points_per_fit = points_per_fit
+        self._spare_probes: dict[tuple[float, ...], list[Array]] = {}  # by the lengths that they could have
         self.near = near
         self.step = near.step()
         self.gain = near.value - self.step.expected
@@ -71,8 +73,11 @@ class Plan:
         return self._probe([share * self.step.length for share in _PROBES_AHEAD], self.step.point, pending)
 
     def _probe(self, lengths: Sequence[float], about: Array, pending: Array) -> Proposal | None:
-        point = self.near.probe(self._directions, _PROBES_UNDER_NOISE if self._rough else lengths, about, pending)
-        return None if point is None else Proposal(point)
+        spare = self._spare_probes.setdefault(tuple(lengths), [])
+        if not spare:
+            lengths = _PROBES_UNDER_NOISE if self._rough else lengths
+            spare += self.near.probes(self._directions, lengths, about, pending, self._points_per_fit)
+        return Proposal(spare.pop(0)) if spare else None
 
     def closing_probes(self, *, both_ways: bool) -> list[Array]:
         """Short moves along the Jacobian's singular vectors, so that a steep direction cannot hide a shallow one."""
