@@ -93,6 +93,8 @@ def _anchored(given: Mapping[str, Any], base: Path, root: Path) -> dict[str, Any
         anchored["prior"] = [absolute(path) for path in given["prior"]]
     if "related" in given:
         anchored["related"] = [absolute(path) for path in given["related"] if path]
+    if "features" in given:
+        anchored["features"] = {name: absolute(str(path)) for name, path in given["features"].items()}
     if "x0" in given:
         anchored["x0"] = [absolute(x0) if _is_file(x0, base) else x0 for x0 in given["x0"]]
     if "copy" in given:

@@ -15,7 +15,7 @@ def _flags(options: Mapping[str, Option]) -> dict[str, Option]:
     return {name: option for name, option in options.items() if option.kind}
 
 
-SPACE_KEYS = ("params", "when", "default")
+SPACE_KEYS = ("params", "when", "default", "features")
 SEARCH = {
     "params": Option(
         list[str],
@@ -25,6 +25,11 @@ SEARCH = {
     ),
     "when": Option(list[str], "'NAME: CONDITION'", "A parameter exists only where this holds. Repeats."),
     "default": Option(list[str], "NAME=VALUE", "What a point has where it names no value. Repeats."),
+    "features": Option(
+        list[str],
+        "NAME=FILE",
+        "A choice among a table's first column. Its other columns tell which are alike. Repeats.",
+    ),
     **_flags(SEARCH_OPTIONS),
     "prior": SOURCE_OPTIONS["prior"],
 }

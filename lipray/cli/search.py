@@ -6,6 +6,7 @@ from typing import Any
 
 from lipray.cli import options, specs
 from lipray.cli.console import note
+from lipray.cli.features import features_in_words, with_features, with_stored_features
 from lipray.cli.priors import read_priors, read_related
 from lipray.cli.show import printable
 from lipray.cli.starting_points import starting_points
@@ -52,6 +53,7 @@ NAMED_ENTRIES: dict[str, Callable[[str], tuple[str, Any]]] = {
     "params": lambda text: specs.named(text, "--param x=-5:5"),
     "when": _condition,
     "default": lambda text: specs.named(text, "--default dropout=0"),
+    "features": lambda text: specs.named(text, "--features ligand=ligands.csv"),
     "cases": specs.parse_case,
     "goals": _goal,
 }
@@ -78,13 +80,18 @@ def parameters(
     """
     stored = stored or {}
     named = {} if replacing else dict(stored)
+    tables = given.get("features", {})
     for name, spec in given.get("params", {}).items():
         parameter = _parameter(name, spec)
         if name in stored and not isinstance(spec, dict):
             parameter = _of_stored_kind(parameter, stored[name])
         if old := named.get(name):
             parameter = _with_unchanged(parameter, old)
+            parameter = parameter if name in tables else with_stored_features(name, parameter, old)
         named[name] = parameter
+    for name, path in tables.items():
+        is_listed = name in given.get("params", {})
+        named[name] = with_features(name, path, named[name] if is_listed else None, named.get(name))
     for key in ("when", "default"):
         for name, entry in given.get(key, {}).items():
             if name not in named:
@@ -162,6 +169,8 @@ def _in_words(parameter: Parameter) -> str:
         words = [f"one of {', '.join(shown)}{', ...' if len(parameter.options) > _ECHOED else ''}"]
         if parameter.ordered:
             words.append("in order")
+        if parameter.features is not None:
+            words.append(features_in_words(parameter))
     elif parameter.low == parameter.high:
         words = [f"fixed at {parameter.low}"]
     else:

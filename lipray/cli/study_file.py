@@ -80,7 +80,7 @@ def _checked(key: str, value: Any) -> Any:
             raise ValueError("each case is a table with its name, as in [cases.cold], and not [[cases]].")
         case "x0", dict():
             return [value]
-        case ("x0" | "args", list()) | ("method" | "when" | "default" | "goals", dict()):
+        case ("x0" | "args", list()) | ("method" | "when" | "default" | "features" | "goals", dict()):
             return value
         case (("workers" | "noise" | "keep" | "timeout" | "time_limit" | "cost_budget"), int() | float()):
             return value

@@ -34,15 +34,31 @@ class Event:
 
 @dataclass(frozen=True)
 class SettingsChanged(Event):
+    """A space with features may take megabytes, so it is left out if it is as in the `former` settings."""
+
     kind = "settings"
     settings: Settings
+    former: Settings | None = None
 
     def body(self) -> Body:
-        return self.settings.to_json()
+        body = self.settings.to_json()
+        if self.former and self.settings.space.features and self.former.space.to_json() == body["space"]:
+            del body["space"]
+        return body
 
     @classmethod
-    def read(cls, body: Body) -> Self:
-        return cls(Settings.from_json(body))
+    def read(cls, body: Body) -> Any:
+        return cls(Settings.from_json(body)) if "space" in body else OptionsChanged(body)
+
+
+@dataclass(frozen=True)
+class OptionsChanged(Event):
+    """Stored settings that lack their space, until a ledger gives them the one that it has."""
+
+    stored: Body
+
+    def after(self, former: Settings) -> SettingsChanged:
+        return SettingsChanged(Settings.from_json(self.stored | {"space": former.space.to_json()}))
 
 
 @dataclass(frozen=True)

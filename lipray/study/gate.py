@@ -74,7 +74,7 @@ class Gate:
         path = journal.store.path if journal.store else None
         settings, method = settings_for(ledger, path, space, direction, options, objective, launch)
         if ledger.is_new or settings.to_json() != ledger.settings.to_json():
-            journal.log(events.SettingsChanged(settings))
+            journal.log(events.SettingsChanged(settings, None if ledger.is_new else ledger.settings))
         ledger.settings = settings  # the stored ones lack the objects among the choices
         self._lag = lag if settings.ordered else None
         self._plans_for_time = options.get("time_limit") is not None and not settings.ordered

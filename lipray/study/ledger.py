@@ -131,6 +131,8 @@ class Ledger:
         return self.settings.ordered and self.settings.cost is None
 
     def apply(self, event: Event) -> None:
+        if isinstance(event, events.OptionsChanged):
+            event = event.after(self.settings)
         if not isinstance(event, events.FindingsNoted | events.InputsSeen | events.Checked):
             self.ending = None
         if self.met_stop and self._reopens(event, self.met_stop.reason):

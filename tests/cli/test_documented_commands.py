@@ -93,7 +93,7 @@ def check_program(plan, given):
 
 def check_search(given, is_whole):
     """Files are not read, so x0 and prior from them are left out."""
-    given = {name: value for name, value in given.items() if name not in ("prior", "related")}
+    given = {name: value for name, value in given.items() if name not in ("prior", "related", "features")}
     given["x0"] = [point for point in given.get("x0", []) if is_whole and not names_a_file(point)]
     if is_whole:
         space = search.new_space(given, may_be_box=False)
