@@ -8,6 +8,7 @@ from lipray.errors import warn
 from lipray.results.goals import Direction
 from lipray.results.result import Result
 from lipray.results.stops import StopReason
+from lipray.runtime.curve_models import as_objective
 from lipray.runtime.options import RUN_OPTIONS, RunOptions
 from lipray.runtime.run import run_study
 from lipray.space.space import SpaceLike
@@ -54,11 +55,14 @@ def least_squares(objective: Callable[..., Any], space: SpaceLike, **options: Un
     """Find the point of `space` whose residuals have the least sum of squares. `result.fit` has its error bars.
 
     Args:
-        objective: as for `minimize`, but it returns an array, or a dict with "residuals" and further metrics.
+        objective: as for `minimize`, but it returns an array, or a dict with "residuals" and further metrics. With
+            `data` it returns the model's values instead, in a dict under "fitted". With `on` too, it may be a
+            function as for SciPy's `curve_fit`: `model(on, height, decay)`.
         space: as for `minimize`.
     """
     if options.get("residuals") not in (None, True):
         raise ValueError("least_squares always takes residuals. Drop residuals=, or use minimize.")
+    objective = as_objective(objective, space, options.get("on"), options.get("args"))
     return _run(objective, space, "minimize", {**options, "residuals": True})
 
 

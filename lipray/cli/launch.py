@@ -16,7 +16,7 @@ from typing import Any
 from lipray.cli import options, search
 from lipray.cli.trust import USER
 from lipray.errors import suggestion
-from lipray.runtime.programs.fitted import CURVES
+from lipray.results.fitted import CURVES
 from lipray.runtime.programs.placeholders import Placeholders
 from lipray.runtime.programs.program import Program
 from lipray.space.space import Space

@@ -48,7 +48,7 @@ def rerun(
     here = {key: value for key, value in stored.launch.items() if key != "address"}
     require_consent(here, path, is_trusted=trust)
     returns: dict[str, Any] = {"residuals": stored.residuals, "goals": stored.goal_names}
-    job = Job(trial.id, trial.x, trial.seed or 0, str(folder), first_attempt=True, **returns)
+    job = Job(trial.id, trial.x, trial.seed or 0, str(folder), True, residuals=stored.misfit, goals=stored.goal_names)
     with reserved_stdout(for_good=context.obj.owns_process) as out, contextlib.chdir(root):
         objective = launch.objective(here, stored.space, root, path, sign=stored.sign, has_results=True, **returns)
         with explained_if_objective_cannot_be_built():

@@ -131,8 +131,8 @@ def _prepared(
 ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """The objective, and the plan and the keywords with what it adds to them."""
     from lipray.cli import launch
+    from lipray.results.fitted import CURVES
     from lipray.results.goals import read_goals
-    from lipray.runtime.programs.fitted import CURVES
     from lipray.runtime.programs.program import Program
 
     store = keywords["store"]

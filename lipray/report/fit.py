@@ -7,12 +7,13 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, label, spans_decades
-from lipray.report.looks import ANSWER, BEST, BOUND, MUTED, TRIAL
+from lipray.report.looks import ANSWER, BEST, BOUND, FAILED, MUTED, TRIAL
 from lipray.report.markup import figure, note, table, text
 from lipray.report.run import Run
-from lipray.results.fit import Fit
-from lipray.results.fit_wording import estimates, fit_remarks
-from lipray.runtime.programs.fitted import FittedCurve, fitted_curves
+from lipray.results.fit import Fit, curves_of, outlier_mask
+from lipray.results.fit_errors import Mask
+from lipray.results.fit_wording import estimates, fit_remarks, outliers_sentence
+from lipray.results.fitted import FittedCurve
 from lipray.space.parameters import Array
 from lipray.words import counted
 
@@ -26,7 +27,7 @@ _MOST_ERROR_BARS = 200
 def section(run: Run) -> str:
     if (fit := run.result.fit) is None:
         return ""
-    curves = _fitted_curves(run)
+    curves = curves_of(fit)
     words = (
         f"The answer's {counted(len(fit.residuals), 'residual')}. If they follow a curve, the model lacks something."
     )
@@ -34,30 +35,28 @@ def section(run: Run) -> str:
         words = "The answer against the measured data. Residuals that follow a curve show what the model lacks."
     if len(curves) > _MOST_CURVES:
         words += f" Of {len(curves):,} curves, these are the {_MOST_CURVES} that fit worst."
-    charts = "".join(chart.html(f"{chart.title} {chart.aside}") for chart in _charts(fit, curves, None))
+    if outliers := outliers_sentence(fit):
+        words += f" {text(outliers, 2000)}"
+    charts = "".join(chart.html(f"{chart.title} {chart.aside}") for chart in _charts(fit, None))
     return f'{note(words)}<div class="{"pair" if curves else "wide"}">{charts}</div>{_errors(fit)}{_correlations(fit)}'
 
 
 def plot(run: Run) -> Figure:
     fit = run.result.fit
     if_empty = "There is no fit to draw. It takes a study of residuals, as from least_squares, with a good trial."
-    return as_figure(lambda canvas: _charts(fit, _fitted_curves(run), canvas) if fit else [], if_empty)
+    return as_figure(lambda canvas: _charts(fit, canvas) if fit else [], if_empty)
 
 
-def _fitted_curves(run: Run) -> list[FittedCurve]:
-    assert run.result.best_trial
-    return fitted_curves(run.settings.launch, run.result.best_trial) or []
-
-
-def _charts(fit: Fit, curves: list[FittedCurve], canvas: Figure | None) -> list[Chart]:
-    if not curves:
-        return [_residuals_alone(fit.residuals, canvas)]
+def _charts(fit: Fit, canvas: Figure | None) -> list[Chart]:
+    is_outlier = outlier_mask(fit)
+    if not (curves := curves_of(fit)):
+        return [_residuals_alone(fit.residuals, is_outlier, canvas)]
     if len(curves) > _MOST_CURVES:
         curves = sorted(curves, key=lambda curve: -float(np.mean(curve.residuals**2)))[:_MOST_CURVES]
-    return [draw(curve, canvas) for curve in curves for draw in (_curve, _its_residuals)]
+    return [draw(curve, is_outlier[curve.rows], canvas) for curve in curves for draw in (_curve, _its_residuals)]
 
 
-def _curve(curve: FittedCurve, canvas: Figure | None) -> Chart:
+def _curve(curve: FittedCurve, is_outlier: Mask, canvas: Figure | None) -> Chart:
     chart = _chart_along(curve.x, curve.on, 530, canvas)
     chart.name(curve.name)
     both = np.concatenate([curve.measured, curve.fitted])
@@ -70,21 +69,22 @@ def _curve(curve: FittedCurve, canvas: Figure | None) -> Chart:
     chart.key("dot", "measured", _dots(chart, x, curve.measured[rows]))
     style: dict[str, Any] = {"color": ANSWER, "linewidth": 1.8, "zorder": 3, "rasterized": len(x) > MOST_SHAPES}
     chart.key("curve answer-box", "fitted", *chart.axes.plot(x, curve.fitted[rows], **style))
+    _mark_outliers(chart, x, curve.measured[rows], is_outlier[rows])
     return chart
 
 
-def _its_residuals(curve: FittedCurve, canvas: Figure | None) -> Chart:
+def _its_residuals(curve: FittedCurve, is_outlier: Mask, canvas: Figure | None) -> Chart:
     chart = _chart_along(curve.x, curve.on, 530, canvas)
     chart.name("Residuals", "(fitted less measured)" if curve.sigma is None else "(fitted less measured, over sigma)")
-    _draw_residuals(chart, curve.x, curve.residuals)
+    _draw_residuals(chart, curve.x, curve.residuals, is_outlier)
     return chart
 
 
-def _residuals_alone(residuals: Array, canvas: Figure | None) -> Chart:
+def _residuals_alone(residuals: Array, is_outlier: Mask, canvas: Figure | None) -> Chart:
     positions = np.arange(len(residuals), dtype=float)
     chart = _chart_along(positions, "position in the array", 1060, canvas)
     chart.name("Residuals")
-    _draw_residuals(chart, positions, residuals)
+    _draw_residuals(chart, positions, residuals, is_outlier)
     return chart
 
 
@@ -95,12 +95,20 @@ def _chart_along(x: Array, name: str, width: int, canvas: Figure | None) -> Char
     return chart
 
 
-def _draw_residuals(chart: Chart, x: Array, residuals: Array) -> None:
+def _draw_residuals(chart: Chart, x: Array, residuals: Array, is_outlier: Mask) -> None:
     largest = float(abs(residuals).max())
     chart.limit("y", -largest, largest)
     chart.axes.axhline(0, color=MUTED, linewidth=1)
     rows = _thinned(x, residuals)
     _dots(chart, x[rows], residuals[rows])
+    _mark_outliers(chart, x[rows], residuals[rows], is_outlier[rows])
+
+
+def _mark_outliers(chart: Chart, x: Array, y: Array, is_outlier: Mask) -> None:
+    if is_outlier.any():
+        style: dict[str, Any] = {"marker": "x", "s": 42, "rasterized": is_outlier.sum() > MOST_SHAPES}
+        marks = chart.axes.scatter(x[is_outlier], y[is_outlier], color=FAILED, zorder=4, **style)
+        chart.key("failed-mark", "outlier", marks)
 
 
 def _dots(chart: Chart, x: Array, y: Array) -> Artist:

@@ -5,7 +5,7 @@ from lipray.report.run import Run
 from lipray.study.options import SEARCH_OPTIONS, SearchOptions
 from lipray.words import number
 
-_SHOWN_APART = ("method", "constraints", "x0", "goals")
+_SHOWN_APART = ("method", "constraints", "x0", "goals", "data", "on", "sigma")
 
 
 def section(run: Run) -> str:

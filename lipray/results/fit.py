@@ -4,18 +4,26 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from lipray.models.jacobian import Jacobian, Surroundings, jacobian_at_origin, surroundings
 from lipray.models.scales import sizes_at
 from lipray.results.fit_errors import Mask, Spread, is_at_minimum, pressed_to_a_bound, spread_of
+from lipray.results.fitted import FittedCurve, curves_of_data, fitted_curves
+from lipray.results.outliers import outliers_among
+from lipray.results.plain import plain_data
+from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array, Choice, Float, Int
 from lipray.space.space import Space
 
+if TYPE_CHECKING:
+    from lipray.study.settings import Settings
+
 _NO_AXIS = -1
+_UNFINISHED = 0.5  # a fit whose next step would remove this share of its value cannot tell outliers yet
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +36,9 @@ class Fit:
             It is NaN for one that is `at_bound` or `unmeasured`, and for one that was held: a choice, a fixed value,
             or steps that are wider than the error.
         correlations: a matrix in the order of `names`, with NaN where an error is not finite.
-        residuals: those of the best trial.
+        residuals: those of the best trial, before any loss: fitted less measured, over sigma. Missing data have none.
+        outliers: the measurements that lie too far from a fit of the others, as indices into `data`, and otherwise
+            into `residuals`. In one sound fit of a hundred, there is one by chance.
         names: all parameters of the space, in its order.
         values: theirs at `x`; None for an inactive one.
         undetermined: the parameters that the data do not determine, alone or in some combination.
@@ -37,6 +47,7 @@ class Fit:
         degrees_of_freedom: the number of residuals, less that of the parameters that they determine.
         at_minimum: false if the slopes show a fit that is better by more than one standard error.
         sigma_is_known: the residuals are in units of their measurements' standard deviations, so their sum is χ².
+        loss: the name of what was minimised.
     """
 
     errors: Any
@@ -49,7 +60,19 @@ class Fit:
     unmeasured: tuple[str, ...]
     degrees_of_freedom: int
     at_minimum: bool
-    sigma_is_known: bool = False
+    sigma_is_known: bool
+    loss: str
+    outliers: tuple[Any, ...]
+    _is_outlier: Mask
+    _curves: list[FittedCurve]
+
+    @property
+    def covariance(self) -> Array:
+        """A matrix in the order of `names`, as `curve_fit` gives it, with NaN where an error is not finite."""
+        errors = self.errors
+        errors = np.array([errors.get(name, math.nan) for name in self.names]) if isinstance(errors, dict) else errors
+        errors = np.where(np.isfinite(errors), errors, math.nan)
+        return self.correlations * np.outer(errors, errors)
 
     def to_dict(self) -> dict[str, Any]:
         """As data that JSON can hold: a number that is not finite is None."""
@@ -64,10 +87,13 @@ class Fit:
             "degrees_of_freedom": self.degrees_of_freedom,
             "at_minimum": self.at_minimum,
             "sigma_is_known": self.sigma_is_known,
+            "loss": self.loss,
+            "outliers": plain_data(self.outliers),
         }
 
     def __repr__(self) -> str:
         named = {"undetermined": self.undetermined, "at_bound": self.at_bound, "unmeasured": self.unmeasured}
+        named["outliers"] = self.outliers
         return f"Fit(errors={self.errors}{''.join(f', {key}={names}' for key, names in named.items() if names)})"
 
 
@@ -77,10 +103,22 @@ def _finite(numbers: Any) -> Any:
     return plain.tolist()
 
 
-def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space, *, sigma_is_known: bool = False) -> Fit | None:
-    """None if there is no answer, or it has no residuals."""
-    if answer is None or answer.residuals is None:
+def curves_of(fit: Fit) -> list[FittedCurve]:
+    """For lipray's own outputs, like `outlier_mask`. As attributes they would be promised to users."""
+    return fit._curves  # noqa: SLF001
+
+
+def outlier_mask(fit: Fit) -> Mask:
+    """An entry for each residual."""
+    return fit._is_outlier  # noqa: SLF001
+
+
+def fit_of(trials: Sequence[Trial], answer: Trial, settings: "Settings") -> Fit | None:
+    """None if the answer has no residuals."""
+    if (misfit := settings.misfit) is None or answer.residuals is None:
         return None
+    space = settings.space
+    sigma_is_known = misfit.loss.sigma_is_known
     residuals = np.array(answer.residuals, float)
     values = space.named(answer.x)
     space = space.with_room_at(answer.x)  # so that a parameter on a bound has an axis to be held by
@@ -92,9 +130,12 @@ def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space, *, sigma
     least_variance = 1.0 if sigma_is_known else 0.0
     near = _surroundings(trials, answer, space, [each.axis for each in ranges])
     ranges = [each._replace(scale=scale) for each, scale in zip(ranges, near.scales.tolist(), strict=True)]
+    equivalent = misfit.loss.equivalent(residuals, len(ranges))
+    if misfit.loss.is_robust:
+        near = near._replace(residuals=near.residuals - residuals + equivalent)
     at_bound, free, spread, jacobian = _examined(near, answer, space, ranges, least_variance)
     freedom = max(len(residuals) - spread.rank, 0)
-    variance = float(residuals @ residuals) / freedom if freedom else 0.0 if sigma_is_known else math.inf
+    variance = float(equivalent @ equivalent) / freedom if freedom else 0.0 if sigma_is_known else math.inf
     variance = max(variance, least_variance)
     undetermined = spread.undetermined if variance < math.inf else np.ones(len(free), bool)
     unmeasured = spread.unmeasured & ~undetermined
@@ -109,6 +150,14 @@ def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space, *, sigma
     positions = np.array([space.names.index(name) for name in _names(free, known)], int)
     correlations[np.ix_(positions, positions)] = np.clip(covariance / np.outer(deviations, deviations), -1, 1)
     correlations[positions, positions] = 1.0
+
+    curves = fitted_curves(settings.launch, answer)
+    if settings.data:
+        curves = curves_of_data(misfit, settings.data, settings.on, residuals)
+    is_outlier = np.zeros(len(residuals), bool)
+    if jacobian and spread.shortfall <= _UNFINISHED * (equivalent @ equivalent):
+        slopes = jacobian.mix[np.array([each in free for each in ranges])] @ (near.residuals - near.residuals[0])
+        is_outlier = outliers_among(residuals, slopes, curves, sigma_is_known=sigma_is_known)
     return Fit(
         errors=np.array(list(errors.values())) if space.is_box else errors,
         correlations=correlations,
@@ -121,6 +170,10 @@ def fit_of(trials: Sequence[Trial], answer: Trial | None, space: Space, *, sigma
         degrees_of_freedom=freedom,
         at_minimum=jacobian is None or is_at_minimum(jacobian, near.scales, spread, variance),
         sigma_is_known=sigma_is_known,
+        loss=misfit.loss.name,
+        outliers=misfit.indices(is_outlier),
+        _is_outlier=is_outlier,
+        _curves=curves,
     )
 
 
@@ -192,7 +245,8 @@ def _dependent(space: Space, answer: Trial, free: list[_Range]) -> tuple[list[_R
 def _surroundings(trials: Sequence[Trial], answer: Trial, space: Space, axes: list[int]) -> Surroundings:
     """Of the answer, from the trials that differ from it along `axes` only."""
     origin = space.encode(answer.x)
-    others = [trial for trial in trials if trial.value is not None and trial.id != answer.id and space.holds(trial.x)]
+    others = [trial for trial in trials if trial.status is not Status.OUTDATED]
+    others = [trial for trial in others if trial.value is not None and trial.id != answer.id and space.holds(trial.x)]
     others = [trial for trial in others if not space.missed_equality(trial.x, exactly=True)]
     others = [trial for trial in others if space.is_box or trial.x.keys() == answer.x.keys()]
     offsets = np.array([space.encode(trial.x) - origin for trial in others]).reshape(len(others), len(origin))

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtr
 
-from lipray.results.fit import Fit
+from lipray.results.fit import Fit, curves_of, outlier_mask
+from lipray.words import number
 
 _STRONG = 0.95  # a correlation that is worth a sentence
 _UNLIKELY = 0.005  # a χ² is remarked on if one as low, or as high, has less chance than this
 _MOST_PAIRS = 5
 _MOST_NAMES = 10
+_MOST_OUTLIERS = 5
 
 
 class Estimate(NamedTuple):
@@ -96,21 +98,51 @@ def fit_remarks(fit: Fit) -> list[str]:
             "The slopes point to a better fit, more than one standard error away, so these errors are only a guide. "
             "Either a constraint or noise holds the answer back, or the search needs more trials."
         )
-    if fit.sigma_is_known and fit.degrees_of_freedom:
-        remarks += _chi_squared_remarks(float(fit.residuals @ fit.residuals), fit.degrees_of_freedom)
+    is_robust = fit.loss != "linear"
+    heeded = fit.residuals[~outlier_mask(fit)] if is_robust else fit.residuals
+    if fit.sigma_is_known and (freedom := fit.degrees_of_freedom - len(fit.residuals) + len(heeded)) > 0:
+        remarks += _chi_squared_remarks(float(heeded @ heeded), freedom, fit)
     if pairs := _strong_pairs(fit):
         remarks.append(f"Strongly correlated: {pairs}.")
     return remarks
 
 
-def _chi_squared_remarks(chi_squared: float, freedom: int) -> list[str]:
-    found = f"χ² is {chi_squared:.3g}, where about {freedom:,} is expected"
+def outliers_sentence(fit: Fit) -> str | None:
+    """Which points do not fit, the worst first, and what that means for the answer."""
+    if not (count := len(fit.outliers)):
+        return None
+    rows = np.flatnonzero(outlier_mask(fit))
+    worst = rows[np.argsort(-abs(fit.residuals[rows]), kind="stable")[:_MOST_OUTLIERS]]
+    places = ", ".join(_place(fit, row) for row in worst.tolist())
+    more = f" and {count - len(worst):,} more" if count > len(worst) else ""
+    verb, they, them = ("is an outlier", "It pulls", "it") if count == 1 else ("are outliers", "They pull", "them")
+    effect = f"{they} on the answer: check {them}, or fit with the loss 'soft_l1'."
+    if fit.loss != "linear":
+        effect = f"The loss {fit.loss!r} gives {them} little weight."
+    found = f"{count:,} of the {len(fit.residuals):,} points {verb}"
+    return f"{found}, far from a fit of the others: {places}{more}. {effect}"
+
+
+def _place(fit: Fit, row: int) -> str:
+    for curve in curves_of(fit):
+        if len(found := np.flatnonzero(curve.rows == row)):
+            name = "" if curve.name == "data" else f"{curve.name} "
+            return f"{name}at {'' if curve.on == 'on' else f'{curve.on} '}{number(float(curve.x[found[0]]))}"
+    return f"residual {row}"
+
+
+def _chi_squared_remarks(chi_squared: float, freedom: int, fit: Fit) -> list[str]:
+    which = " without the outliers" if freedom < fit.degrees_of_freedom else ""
+    found = f"χ²{which} is {chi_squared:.3g}, where about {freedom:,} is expected"
     chance_of_less = chdtr(freedom, chi_squared)
     if chance_of_less < _UNLIKELY:
         return [f"{found}: sigma may be too large. The errors follow sigma, not the smaller scatter of the residuals."]
     if chance_of_less > 1 - _UNLIKELY:
+        causes = "the model lacks something, a better minimum lies elsewhere, or sigma is too small"
+        if fit.loss != "linear":
+            return [f"{found}: {causes}. The errors follow the scatter of the residuals."]
         return [
-            f"{found}: the model lacks something, a better minimum lies elsewhere, or sigma is too small. "
+            f"{found}: {'there are outliers, ' if fit.outliers else ''}{causes}. "
             f"The errors are {math.sqrt(chi_squared / freedom):.3g} times those that sigma implies."
         ]
     return []

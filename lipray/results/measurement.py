@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipray.errors import Infeasible, Pruned, suggestion
+from lipray.results.misfit import Misfit
 from lipray.results.plain import plain_data, short_repr
 from lipray.results.status import Status
 from lipray.space.parameters import Array
 
 Curve = list[tuple[float, float]]
-
-MAX_RESIDUALS = 1_000_000
 
 
 class Measurement(NamedTuple):
@@ -28,7 +27,7 @@ class Measurement(NamedTuple):
     values: dict[str, float] | None = None
 
 
-def read_returned(returned: Any, *, residuals: bool = False, goals: Sequence[str] = ()) -> Measurement:
+def read_returned(returned: Any, *, residuals: Misfit | None = None, goals: Sequence[str] = ()) -> Measurement:
     """A number or a dict with "value"; in a fit, an array or a dict with "residuals"; or a dict with the `goals`.
 
     `Infeasible` and `Pruned` give their status. NaN, an infinity and None fail the trial. Anything else is a TypeError.
@@ -41,7 +40,7 @@ def read_returned(returned: Any, *, residuals: bool = False, goals: Sequence[str
             return Measurement(status, error=cause or f"It is {status.means.words}.")
     if goals:
         return _from_goals(_by_name(returned, goals), goals)
-    key = "residuals" if residuals else "value"
+    key = residuals.key if residuals else "value"
     metrics = None
     if isinstance(returned, Mapping):
         if key not in returned:
@@ -49,7 +48,7 @@ def read_returned(returned: Any, *, residuals: bool = False, goals: Sequence[str
         metrics = {str(name): plain_data(metric) for name, metric in returned.items() if name != key}
         returned = returned[key]
     if residuals and returned is not None:
-        return _from_residuals(returned, metrics)
+        return _from_residuals(residuals, returned, metrics)
     value = None if returned is None else read_number(returned)
     if value is None or not math.isfinite(value):
         return Measurement(Status.FAILED, None, metrics, f"The value was {value}, which is no finite number.")
@@ -90,40 +89,17 @@ def _from_goals(returned: Mapping[Any, Any], goals: Sequence[str]) -> Measuremen
     return Measurement(Status.OK, values[goals[0]] if len(goals) == 1 else None, metrics, values=values)
 
 
-def _from_residuals(returned: Any, metrics: dict[str, Any] | None) -> Measurement:
-    vector = _read_vector(returned)
+def _from_residuals(misfit: Misfit, returned: Any, metrics: dict[str, Any] | None) -> Measurement:
+    vector = misfit.residuals(returned)
     if not len(vector):
         return Measurement(Status.FAILED, None, metrics, "Every residual was masked.")
     if len(bad := np.flatnonzero(~np.isfinite(vector))):
         cause = f"Residual {bad[0]} was {vector[bad[0]]}: {len(bad):,} of the {len(vector):,} are no finite numbers."
         return Measurement(Status.FAILED, None, metrics, cause)
-    with np.errstate(all="ignore"):
-        value = float(np.square(vector).sum())
+    value = misfit.value(vector)
     if not math.isfinite(value):
         return Measurement(Status.FAILED, None, metrics, "The residuals' sum of squares is too large for a float.")
     return Measurement(Status.OK, value, metrics, residuals=read_only(vector))
-
-
-def _read_vector(returned: Any) -> Array:
-    """A flat copy of the residuals, without the masked ones, which stand for missing measurements.
-
-    A 0 in their place would count as a perfect fit. This way, a mask that changes fails the trial by its length.
-    """
-    if hasattr(returned, "detach"):  # a tensor, which may need gradients or be on a GPU
-        returned = returned.detach().cpu().tolist()
-    try:
-        array = np.ma.asarray(returned)
-        if array.dtype.kind not in "biufO":
-            raise TypeError
-        vector = np.array(array.compressed(), float)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f'Residuals must be an array of real numbers, or a dict with "residuals", not {short_repr(returned)}. '
-            "Join several arrays, or the two parts of complex numbers, with numpy.concatenate."
-        ) from None
-    if not 1 <= array.size <= MAX_RESIDUALS:
-        raise TypeError(f"A fit takes from 1 to {MAX_RESIDUALS:,} residuals, not {array.size:,}.")
-    return vector
 
 
 def read_only(vector: Array) -> Array:

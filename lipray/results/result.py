@@ -10,11 +10,10 @@ from lipray.bounds.gap import Forecast, Gap, Volume
 from lipray.models.numerics import own_arithmetic
 from lipray.results import display, limits
 from lipray.results.findings import Region, Subspace, read_regions, read_subspace
-from lipray.results.fit import Fit, fit_of
+from lipray.results.fit import Fit
 from lipray.results.forecast import forecast_of
 from lipray.results.plain import plain_data
 from lipray.results.related import trust_in_related
-from lipray.results.status import Status
 from lipray.results.stops import Ending
 from lipray.results.summary import Summary
 from lipray.results.trial import Trial, detached, plain_point, with_objects_in
@@ -85,20 +84,10 @@ class Result:
         summary = self._summary
         return read_regions(summary.findings, summary.settings, summary.evidence.kind)
 
-    @cached_property
+    @property
     def fit(self) -> Fit | None:
-        """In a fit, the answer's standard errors, correlations and residuals."""
-        summary = self._summary
-        if not summary.settings.residuals or summary.answer is None:
-            return None
-        standing = [trial for trial in summary.trials if trial.status is not Status.OUTDATED]
-        with own_arithmetic():
-            return fit_of(
-                standing,
-                summary.answer.trial,
-                summary.settings.space,
-                sigma_is_known=summary.settings.sigma_is_known,
-            )
+        """In a fit, the answer's standard errors, correlations, residuals and outliers."""
+        return self._summary.fit
 
     @cached_property
     def at_bound(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from lipray.bounds.gap import Gap, Volume
 from lipray.models.numerics import own_arithmetic
 from lipray.results.answer import Answer, Leaderboard
 from lipray.results.draws import Winner
+from lipray.results.fit import Fit, fit_of
 from lipray.results.known_points import is_known_only
 from lipray.results.status import Status
 from lipray.results.stops import Ending, StopReason, decide_stop, is_confirmed, stop_met
@@ -111,6 +112,11 @@ class Summary:
             return self.ending.volume
         with own_arithmetic():
             return self.evidence.volume() if self.answer else None
+
+    @cached_property
+    def fit(self) -> Fit | None:
+        with own_arithmetic():
+            return fit_of(self.trials, self.answer.trial, self.settings) if self.answer else None
 
     @cached_property
     def contradiction(self) -> str | None:

@@ -27,7 +27,7 @@ class Trial:
         started, finished: Unix times.
         prior: it cost no budget: it came from `prior` or `Study.add`, or from the check of an edited objective.
         curve: the (step, value) pairs that it reported.
-        residuals: in a fit, the read-only vector whose squares sum to `value`.
+        residuals: in a fit, the read-only vector whose squares sum to `value`, unless the loss is robust.
         seconds: how long it ran: on its worker, or else from ask to tell.
         cost: its seconds, or the metric that `cost` names. A trial that ended without that metric is charged as those
             before it were, for each report or second.

@@ -9,6 +9,7 @@ import numpy as np
 
 from lipray.bounds.gap import Forecast, Gap
 from lipray.results.costs import cost_text, total_cost
+from lipray.results.fit_wording import outliers_sentence
 from lipray.results.forecast import leading_forecast, price_of
 from lipray.results.known_points import is_known_only
 from lipray.results.status import Status
@@ -53,6 +54,7 @@ def message_of(summary: Summary) -> str:
         known_points_sentence(summary),
         None if summary.stop_reason is StopReason.FAILURES else failures_sentence(summary.trials),
         summary.noise_note,
+        outliers_sentence(summary.fit) if summary.fit else None,
     ]
     if summary.front:
         sentences.append(front_sentence(summary.front))

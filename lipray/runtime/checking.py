@@ -23,7 +23,7 @@ def judge_edit(gate: Gate, pool: Pool, interrupts: Interrupts) -> None:
         names = (f"{gate.ledger.folders / str(trial.id)}.check{number}" for number in itertools.count(1))
         folder = next(name for name in names if not os.path.exists(name))
         job = Job(
-            trial.id, trial.x, seed, folder, first_attempt=True, residuals=settings.residuals, goals=settings.goal_names
+            trial.id, trial.x, seed, folder, first_attempt=True, residuals=settings.misfit, goals=settings.goal_names
         )
         result = _run(job, pool, interrupts)
         death = Measurement(Status.FAILED, error=f"Its worker died: {result.death}.")

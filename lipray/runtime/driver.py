@@ -197,7 +197,7 @@ class Driver:
             first_attempt=first_attempt,
             stop_rule=self._gate.stop_rule(trial.id),
             curve=trial.curve[:] or None,
-            residuals=self._gate.settings.residuals,
+            residuals=self._gate.settings.misfit,
             goals=self._gate.settings.goal_names,
         )
 

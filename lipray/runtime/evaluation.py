@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from lipray.errors import Infeasible, Pruned
 from lipray.results.curve import CurveRecorder, StopRule
 from lipray.results.measurement import Curve, Measurement, read_returned
+from lipray.results.misfit import Misfit
 from lipray.results.reported import reported_value
 from lipray.results.status import Status
 from lipray.runtime.current import RunningTrial, ignore_report, running
@@ -27,7 +28,7 @@ class Job(NamedTuple):
 
     Attributes:
         curve: what earlier attempts reported.
-        residuals: the objective returns those of a fit.
+        residuals: in a fit, how they follow from what the objective returns.
         goals: the names under which it returns its values.
     """
 
@@ -38,7 +39,7 @@ class Job(NamedTuple):
     first_attempt: bool = False
     stop_rule: StopRule = StopRule()
     curve: Curve | None = None
-    residuals: bool = False
+    residuals: Misfit | None = None
     goals: tuple[str, ...] = ()
 
 

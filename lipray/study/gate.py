@@ -18,6 +18,7 @@ from lipray.results.stops import Ending, StopReason, decide_stop
 from lipray.results.trial import Trial
 from lipray.space.space import SpaceLike
 from lipray.study import events
+from lipray.study.fitting import refuse_other_fit
 from lipray.study.inputs import InputWatch
 from lipray.study.journal import Journal
 from lipray.study.ledger import Ledger
@@ -73,6 +74,7 @@ class Gate:
         ledger = self.ledger
         path = journal.store.path if journal.store else None
         settings, method = settings_for(ledger, path, space, direction, options, objective, launch)
+        refuse_other_fit(settings, ledger, path, options.get("prior"))
         if ledger.is_new or settings.to_json() != ledger.settings.to_json():
             journal.log(events.SettingsChanged(settings, None if ledger.is_new else ledger.settings))
         ledger.settings = settings  # the stored ones lack the objects among the choices

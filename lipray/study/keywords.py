@@ -11,6 +11,8 @@ from datetime import timedelta
 from os import PathLike
 from typing import Any, Literal, TypedDict, TypeVar
 
+from numpy.typing import ArrayLike
+
 from lipray.methods.protocol import Method
 from lipray.results.result import Result
 from lipray.results.trial import Trial
@@ -35,6 +37,10 @@ class SharedKeywords(TypedDict, total=False):
     confidence: float | None
     prune: bool | None
     residuals: bool | None
+    data: ArrayLike | None
+    on: ArrayLike | None
+    sigma: ArrayLike | None
+    loss: str | None
     target: float | None
     best_possible: float | None
     patience: int | None

@@ -9,6 +9,8 @@ from functools import partial
 from typing import Any, Literal
 
 from lipray.errors import finite_number, flag, is_number, positive_number, seconds, suggestion, whole_number
+from lipray.models.losses import LOSSES
+from lipray.results.fit_data import stored_array
 from lipray.results.goals import read_goals
 
 MAX_BUDGET = 10_000_000
@@ -82,6 +84,12 @@ def _noise(name: str, value: Any) -> float | str:
 def _metric(name: str, value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise ValueError(f'{name} must be the name of a metric, such as "gpu_hours", not {value!r}.')
+    return value
+
+
+def _loss(name: str, value: Any) -> str:
+    if not isinstance(value, str) or value not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {value!r}. {suggestion(str(value), LOSSES)}")
     return value
 
 
@@ -223,6 +231,31 @@ class SearchOptions:
         "It is a fit: the objective gives residuals, and their sum of squares is minimised.",
         flag="--residuals",
         check=flag,
+        sticks=True,
+    )
+    data: Any = option(
+        None,
+        None,
+        None,
+        "The measurements to fit, with NaN for a missing one. The objective returns the model's value at each.",
+        check=stored_array,
+        sticks=True,
+    )
+    on: Any = option(None, None, None, "Where the data were measured, such as times.", check=stored_array, sticks=True)
+    sigma: Any = option(
+        None,
+        None,
+        None,
+        "The standard deviation of all measurements, or of each.",
+        check=stored_array,
+        sticks=True,
+    )
+    loss: str = option(
+        "linear",
+        str,
+        "NAME",
+        "What a fit minimises: linear for the sum of squares, or soft_l1, huber or cauchy, so that outliers pull less.",
+        check=_loss,
         sticks=True,
     )
     target: float | None = option(

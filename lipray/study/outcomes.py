@@ -45,7 +45,9 @@ class Outcomes:
             values = self._minimised(trial)
             return Outcome(nothing.point, float(values.sum()), margins, tag, values=values, pieces=pieces)
         value = self._settings.sign * trial.value
-        outcome = Outcome(nothing.point, value, margins, tag, residuals=trial.residuals, curve=curve, pieces=pieces)
+        misfit = self._settings.misfit
+        residuals = misfit.loss.softened(trial.residuals) if misfit and trial.residuals is not None else trial.residuals
+        outcome = Outcome(nothing.point, value, margins, tag, residuals=residuals, curve=curve, pieces=pieces)
         if margins is not None:
             self._with_margins[trial.id] = replace(outcome, point=point, tag=None, curve=())
         return outcome

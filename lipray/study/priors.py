@@ -27,9 +27,10 @@ class Prior(NamedTuple):
 
 def read_prior(x: Any, value: Any, settings: Settings, source: str) -> Prior:
     # In a fit, a plain number is a sum of squares whose residuals are not known.
-    is_sum = is_number(value) or (isinstance(value, Mapping) and "residuals" not in value)
+    misfit = settings.misfit
+    is_sum = is_number(value) or (isinstance(value, Mapping) and misfit and misfit.key not in value)
     try:
-        measured = read_returned(value, residuals=settings.residuals and not is_sum, goals=settings.goal_names)
+        measured = read_returned(value, residuals=None if is_sum else misfit, goals=settings.goal_names)
     except TypeError as error:
         raise ValueError(f"{source}: {error}") from None
     return Prior(settings.space.read(x, source), measured, source)
@@ -96,7 +97,8 @@ def _read_entry(entry: Any, settings: Settings, source: str) -> Prior | None:
         measured = unnamed | entry.metrics | entry.values
     elif has_result(entry):
         residuals = entry.residuals if settings.residuals else None
-        measured = Measurement(Status.OK, entry.value, entry.metrics, residuals=residuals)
+        value = settings.misfit.value(residuals) if settings.misfit and residuals is not None else entry.value
+        measured = Measurement(Status.OK, value, entry.metrics, residuals=residuals)
     elif entry.status is Status.INFEASIBLE:
         measured = Measurement(Status.INFEASIBLE, error=entry.error)
     else:

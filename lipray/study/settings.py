@@ -12,7 +12,11 @@ import numpy as np
 from lipray.errors import FromNewerRelease
 from lipray.methods.protocol import Method
 from lipray.methods.registry import REGISTRY, describe_method, resolve_method, restore_method
+from lipray.models.losses import Loss
+from lipray.results.fit_data import misfit_of, refuse_unlike_labels
+from lipray.results.fitted import launched_curves
 from lipray.results.goals import Direction, Goal
+from lipray.results.misfit import Misfit
 from lipray.space.domain import Domain
 from lipray.space.objects import Objects
 from lipray.space.parameters import Choice
@@ -82,11 +86,12 @@ class Settings(SearchOptions):
             return max(self.best_possible or 0.0, 0.0)
         return None if self.best_possible is None else self.sign * self.best_possible
 
-    @property
-    def sigma_is_known(self) -> bool:
-        """Whether a fit's residuals are in units of their measurements' standard deviations."""
-        curves = self.launch.get("curves", ()) if isinstance(self.launch, dict) else ()
-        return any(curve["sigma"] is not None for curve in curves)
+    @cached_property
+    def misfit(self) -> Misfit | None:
+        """How a fit's results are read. A program has divided its residuals by sigma itself."""
+        sigmas = [self.sigma, *(curve["sigma"] for curve in launched_curves(self.launch))]
+        loss = Loss(self.loss, sigma_is_known=any(sigmas))
+        return misfit_of(self.data, self.on, self.sigma, loss) if self.residuals else None
 
     @cached_property
     def rules(self) -> Rules:
@@ -161,6 +166,9 @@ def checked_settings(space: SpaceLike, direction: str | None, options: Mapping[s
     given = checked(SearchOptions, options)
     method = resolve_method(given.get("method", _DEFAULTS.method))
     x0 = [space.read_inside(x, "x0", on_steps=True) for x in starting_points(given.get("x0", []), space)]
+    refuse_unlike_labels(options)
+    if "data" in given:
+        given["residuals"] = True
     given.setdefault("seed", secrets.randbits(32))
     given["method"] = describe_method(method)
     given["x0"] = [space.to_list(x) for x in x0]
@@ -230,6 +238,9 @@ def _check_proof(settings: Settings) -> None:
 
 
 def _check_fit(settings: Settings) -> None:
+    of_fits = [name for name in ("on", "sigma", "loss") if getattr(settings, name) != getattr(_DEFAULTS, name)]
+    if settings.misfit is None and of_fits:
+        raise ValueError(f"{of_fits[0]} is an option of fits. Give data, or residuals, or drop {of_fits[0]}.")
     if settings.residuals and settings.direction == "maximize":
         raise ValueError("residuals=True minimises a sum of squares, so it cannot maximise. Drop one of the two.")
     if settings.starts is not None and not settings.residuals:

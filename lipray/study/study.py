@@ -156,12 +156,13 @@ class Study:
     ) -> Trial:
         """Record a number, a dict with "value" and metrics, a `lipray.Infeasible` or a `lipray.Pruned`.
 
-        NaN or None fails the trial. A fit is told its residuals, and a study with goals a dict with their names.
+        NaN or None fails the trial. A fit is told its residuals, or with `data` the model's values, and a study with
+        goals a dict with their names.
         `x` is the point as it was really run. `replace` corrects an earlier result; the same one again is ignored.
         `seconds` say how long it ran, where that is not the time from ask to tell.
         """
         settings = self._gate.settings
-        measured = read_returned(value, residuals=settings.residuals, goals=settings.goal_names)
+        measured = read_returned(value, residuals=settings.misfit, goals=settings.goal_names)
         return self._finish(trial, measured, x, replace, seconds)
 
     def fail(

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import lipray
-from lipray.runtime.programs.fitted import fitted_curves
+from lipray.results.fitted import fitted_curves
 from lipray.study.study import read_ledger
 
 QUICK = "--param x=-5:5 --method random --seed 0"

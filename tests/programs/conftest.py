@@ -1,6 +1,7 @@
 import pytest
 
 from lipray import Float
+from lipray.results.misfit import Misfit
 from lipray.runtime.evaluation import Job, evaluate
 from lipray.runtime.programs.program import Program
 
@@ -28,7 +29,8 @@ def call(folder):
     """Evaluates trial 3 once. With `again`, it is a later attempt at that trial."""
 
     def run(program, again=False, **x):
-        job = Job(3, x or {"x": 0.5}, 77, str(folder), first_attempt=not again, residuals=program.is_fit)
+        misfit = Misfit() if program.is_fit else None
+        job = Job(3, x or {"x": 0.5}, 77, str(folder), first_attempt=not again, residuals=misfit)
         return evaluate(program, job, "test").measurement
 
     return run

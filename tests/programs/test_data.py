@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lipray import LiprayWarning
-from lipray.runtime.programs.fitted import CURVES, fitted_curves
+from lipray.results.fitted import CURVES, fitted_curves
 
 pytestmark = pytest.mark.filterwarnings("error::lipray.LiprayWarning", "ignore:.*is in per cent")
 

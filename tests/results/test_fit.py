@@ -11,10 +11,8 @@ import lipray
 from fitting import COVARIANCE, ERRORS, LEAST, MEASURED, SPACE, TIMES, TRUTH, fitted, misfit, wave
 from lipray import Choice, Float, Int
 from lipray.models.jacobian import Jacobian
-from lipray.results.fit import fit_of
 from lipray.results.fit_errors import spread_of
 from lipray.results.fit_wording import fit_lines, fit_remarks
-from lipray.space.space import Space
 
 pytestmark = pytest.mark.filterwarnings("error:The method .* raised", "error::RuntimeWarning")
 
@@ -136,8 +134,7 @@ def test_a_steep_parameter_does_not_make_a_shallow_one_undetermined():
 
 
 def fit_with_sigma(sigma, rows=slice(None)):
-    result = fitted(lambda x: misfit(x)[rows] / sigma, x0=TRUTH)
-    return fit_of(result.trials, result.best_trial, Space(SPACE), sigma_is_known=True)
+    return fitted(lambda x: misfit(x)[rows], sigma=sigma, x0=TRUTH).fit
 
 
 @pytest.mark.parametrize(("sigma", "remark"), [(0.2, "sigma may be too large"), (0.02, ""), (0.002, "is too small")])
