@@ -92,11 +92,11 @@ def _settings(cell: Cell) -> list[Any]:
 
 
 def _inputs(problem_text: str, seed: int, data: Folder | None) -> list[Any]:
-    """The problem's space and the contents of its files."""
+    """The problem's space, the contents of its files, and its related studies."""
     try:
         problem = make_problem(problem_text, seed, data)
     except (Exception, SystemExit):  # The cell will crash in the same way, and say why.
         return []
     parameters = problem.space.values() if isinstance(problem.space, Mapping) else ()
     fields = [repr([getattr(each, name, None) for name in _PARAMETER_FIELDS]) for each in parameters]
-    return [fields, [file_digest(path) for path in problem.files]]
+    return [fields, [file_digest(path) for path in problem.files], problem.related]

@@ -45,7 +45,7 @@ class Run(Cell):
 
     Attributes:
         value: the exact value at the recommended point: a method's `result.x`, a peer's best observed point.
-            None if there is no feasible one.
+            None if there is no feasible one. Where the problem has a `test`, it is the value of that.
         cpu_seconds: the solver's own time, without the objective's.
         trace: (evaluation, round, exact value) for each point that looked best so far.
         gap: a method's gap, if it was given `lipschitz`, `tolerance` or `gap`; `gap_kind` says what it rests on.
@@ -115,8 +115,11 @@ def run_cell(cell: Cell, data: Folder | None = None) -> Run:
             value = task.trace[-1][2] if task.trace else None
             if answer is not None:
                 known |= {"gap": answer.gap, "gap_kind": answer.gap_kind, "notes": answer.notes or {}}
-            if answer is not None and answer.x is not None:
-                value = problem.exact(answer.x)[0]
+            recommended = None if answer is None else answer.x
+            if problem.test and task.trace:
+                value = problem.test(problem.active(task.best_point if recommended is None else recommended))
+            elif recommended is not None:
+                value = problem.exact(recommended)[0]
         known |= {"trace": task.trace, "front_trace": task.front_trace}
         return Run(**known, value=value, evaluations=task.evaluations, rounds=task.round)
     except (Exception, SystemExit):

@@ -1,14 +1,15 @@
 """A problem as a solver sees it. Every evaluation of every solver is counted and recorded here."""
 
+import heapq
+import itertools
 import math
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from lipray_bench.problems.parameters import value_at
-from lipray_bench.problems.problem import Array, Observation, Problem
+from lipray_bench.problems.problem import Array, Clock, Observation, Problem
 
 INFEASIBLE_PENALTY = 1e6
 
@@ -26,6 +27,18 @@ class Answer(NamedTuple):
     notes: dict[str, Any] | None = None
 
 
+class Searcher(Protocol):
+    """A solver that `Task.run` drives. `trial` is whatever it knows a trial by, and `seconds` how long that has run."""
+
+    def ask(self, time_left: float) -> tuple[Any, Any] | None:
+        """A trial and its point, or None to leave the worker idle until the next result."""
+
+    def stops(self, trial: Any, step: int, value: float, seconds: float) -> bool:
+        """Whether a training ends at this step, which is not its last."""
+
+    def tell(self, trial: Any, value: float, seconds: float) -> None: ...
+
+
 class Task:
     """Call it with a vector inside `bounds`, or give `evaluate` a point of `space`, until the run is ended for you.
 
@@ -40,6 +53,8 @@ class Task:
         rng: a generator made from `seed`, for the solver's own use.
         evaluations: how many are spent. With curves, that is the steps so far in full trainings, rounded up.
         round: how many evaluations lie end to end so far; less than `evaluations` if some ran side by side.
+        clock: the seconds and the workers of a run on the clock, or None. Such a run goes through `run`.
+        cheap, related, features: as in `Problem`.
     """
 
     def __init__(self, problem: Problem, budget: int, seed: int, good_enough: float = -math.inf) -> None:
@@ -52,6 +67,10 @@ class Task:
         self.is_active = problem.is_active
         self.start = problem.start
         self.steps = problem.steps
+        self.clock = problem.clock
+        self.cheap = problem.cheap
+        self.related = problem.related
+        self.features = problem.features
         self.budget = budget
         self.seed = seed
         self.rng = np.random.default_rng([seed, 2])
@@ -61,7 +80,9 @@ class Task:
         self.objective_seconds = 0.0
         self.trace: list[tuple[int, int, float]] = []
         self.front_trace: list[list[float]] = []
+        self.best_point: Any = None
         self._problem = problem
+        self._running = False
         self._good_enough = good_enough
         self._noise = np.random.default_rng([seed, 1])
         self._best_seen = math.inf
@@ -97,7 +118,7 @@ class Task:
             margins = np.append(seen.margins, [margin(x) for margin in self._problem.rules.values()])
             seen = seen._replace(margins=margins)
         if (seen.margins <= 0).all():
-            self._record(seen.value, seen.exact)
+            self._record(x, seen.value, seen.exact)
         self.objective_seconds += time.process_time() - started
         return seen
 
@@ -114,13 +135,57 @@ class Task:
             self._spend(1)
             value = problem.distort(exact, self._noise) if problem.distort else exact
             if step == self.steps:
-                self._record(value, exact)
+                self._record(x, value, exact)
             yield value
+
+    def run(self, searcher: Searcher) -> None:
+        """Keep the clock's workers busy until its time or the budget is spent. Only what ends in time counts."""
+        self._running = True
+        clock = self.clock or Clock(math.inf)
+        now = 0.0
+        order = itertools.count()
+        # For each busy worker: when its next step ends, and what is needed to take that step.
+        busy: list[tuple[float, int, float, Any, Iterator[tuple[int, float]], list[float]]] = []
+
+        def think(call: Any, *arguments: Any) -> Any:
+            nonlocal now
+            started = time.process_time()
+            answer = call(*arguments)
+            now += time.process_time() - started if clock.thinking else 0.0
+            return answer
+
+        while not self.over:
+            while len(busy) < clock.workers and now < clock.seconds:
+                if (asked := think(searcher.ask, clock.seconds - now)) is None:
+                    break
+                trial, x = asked
+                times = self._times(x)
+                heapq.heappush(busy, (now + times[0], next(order), now, trial, enumerate(self.train(x), 1), times))
+            if not busy or busy[0][0] > clock.seconds:
+                return
+            due, number, began, trial, training, times = heapq.heappop(busy)
+            now = max(now, due)
+            step, value = next(training)
+            if step == self.steps:
+                think(searcher.tell, trial, value, times[-1])
+            elif not think(searcher.stops, trial, step, value, times[step - 1]):
+                heapq.heappush(busy, (began + times[step], number, began, trial, training, times))
+
+    def _times(self, x: Any) -> list[float]:
+        """The seconds from a trial's start to the end of each step. Without a clock, a step takes one."""
+        if self.clock is None or self._problem.cost is None:
+            return np.arange(1.0, self.steps + 1).tolist()
+        started = time.process_time()
+        times = self.clock.overhead + np.atleast_1d(self._problem.cost(self._problem.active(self._inside(x))))
+        self.objective_seconds += time.process_time() - started
+        return times.tolist()
 
     def _inside(self, x: Any) -> Any:
         return dict(x) if isinstance(self.space, Mapping) else np.clip(x, *self.bounds.T)
 
     def _spend(self, steps: int, in_round: int | None = None) -> None:
+        if self.clock and not self._running:
+            raise ValueError("On the clock, a solver hands its ask and tell to task.run.")
         if self.over or steps > self.steps_left:
             raise Finished
         self.steps_left -= steps
@@ -128,13 +193,14 @@ class Task:
         self.evaluations = self.budget - self.steps_left // self.steps
         self.round = self.round + self.evaluations - before if in_round is None else in_round
 
-    def _record(self, value: Any, exact: Any) -> None:
+    def _record(self, x: Any, value: Any, exact: Any) -> None:
         if self.goals:
             earlier = np.reshape(self.front_trace, (-1, 1 + len(self.goals)))[:, 1:]
             if np.isfinite(value).all() and not (earlier <= exact).all(axis=1).any():
                 self.front_trace.append([self.evaluations, *exact.tolist()])
         elif -math.inf < value < self._best_seen:
             self._best_seen = value
+            self.best_point = x
             self.trace.append((self.evaluations, self.round, exact))
 
     def __call__(self, vector: Array) -> float:
@@ -151,5 +217,4 @@ class Task:
         """The point of `space` for a vector inside `bounds`."""
         if not isinstance(self.space, Mapping):
             return vector
-        places = np.clip(vector, 0, 1).tolist()
-        return {name: value_at(place, p) for (name, p), place in zip(self.space.items(), places, strict=True)}
+        return self._problem.point_at(np.clip(vector, 0, 1).tolist())

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lipray_bench import spec
-from lipray_bench.problems import fits, published_designs, trade_offs, untidy, wrappers, yahpo
+from lipray_bench.problems import fits, lists, published_designs, related, timed, trade_offs, untidy, wrappers, yahpo
 from lipray_bench.problems.bbob import PAIRS, bbob, mixed_integer_bbob, paired_bbob
 from lipray_bench.problems.data import Folder
 from lipray_bench.problems.design import DESIGNS, sizing
@@ -19,6 +19,7 @@ from lipray_bench.problems.learners import LEARNER_TASKS, slow_starter
 from lipray_bench.problems.problem import Problem
 from lipray_bench.problems.reactions import REACTIONS
 from lipray_bench.problems.rover import rover
+from lipray_bench.problems.trainings import TRAININGS
 from lipray_bench.problems.tuning import TUNING_TASKS
 
 BBOB = {f"bbob-{number}": functools.partial(bbob, number) for number in range(1, 25)}
@@ -29,6 +30,7 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
     "rover": rover,
     **TUNING_TASKS,
     **LEARNER_TASKS,
+    **TRAININGS,
     "slow-starter": slow_starter,
     **yahpo.SCENARIOS,
     **DESIGNS,
@@ -36,6 +38,7 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
     "g-problem": published_designs.g_problem,
     "cec-design": published_designs.cec_design,
     **REACTIONS,
+    "material-list": lists.materials,
     "nist-fit": fits.nist,
     "more-wild-fit": fits.more_wild,
     **BBOB,
@@ -47,10 +50,18 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
 Wrapper = Callable[[Problem, Any, np.random.Generator], Problem]
 # In the order in which they apply. "low" takes "high" too.
 WRAPPERS: dict[str, Wrapper] = {
+    "time": timed.for_the_time_of,
+    "seconds": timed.for_seconds,
+    "workers": timed.on_workers,
+    "overhead": timed.with_overhead,
+    "thinking": timed.with_thinking,
+    "related": related.with_related,
+    "mislead": related.misleading,
     "low": wrappers.boxed,
     "shift": wrappers.shifted,
     "rotate": wrappers.rotated,
     "embed": wrappers.embedded,
+    "candidates": lists.as_a_list,
     "idle": untidy.with_idle_floats,
     "integer": untidy.with_integer,
     "switch": untidy.with_switch,
@@ -62,10 +73,10 @@ WRAPPERS: dict[str, Wrapper] = {
     "digits": wrappers.rounded,
     "fail": untidy.failing,
 }
-WRAPPER_OPTIONS = ("low", "high", *list(WRAPPERS)[1:])
-_FLAGS = ("shift", "rotate", "integer", "switch")
+WRAPPER_OPTIONS = (*WRAPPERS, "high")
+_FLAGS = ("thinking", "shift", "rotate", "integer", "switch")
 # A problem that takes an option of one of these names keeps it.
-_YIELDING = ("idle", "integer", "switch", "cut", "median_noise", "fail")
+_YIELDING = WRAPPERS.keys() - {"low", "shift", "rotate", "embed", "noise", "range_noise", "relative_noise", "digits"}
 _FOR_SEVERAL_GOALS = ("idle", "integer", "switch", "cut", "noise", "median_noise", "fail")
 
 _ANY_DIMENSION = [
@@ -85,6 +96,7 @@ SUITES = {
     "learners": list(LEARNER_TASKS),
     **yahpo.SUITES,
     "reactions": list(REACTIONS),
+    "materials": [f"material-list,name={name}" for name in lists.MATERIALS],
     "nist": [f"nist-fit,name={name}" for name in fits.NIST_MODELS],
     "more-wild": [f"more-wild-fit,name={name}" for name in fits.MORE_WILD_NAMES],
     "design": list(DESIGNS),

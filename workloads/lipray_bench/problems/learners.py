@@ -60,6 +60,7 @@ def slow_starter(seed: int, steps: int = 30) -> Problem:
     """Learning curves on which the best rate trails a tenfold one for the first third of the training.
 
     A higher rate forgets the initial loss sooner, and settles at a higher floor. The seed picks the best rate.
+    Less dropout makes a step dearer.
     """
     best_rate = 10 ** np.random.default_rng(seed).uniform(-3.5, -2.5)
     progress = np.arange(1, count("steps", steps, 3) + 1) / steps
@@ -73,4 +74,5 @@ def slow_starter(seed: int, steps: int = 30) -> Problem:
 
     space = {"rate": lipray.Float(1e-5, 1, log=True), "dropout": lipray.Float(0, 0.8)}
     argmin = {"rate": best_rate, "dropout": 0.2}
-    return Problem(lambda x: curve(x)[-1], space, optimum=0.1, argmin=argmin, curve=curve, steps=steps)
+    problem = Problem(lambda x: curve(x)[-1], space, optimum=0.1, argmin=argmin, curve=curve, steps=steps)
+    return replace(problem, cost=lambda x: progress * 100 ** (1 - x["dropout"]), cheap={"dropout": 0.8})

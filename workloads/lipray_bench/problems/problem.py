@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from lipray_bench.problems.parameters import as_parameter, value_at
 
 Array = NDArray[np.float64]
 
@@ -29,6 +31,22 @@ class GoalScale(NamedTuple):
     best: Array
     median: Array
     reference: Array
+
+
+class Clock(NamedTuple):
+    """Simulated time. Each trial takes `overhead` seconds more. With `thinking`, the solver's CPU time counts."""
+
+    seconds: float
+    workers: int = 1
+    overhead: float = 0.0
+    thinking: bool = False
+
+
+class Earlier(NamedTuple):
+    """A finished study of a related problem: the active parameters of each trial, and its value."""
+
+    points: list[dict[str, Any]]
+    values: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +75,13 @@ class Problem:
         files: the data that the problem read. A stored cell is stale when one of them changes.
         goals: the names of two or more outputs to minimise. The function returns a dict of them and the margins.
         goal_scale: what those outputs are measured against. `make_problem` finds it if it is not given.
+        cost: the seconds that an evaluation takes; with a curve, the seconds up to each step.
+        cheap: the values at which the parameters that decide the cost make it least.
+        clock: the time and the workers that a run has.
+        test: the value on fresh data, by which the recommended point is judged.
+        relatives: the functions of similar problems on the same space, by name.
+        related: studies of some of those, which solvers may learn from.
+        features: for some choices, an array with a row that describes each value.
     """
 
     function: Callable[[Any], Any]
@@ -83,6 +108,13 @@ class Problem:
     files: Sequence[Any] = ()
     goals: tuple[str, ...] = ()
     goal_scale: GoalScale | None = None
+    cost: Callable[[Any], float | Array] | None = None
+    cheap: Mapping[str, Any] = field(default_factory=dict)
+    clock: Clock | None = None
+    test: Callable[[Any], float] | None = None
+    relatives: Mapping[str, Callable[[Any], float]] = field(default_factory=dict)
+    related: Sequence[Earlier] = ()
+    features: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
@@ -98,6 +130,12 @@ class Problem:
     def random_points(self, count: int, seed: int) -> Array:
         low, high = self.bounds.T
         return np.random.default_rng(seed).uniform(low, high, (count, self.dimension))
+
+    def point_at(self, places: Sequence[float]) -> Any:
+        """The point of `space` that lies so far along each axis, from 0 to 1."""
+        if isinstance(self.space, Mapping):
+            return dict(zip(self.space, map(value_at, places, self.space.values()), strict=True))
+        return np.array(list(map(value_at, places, self.space)))
 
     def is_active(self, name: str, x: Mapping[str, Any]) -> bool:
         """Whether a parameter has an effect, given the active parameters before it."""
@@ -168,3 +206,18 @@ class Problem:
         """An evaluation as lipray is told it. The margins of `rules`, which come last, are left out."""
         numbers = np.append(value, margins).tolist()
         return dict(zip([*(self.goals or ["value"]), *self.constraints], numbers, strict=False))
+
+
+def conditional_space(problem: Problem) -> Any:
+    """The problem's space, with its conditions as lipray's `when`."""
+    if not problem.conditions:
+        return problem.space
+    space: dict[str, Any] = dict(problem.space)  # type: ignore[arg-type]
+    for name, needed in problem.conditions.items():
+        when = " and ".join(_is_among(parent, values) for parent, values in needed.items())
+        space[name] = replace(as_parameter(space[name]), when=when)
+    return space
+
+
+def _is_among(name: str, values: Any) -> str:
+    return f"`{name}` in {tuple(values)!r}" if len(values) > 1 else f"`{name}` == {values[0]!r}"

@@ -20,13 +20,14 @@ CEC_NUMBERS = (3, *range(13, 20), 21, 24, 25, 27, 28, 29, 32)
 
 _TOLERANCE = 1e-4
 _SAMPLE = 200
+_INSTALL = {"pymoo.problems": "pymoo", "bocode": "torch pandas && pip install --no-deps bocode"}
 
 
-def _package(name: str, install: str) -> Any:
+def package(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ValueError(f"it needs a package ({error}). Run: pip install {install}") from error
+        raise ValueError(f"it needs a package ({error}). Run: pip install {_INSTALL[name]}") from error
 
 
 def _problem(
@@ -55,7 +56,7 @@ def _parameter(bounds: tuple[float, float], kind: Any) -> Any:
 
 
 def g_problem(number: int, scaled: bool = False) -> Problem:
-    source = _package("pymoo.problems", "pymoo").get_problem(f"g{number}")
+    source = package("pymoo.problems").get_problem(f"g{number}")
     sample = np.random.default_rng(0).uniform(source.xl, source.xu, (_SAMPLE, source.n_var))
     return _problem(
         lambda points: np.hstack(source.evaluate(points, return_values_of=["F", "G"])),
@@ -67,7 +68,7 @@ def g_problem(number: int, scaled: bool = False) -> Problem:
 
 
 def cec_design(number: int, scaled: bool = False) -> Problem:
-    source = _package("bocode", "torch pandas && pip install --no-deps bocode").get_problem(f"CEC2020_p{number}")()
+    source = package("bocode").get_problem(f"CEC2020_p{number}")()
     import torch
 
     def outputs(points: Array) -> Array:

@@ -7,12 +7,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import lipray
-from lipray_bench.problems.data import Folder, data_file
+from lipray_bench import spec
+from lipray_bench.problems.data import Folder, data_file, file_digest
 from lipray_bench.problems.problem import Problem
 
 
-def reaction(table: str, data: Folder | None = None) -> Problem:
-    """Each factor is a choice among the levels in the table. A combination that was never measured fails."""
+def reaction(table: str, data: Folder | None = None, substrate: int | None = None) -> Problem:
+    """Each factor is a choice among the levels in the table. A combination that was never measured fails.
+
+    `substrate` holds the first factor at its level of that number, from 1. The other levels are its relatives.
+    """
     path = data_file(data, "reactions", f"{table}.csv")
     with path.open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
@@ -22,12 +26,20 @@ def reaction(table: str, data: Folder | None = None) -> Problem:
     values = {tuple(_level(row[name]) for name in factors): -float(row["yield"]) for row in rows}
     columns = zip(*values, strict=True)
     space = {name: _choice(set(levels)) for name, levels in zip(factors, columns, strict=True)}
-    best = min(values, key=values.__getitem__)
 
-    def function(x: Mapping[str, Any]) -> float:
-        return values.get(tuple(x[name] for name in factors), math.nan)
+    def lookup(held: dict[str, Any], x: Mapping[str, Any]) -> float:
+        return values.get(tuple({**x, **held}[name] for name in factors), math.nan)
 
-    return Problem(function, space, optimum=values[best], argmin=dict(zip(factors, best, strict=True)), files=[path])
+    held: dict[str, Any] = {}
+    relatives = {}
+    if substrate is not None:
+        levels = list(space.pop(factors[0]).values)
+        held = {factors[0]: levels.pop(spec.one_of("substrate", substrate, range(1, len(levels) + 1)) - 1)}
+        relatives = {f"{file_digest(path)} {level}": functools.partial(lookup, {factors[0]: level}) for level in levels}
+    best = min((key for key in values if not held or key[0] == held[factors[0]]), key=values.__getitem__)
+    argmin = {name: level for name, level in zip(factors, best, strict=True) if name in space}
+    function = functools.partial(lookup, held)
+    return Problem(function, space, optimum=values[best], argmin=argmin, files=[path], relatives=relatives)
 
 
 def _level(text: str) -> str | float:

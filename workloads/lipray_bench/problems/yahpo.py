@@ -1,10 +1,7 @@
 """YAHPO Gym (Pfisterer and others, 2022): networks that predict the error rates of real tuning runs."""
 
-import contextlib
 import functools
-import hashlib
 import json
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,9 +11,8 @@ import numpy as np
 
 import lipray
 from lipray_bench import spec
-from lipray_bench.problems.data import Folder, data_file, file_digest
+from lipray_bench.problems.data import Folder, data_file, file_digest, kept
 from lipray_bench.problems.goals import with_goal_scale
-from lipray_bench.problems.parameters import value_at
 from lipray_bench.problems.problem import Array, Problem
 
 FILES = ("config_space.json", "columns.json", "encoding.json", "model.onnx")
@@ -30,6 +26,21 @@ _AS_LOSS = {
     **_AS_ERROR_RATE,
     **dict.fromkeys(("bac", "auc", "f1", "val_balanced_accuracy", "test_balanced_accuracy"), (1, -1)),
 }
+
+# What a user would name as the cheap end of each parameter that decides the cost.
+CHEAP = {
+    "batch_size": 512,
+    "max_units": 64,
+    "num_layers": 1,
+    "nrounds": 7,
+    "max_depth": 1,
+    "xgboost_nrounds": 7,
+    "xgboost_max_depth": 1,
+    "ranger_num_trees": 1,
+    "aknn_ef": 7,
+    "aknn_ef_construction": 7,
+}
+SHORTEST_TRAINING = 1e-3
 
 
 class Surrogate:
@@ -54,6 +65,13 @@ class Surrogate:
     def error_rates(self, task: str, points: Sequence[Mapping[str, Any]]) -> Array:
         metric = next(name for name in self.metrics if name in _AS_ERROR_RATE)
         return self.losses(task, points, [metric])[:, 0]
+
+    def error_rate(self, task: str, x: Mapping[str, Any]) -> float:
+        return self.error_rates(task, [x])[0]
+
+    def seconds(self, task: str, points: Sequence[Mapping[str, Any]]) -> Array:
+        metric = "timetrain" if "timetrain" in self.metrics else "time"
+        return np.maximum(self.losses(task, points, [metric])[:, 0], SHORTEST_TRAINING)
 
     def losses(self, task: str, points: Sequence[Mapping[str, Any]], names: Sequence[str]) -> Array:
         """A column for each named metric. Each point holds its active parameters, and may set a fidelity."""
@@ -108,15 +126,39 @@ def yahpo(
         raise ValueError("give one of goals and curves.")
     if goals is not None:
         return replace(_trade_off(surrogate, instance, str(goals)), files=files)
-    error_rates = functools.partial(surrogate.error_rates, instance)
-    problem = Problem(lambda x: error_rates([x])[0], surrogate.space, conditions=surrogate.conditions, files=files)
-    problem = replace(problem, best_and_median=_best_and_median(problem, error_rates, f"{digest} {task}"))
+    return _error_rate(surrogate, instance, curves, files, digest)
+
+
+@functools.cache
+def _error_rate(surrogate: Surrogate, task: str, curves: bool, files: tuple[Path, ...], digest: str) -> Problem:
+    error_rates = functools.partial(surrogate.error_rates, task)
+    functions = {f"{digest} {name}": functools.partial(surrogate.error_rate, name) for name in surrogate.tasks}
+    identity = f"{digest} {task}"
+    problem = Problem(
+        functions.pop(identity),
+        surrogate.space,
+        conditions=surrogate.conditions,
+        files=files,
+        cost=lambda x: surrogate.seconds(task, [x]),
+        cheap={name: value for name, value in CHEAP.items() if name in surrogate.space},
+        relatives=functions,
+    )
+    problem = replace(problem, best_and_median=_best_and_median(problem, error_rates, identity))
     if not curves:
         return problem
     if "epoch" not in surrogate.full_fidelity:
         raise ValueError("only lcbench has curves.")
     epochs = range(FIRST_EPOCH, surrogate.full_fidelity["epoch"] + 1)
-    return replace(problem, curve=lambda x: error_rates([x | {"epoch": epoch} for epoch in epochs]), steps=len(epochs))
+
+    def by_epoch(x: dict[str, Any]) -> list[dict[str, Any]]:
+        return [x | {"epoch": epoch} for epoch in epochs]
+
+    return replace(
+        problem,
+        curve=lambda x: error_rates(by_epoch(x)),
+        cost=lambda x: np.maximum.accumulate(surrogate.seconds(task, by_epoch(x))),
+        steps=len(epochs),
+    )
 
 
 @functools.cache
@@ -132,24 +174,15 @@ def _trade_off(surrogate: Surrogate, task: str, goals: str) -> Problem:
 
 
 def _best_and_median(problem: Problem, error_rates: Any, identity: str) -> tuple[float, float]:
-    """Of fixed random configurations. They take seconds, so the user's cache folder keeps the two figures."""
-    space: Any = problem.space
-    rows = np.random.default_rng(0).random((RANDOM_CONFIGURATIONS, len(space)))
+    """Of fixed random configurations."""
+    rows = np.random.default_rng(0).random((RANDOM_CONFIGURATIONS, problem.dimension))
 
     def values(rows: Array) -> Array:
-        points = (dict(zip(space, map(value_at, row, space.values()), strict=True)) for row in rows.tolist())
-        return error_rates([problem.active(x) for x in points])
+        return error_rates([problem.active(problem.point_at(row)) for row in rows.tolist()])
 
     # A few of the values stand for the code that gives them.
-    key = hashlib.sha256(f"{identity} {len(rows)} {values(rows[:8]).tolist()}".encode()).hexdigest()
-    kept = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "lipray", f"yahpo-{key[:24]}.json")
-    with contextlib.suppress(OSError, ValueError):
-        best, median = json.loads(kept.read_text(encoding="utf-8"))
-        return best, median
-    best, median = np.quantile(values(rows), [0, 0.5]).tolist()
-    with contextlib.suppress(OSError):
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        kept.write_text(json.dumps([best, median]), encoding="utf-8")
+    identity = f"{identity} {len(rows)} {values(rows[:8]).tolist()}"
+    best, median = kept("yahpo", identity, lambda: np.quantile(values(rows), [0, 0.5]).tolist())
     return best, median
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import lipray.methods
 from lipray_bench import spec
 from lipray_bench.problems import Problem
-from lipray_bench.solvers import fitters, optimistic, peers, samplers, turbo
+from lipray_bench.solvers import fitters, frugal, lab, optimistic, peers, samplers, transfer, turbo
 from lipray_bench.solvers.methods import MethodSolver
 from lipray_bench.task import Answer, Task
 
@@ -21,8 +21,15 @@ class FunctionSolver(NamedTuple):
     options: dict[str, Any]
     needs_residuals: bool = False
     handles_goals: bool = True
+    on_the_clock: bool = True
+    needs: str | None = None
 
     def check(self, problem: Problem, budget: int) -> None:
+        if problem.clock and not self.on_the_clock:
+            able = ", ".join(name for name, peer in PEERS.items() if peer.on_the_clock)
+            raise ValueError(f"it does not run on the clock. These peers do: {able}.")
+        if self.needs and not getattr(problem, self.needs):
+            raise ValueError(f"it needs a problem with {self.needs!r}.")
         if problem.goals and not self.handles_goals:
             raise ValueError("it takes one value, and the problem has several goals. Try optuna-tpe or optuna-nsga2.")
         if self.needs_residuals and not problem.residuals:
@@ -57,6 +64,8 @@ class Peer(NamedTuple):
     install: str = "'lipray[bench]'"
     needs_residuals: bool = False
     handles_goals: bool = False
+    on_the_clock: bool = False
+    needs: str | None = None  # a field of the problem
 
     @property
     def installed(self) -> bool:
@@ -82,10 +91,19 @@ PEERS = {
     "cobyqa": Peer(peers.cobyqa),
     "cma-es": Peer(peers.cma_es, ("cma",)),
     "lq-cma-es": Peer(peers.lq_cma_es, ("cma",)),
-    "optuna-tpe": Peer(samplers.optuna_tpe, ("optuna",), handles_goals=True),
+    "optuna-tpe": Peer(samplers.optuna_tpe, ("optuna",), handles_goals=True, on_the_clock=True),
     "optuna-nsga2": Peer(samplers.optuna_nsga2, ("optuna",), handles_goals=True),
     "optuna-gp": Peer(samplers.optuna_gp, ("optuna", "torch"), handles_goals=True),
     "smac": Peer(samplers.smac, ("smac", "ConfigSpace", "sklearn"), "smac"),
+    "cfo": Peer(frugal.cfo, ("flaml",), on_the_clock=True),
+    "blendsearch": Peer(frugal.blendsearch, ("flaml", "optuna"), on_the_clock=True),
+    "asha": Peer(
+        samplers.asha, ("ray", "optuna", "pandas", "pyarrow"), "'ray[tune]'", on_the_clock=True, needs="curve"
+    ),
+    "syne-quantiles": Peer(transfer.quantiles, ("syne_tune", "xgboost"), "syne-tune", needs="related"),
+    "syne-zero-shot": Peer(transfer.zero_shot, ("syne_tune", "xgboost"), "syne-tune", needs="related"),
+    "baybe": Peer(lab.baybe, ("baybe", "botorch"), "baybe"),
+    "sklearn-gp": Peer(lab.sklearn_gp, ("sklearn",), needs="features"),
     "dfo-ls": Peer(fitters.dfo_ls, ("dfols", "scipy"), "DFO-LS", needs_residuals=True),
     "least-squares": Peer(fitters.least_squares, needs_residuals=True),
     "ngopt": Peer(peers.ngopt, ("nevergrad",)),
@@ -124,7 +142,8 @@ def make_solver(text: str) -> MethodSolver | FunctionSolver | Instrument:
         raise ValueError(f"{name!r} is neither a lipray method nor a function that takes a lipray_bench.Task.")
     spec.check_options(name, solve, options, skip=1)
     if name in PEERS:
-        return FunctionSolver(solve, options, PEERS[name].needs_residuals, PEERS[name].handles_goals)
+        peer = PEERS[name]
+        return FunctionSolver(solve, options, peer.needs_residuals, peer.handles_goals, peer.on_the_clock, peer.needs)
     return FunctionSolver(solve, options)
 
 

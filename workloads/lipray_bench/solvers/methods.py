@@ -8,15 +8,17 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 import lipray
 from lipray_bench import spec
 from lipray_bench.problems import Problem
-from lipray_bench.problems.parameters import as_parameter
+from lipray_bench.problems.problem import Earlier, conditional_space
 from lipray_bench.task import Answer, Finished, Task
 
 STUDY_OPTIONS = ("lipschitz", "noise", "confidence", "tolerance", "min_volume")
 # A method that has a setting of one of these names keeps it.
-_YIELDING = ("batch", "screen", "flat", "residuals", "prune", "one_limit")
+_YIELDING = ("batch", "screen", "flat", "residuals", "prune", "one_limit", "features", "best_points")
 FROM_THE_PROBLEM = "known"
 # How many trainings `screen` finishes.
 FINALISTS = 3
@@ -34,6 +36,8 @@ class MethodSolver:
         residuals: it is told a fit's residuals, and not only their sum of squares.
         prune: it is told each step of a training, and may stop that.
         one_limit: the constraints on outputs are given as one, `max(...) <= 0`.
+        features: it is told the features of the problem's choices.
+        best_points: it starts from the best point of each related study, and is told no more of them.
     """
 
     method: Any
@@ -46,6 +50,8 @@ class MethodSolver:
     residuals: bool = True
     prune: bool = True
     one_limit: bool = False
+    features: bool = True
+    best_points: bool = False
 
     @classmethod
     def from_options(cls, name: str, settings: Any, options: dict[str, Any]) -> "MethodSolver":
@@ -80,17 +86,27 @@ class MethodSolver:
             options["x0"] = problem.start
         if problem.residuals and self.residuals:
             options["residuals"] = True
-        if self.screen:
-            options["budget"] = _screened(self.screen, problem.steps, budget)
-        elif self._prunes(problem):
-            options["step_budget"] = budget * problem.steps
-        else:
-            options["budget"] = budget
         space = problem.space if self.flat else conditional_space(problem)
-        return lipray.Study(space, seed=seed, method=self.method, **options)
+        if self.features and problem.features:
+            space = space | {name: dataclasses.replace(space[name], features=f) for name, f in problem.features.items()}
+        if problem.related and self.best_points:
+            best = [points[int(np.argmin(values))] for points, values in problem.related]
+            options["x0"] = [x for k, x in enumerate(best) if x not in best[:k]]
+        elif problem.related:
+            options["related"] = [_as_result(space, earlier) for earlier in problem.related]
+        return lipray.Study(space, seed=seed, method=self.method, **options, **self._budget(problem, budget))
+
+    def _budget(self, problem: Problem, budget: int) -> dict[str, Any]:
+        if problem.clock:
+            return {"time_limit": problem.clock.seconds}
+        if self.screen:
+            return {"budget": _screened(self.screen, problem.steps, budget)}
+        return {"step_budget": budget * problem.steps} if self._prunes(problem) else {"budget": budget}
 
     def check(self, problem: Problem, budget: int) -> None:
         """Raise what the study would raise at its start."""
+        if problem.clock and (self.batch or self.screen or self.pending > 1):
+            raise ValueError("on the clock, the problem's workers take the place of pending, batch and screen.")
         if self.batch and self._prunes(problem):
             raise ValueError("trainings that may be stopped do not run in batches. Use pending, or prune=false.")
         with warnings.catch_warnings(action="ignore"), self.study(problem, budget, 0):
@@ -103,7 +119,9 @@ class MethodSolver:
                 _screen(study, task, self.screen)
                 return None
             with contextlib.suppress(Finished):
-                if self._prunes(problem):
+                if problem.clock:
+                    task.run(_OnTheClock(study, self.prune))
+                elif self._prunes(problem):
                     _train(study, task, self.pending)
                 else:
                     self._evaluate(study, task, problem)
@@ -133,19 +151,35 @@ class MethodSolver:
                 study.tell(trial, problem.outputs_by_name(*task.evaluate_goals(trial.x, due)))
 
 
-def conditional_space(problem: Problem) -> Any:
-    """The problem's space, with its conditions as lipray's `when`."""
-    if not problem.conditions:
-        return problem.space
-    space: dict[str, Any] = dict(problem.space)  # type: ignore[arg-type]
-    for name, needed in problem.conditions.items():
-        when = " and ".join(_is_among(parent, values) for parent, values in needed.items())
-        space[name] = dataclasses.replace(as_parameter(space[name]), when=when)
-    return space
+@dataclasses.dataclass
+class _OnTheClock:
+    study: "lipray.Study"
+    prune: bool
+
+    def ask(self, time_left: float) -> tuple[Any, Any] | None:
+        try:
+            trial = self.study.ask(time_left=time_left)
+        except lipray.Waiting:
+            return None
+        return None if trial is None else (trial, trial.x)
+
+    def stops(self, trial: Any, step: int, value: float, seconds: float) -> bool:
+        try:
+            if self.prune:
+                self.study.report(trial, value, step=step, seconds=seconds)
+        except lipray.Pruned:
+            return True
+        return False
+
+    def tell(self, trial: Any, value: float, seconds: float) -> None:
+        self.study.tell(trial, value, seconds=seconds)
 
 
-def _is_among(name: str, values: Any) -> str:
-    return f"`{name}` in {tuple(values)!r}" if len(values) > 1 else f"`{name}` == {values[0]!r}"
+def _as_result(space: Any, earlier: Earlier) -> "lipray.Result":
+    with lipray.Study(space, method="random", budget=len(earlier.values)) as study:
+        for x, value in zip(*earlier, strict=True):
+            study.add(x, value)
+        return study.result()
 
 
 def _ask(study: "lipray.Study", workers: int, busy: int) -> list["lipray.Trial"]:

@@ -1,11 +1,13 @@
-"""The tuners, which are given integers, choices and conditions as they are: Optuna's samplers, and SMAC."""
+"""The tuners, which are given integers, choices and conditions as they are: Optuna's samplers, ASHA, and SMAC."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -25,14 +27,27 @@ def optuna_tpe(task: Task, group: bool = False, batch: int = 1, pruner: str | No
 
     grouping = {"multivariate": True, "group": True} if group else {}
     sampler = optuna.samplers.TPESampler(seed=new_seed(task), **grouping)
-    if spec.one_of("pruner", pruner, PRUNERS) is None:
+    if spec.one_of("pruner", pruner, PRUNERS) is None and not task.clock:
         _sample(task, _study(task, sampler), spec.count("batch", batch))
     elif batch != 1:
-        raise ValueError("Give one of batch and pruner.")
-    elif pruner == "median":
-        _train(task, _study(task, sampler, optuna.pruners.MedianPruner()))
+        raise ValueError("batch goes neither with a pruner nor with the clock.")
+    elif pruner == "hyperband":
+        task.run(_Optuna(task, _study(task, sampler, optuna.pruners.HyperbandPruner(max_resource=task.steps))))
     else:
-        _train(task, _study(task, sampler, optuna.pruners.HyperbandPruner(max_resource=task.steps)))
+        rule = optuna.pruners.MedianPruner() if pruner else optuna.pruners.NopPruner()
+        task.run(_Optuna(task, _study(task, sampler, rule)))
+
+
+def asha(task: Task, tpe: bool = False, grace: int = 1, reduction: int = 4) -> None:
+    """Ray Tune's ASHA, on random points or on grouped TPE's."""
+    import optuna
+    from ray.tune.schedulers import ASHAScheduler
+
+    seed = new_seed(task)
+    grouped = functools.partial(optuna.samplers.TPESampler, multivariate=True, group=True)
+    sampler = grouped(seed=seed) if tpe else optuna.samplers.RandomSampler(seed)
+    scheduler = ASHAScheduler("step", "value", "min", task.steps, spec.count("grace", grace), reduction)
+    task.run(_Asha(task, _study(task, sampler), scheduler))
 
 
 def optuna_gp(task: Task, deterministic: bool = False) -> None:
@@ -72,25 +87,51 @@ def _sample(task: Task, study: Any, batch: int) -> None:
             study.tell(trial, values.tolist())
 
 
-def _train(task: Task, study: Any) -> None:
-    import optuna
+@dataclasses.dataclass
+class _Optuna:
+    task: Task
+    study: Any
 
-    while not task.over:
-        trial, x = _ask(task, study)
-        for step, value in enumerate(task.train(x), 1):
-            trial.report(value, step)
-            if step == task.steps:
-                study.tell(trial, value)
-            elif trial.should_prune():
-                study.tell(trial, state=optuna.trial.TrialState.PRUNED)
-                break
+    def ask(self, time_left: float) -> tuple[Any, Any]:
+        return _ask(self.task, self.study)
+
+    def stops(self, trial: Any, step: int, value: float, seconds: float) -> bool:
+        trial.report(value, step)
+        return trial.should_prune() and self._pruned(trial)
+
+    def _pruned(self, trial: Any) -> bool:
+        import optuna
+
+        self.study.tell(trial, state=optuna.trial.TrialState.PRUNED)
+        return True
+
+    def tell(self, trial: Any, value: float, seconds: float) -> None:
+        if self.task.steps > 1:
+            trial.report(value, self.task.steps)
+        self.study.tell(trial, value)
+
+
+@dataclasses.dataclass
+class _Asha(_Optuna):
+    """The scheduler reads only a trial's id, so Ray need not start."""
+
+    scheduler: Any
+
+    def stops(self, trial: Any, step: int, value: float, seconds: float) -> bool:
+        known = SimpleNamespace(trial_id=trial.number)
+        if step == 1:
+            self.scheduler.on_trial_add(None, known)
+        if self.scheduler.on_trial_result(None, known, {"step": step, "value": value}) != self.scheduler.STOP:
+            return False
+        trial.report(value, step)
+        return self._pruned(trial)
 
 
 def _ask(task: Task, study: Any) -> tuple[Any, Any]:
     """A trial, and its point of the task's space."""
     trial = study.ask()
     x: dict[str, Any] = {}
-    for name, p in _parameters(task).items():
+    for name, p in named_parameters(task).items():
         if not task.is_active(name, x):
             continue
         if isinstance(p, lipray.Choice):
@@ -98,15 +139,15 @@ def _ask(task: Task, study: Any) -> tuple[Any, Any]:
         else:
             suggest = trial.suggest_int if isinstance(p, lipray.Int) else trial.suggest_float
             x[name] = suggest(name, p.low, p.high, log=p.log, step=p.step)
-    return trial, _point(task, x)
+    return trial, as_point(task, x)
 
 
-def _parameters(task: Task) -> dict[str, Any]:
+def named_parameters(task: Task) -> dict[str, Any]:
     named = task.space if isinstance(task.space, Mapping) else {f"x{k}": pair for k, pair in enumerate(task.space)}
     return {name: as_parameter(parameter) for name, parameter in named.items()}
 
 
-def _point(task: Task, x: dict[str, Any]) -> Any:
+def as_point(task: Task, x: dict[str, Any]) -> Any:
     return x if isinstance(task.space, Mapping) else np.array(list(x.values()))
 
 
@@ -116,7 +157,7 @@ def smac(task: Task) -> None:
     from smac.main.exceptions import ConfigurationSpaceExhaustedException
     from smac.runhistory import TrialValue
 
-    parameters = _parameters(task)
+    parameters = named_parameters(task)
     with tempfile.TemporaryDirectory() as folder, contextlib.suppress(ConfigurationSpaceExhaustedException):
         scenario = Scenario(
             _configuration_space(task),
@@ -129,7 +170,7 @@ def smac(task: Task) -> None:
         while not task.over:
             trial = search.ask()
             x = {name: _from_smac(trial.config[name], p) for name, p in parameters.items() if name in trial.config}
-            cost = task.penalised(_point(task, x))
+            cost = task.penalised(as_point(task, x))
             search.tell(trial, TrialValue(cost if math.isfinite(cost) else scenario.crash_cost), save=False)
 
 
@@ -137,7 +178,7 @@ def _configuration_space(task: Task) -> Any:
     """A choice is given by its index, and a parameter with steps by its level."""
     import ConfigSpace
 
-    parameters = _parameters(task)
+    parameters = named_parameters(task)
     space = ConfigSpace.ConfigurationSpace(seed=new_seed(task))
     for name, p in parameters.items():
         if isinstance(p, lipray.Choice):
