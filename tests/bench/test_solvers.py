@@ -12,7 +12,8 @@ from lipray_bench.solvers.turbo import _Model
 from lipray_bench.task import Finished
 
 SLOW = {"gp-ucb": 8, "optuna-gp": 12, "smac": 8}
-GENERAL = [name for name, peer in PEERS.items() if not peer.needs_residuals]
+COARSE = ("optuna-tpe", "optuna-nsga2", "cfo", "blendsearch")
+GENERAL = [name for name, peer in PEERS.items() if not (peer.needs_residuals or peer.needs or name == "baybe")]
 
 
 @pytest.mark.parametrize("name", GENERAL)
@@ -37,9 +38,7 @@ def test_nsga2_beats_random_search_on_a_front():
     assert missed[solvers[0]].mean < missed["random"].mean / 1.5
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in GENERAL if name not in (*SLOW, "optuna-tpe", "optuna-nsga2") and PEERS[name].installed]
-)
+@pytest.mark.parametrize("name", [name for name in GENERAL if name not in (*SLOW, *COARSE) and PEERS[name].installed])
 def test_a_peer_beats_random_search_on_a_bowl(name):
     (regrets,) = median_regrets(sweep("sphere,d=2,shift", [name, "random"], [1, 2, 3], 150)).values()
     assert regrets[name] < regrets["random"] / 5

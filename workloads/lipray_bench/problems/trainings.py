@@ -32,7 +32,7 @@ def digits(seed: int) -> Problem:
     def brier(model: Any, features: Array, target: Array) -> float:
         return np.mean(np.sum((model.predict_proba(features) - (target[:, None] == model.classes_)) ** 2, axis=1))
 
-    own = {
+    own: dict[str, dict[str, Any]] = {
         "forest": {
             "n_estimators": lipray.Int(2, 400, log=True),
             "max_features": lipray.Float(0.05, 1),

@@ -71,7 +71,7 @@ def _subspace(task: Task, left: dict[str, Any], chosen: dict[str, Any]) -> dict[
 
 
 def _flat(config: dict[str, Any]) -> dict[str, Any]:
-    x = {}
+    x: dict[str, Any] = {}
     for name, value in config.items():
         x |= _flat(value) if isinstance(value, dict) else {name: value}
     return x
@@ -96,4 +96,6 @@ class _Flaml:
     def tell(self, trial: Any, value: float, seconds: float) -> None:
         name, config = trial
         value = value if math.isfinite(value) else math.inf
-        self.search.on_trial_complete(name, {"value": value, "seconds": seconds, "config": config})
+        result = {"value": value, "seconds": seconds, "config": config}
+        self.search.on_trial_result(name, result)  # Its own loop tells each result twice, too.
+        self.search.on_trial_complete(name, result)

@@ -86,7 +86,7 @@ class MethodSolver:
             options["x0"] = problem.start
         if problem.residuals and self.residuals:
             options["residuals"] = True
-        space = problem.space if self.flat else conditional_space(problem)
+        space: Any = problem.space if self.flat else conditional_space(problem)
         if self.features and problem.features:
             space = space | {name: dataclasses.replace(space[name], features=f) for name, f in problem.features.items()}
         if problem.related and self.best_points:
