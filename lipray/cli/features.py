@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lipray.cli.specs import read_choice
+from lipray.cli.specs import number, read_choice
+from lipray.errors import warn
 from lipray.space.features import check_size
 from lipray.space.parameters import Choice, ChoiceValue, Parameter
 from lipray.tables import Table, read_table
@@ -29,6 +30,14 @@ def with_features(name: str, path: str, listed: Parameter | None, stored: Parame
     # A spreadsheet may have row numbers, or a catalogue's, before the names.
     first = next((k for k, heading in enumerate(table.columns) if heading.casefold() == name.casefold()), 0)
     names = _names(table, first, before)
+    if table.columns[first].casefold() != name.casefold() and any(
+        isinstance(label, str) and not before.holds(label) and isinstance(number(label), float) and "." in label
+        for label in names
+    ):
+        raise ValueError(
+            f"{table.source} begins with the figures of {table.columns[0]!r}. Put a column of names before them, or "
+            f"if these are the choices, head the column {name!r}."
+        )
     columns: dict[str, Any] = {}
     for column, heading in enumerate(table.columns):
         if column != first and heading and any(table.is_filled(row, column) for row in table.rows):
@@ -41,7 +50,10 @@ def with_features(name: str, path: str, listed: Parameter | None, stored: Parame
     rows = {repr(label): row for row, label in enumerate(names)}
     order = list(dict.fromkeys([*(rows[key] for key in map(repr, before.options) if key in rows), *rows.values()]))
     features = {heading: cells[order] for heading, cells in columns.items()}
-    return replace(before, values=[names[row] for row in order], features=features).checked(name)
+    choice = replace(before, values=[names[row] for row in order], features=features).checked(name)
+    if choice.features is not None and (unused := sorted(columns.keys() - set(choice.features.columns))):
+        warn(f"{table.source}: left out, as constant or as text that differs in every row: {_listed(unused)}.")
+    return choice
 
 
 def _names(table: Table, column: int, known: Choice) -> list[ChoiceValue]:
@@ -104,7 +116,8 @@ def with_stored_features(name: str, new: Parameter, old: Parameter) -> Parameter
 
 
 def features_in_words(choice: Choice) -> str:
-    """Those that count, so that one which was left out is seen to be."""
-    names = choice.features.names
-    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
-    return f"with the features {', '.join(names[:_NAMED])}{more}"
+    return f"with the features {_listed(choice.features.names)}"
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")

@@ -2,6 +2,7 @@
 
 import base64
 import os
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -175,7 +176,7 @@ def _places(cells: NDArray[Any], labels: Sequence[Any], where: str) -> list[NDAr
             "Fill it in, or drop that choice or that feature."
         )
     if is_text:
-        words = np.array([" ".join(str(cell).casefold().split()) for cell in cells.tolist()], object)
+        words = np.array(list(map(_word, cells.tolist())), object)
         shared = [word for word, count in Counter(words).most_common(_MOST_WORDS) if 1 < count < len(words)]
         return [words == word for word in shared]
     values, places, counts = np.unique(numbers / 2, return_inverse=True, return_counts=True)
@@ -184,6 +185,10 @@ def _places(cells: NDArray[Any], labels: Sequence[Any], where: str) -> list[NDAr
     # Ranks keep a long tail, or one outlier, from pressing all the other choices together.
     ranks = counts.cumsum() - counts / 2
     return [((1 - _RANK_SHARE) * _from_0_to_1(values) + _RANK_SHARE * _from_0_to_1(ranks))[places]]
+
+
+def _word(cell: Any) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(cell)).casefold().split()).rstrip(".")
 
 
 def _number(cell: Any) -> float:

@@ -29,6 +29,7 @@ def clean():
         TABLE,
         TABLE.replace(",", ";").replace(".", ","),
         "\ufeffMy ligands\r\n\r\n" + TABLE.replace("\n", ",\r\n"),
+        TABLE.replace("biaryl", "Ｂiaryl.", 1),
         TABLE.removeprefix("ligand"),
         "".join(f"{k or ''},{line}\n" for k, line in enumerate(TABLE.splitlines())),
     ],
@@ -36,6 +37,13 @@ def clean():
 def test_a_table_gives_the_choices_and_their_features(cli, text):
     Path("ligands.csv").write_bytes(text.encode())
     assert "with the features bulk, charge, family" in cli(INIT).err
+    assert stored() == clean()
+
+
+def test_columns_that_tell_nothing_are_left_out_and_named(cli):
+    extras = ["lot,mass", "5,1 g", "5,2 g", "5,3 g", "5,4 g"]
+    Path("ligands.csv").write_text("\n".join(map(",".join, zip(TABLE.splitlines(), extras, strict=True))))
+    assert "differs in every row: lot, mass." in cli(INIT).err
     assert stored() == clean()
 
 
@@ -60,6 +68,7 @@ def test_a_workbook_gives_the_same(cli):
         (TABLE, "--param ligand=XPhos,SPhos,dppf,007,BINAP", "no row for the ligand 'BINAP'"),
         (TABLE, "--param ligand=XPhos,SPhos,dppf", "line 5: '007' is none of the choices"),
         (TABLE, "--param ligand=0:1", "only a choice has features"),
+        ("bulk,charge\n1.5,2\n2.5,3\n", "", "Put a column of names before them"),
         ("ligand\nXPhos\nSPhos\n", "", "a column for each feature"),
     ],
 )
