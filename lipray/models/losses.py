@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtri
 
 from lipray.space.parameters import Array
 
 _LEAST_SCALE = 1e-15  # of the largest residual
 _MAD = 1.4826  # the deviation of normal numbers over their median size
 _SECANT = 0.5  # in robust deviations
-_LEAST_SLOPE = 0.3  # of the mean weight
+_NORMAL = ndtri((np.arange(1000) + 0.5) / 1000)  # evenly likely values of a normal variable
 
 
 class _Shape(NamedTuple):
@@ -109,7 +110,8 @@ class Loss:
     def equivalent(self, residuals: Array, rank: int) -> Array:
         """Residuals for which least squares has this loss's gradient and covariance: ψ(r) over the mean of ψ'.
 
-        That slope is a secant, which holds also where sigma is far too small and ψ is nearly a step.
+        That slope is a secant, which holds also where sigma is far too small and ψ is nearly a step. The fit
+        then settles on a chance cluster of points, so the slope is kept near the one that normal residuals would give.
         """
         if not self.is_robust:
             return residuals
@@ -120,6 +122,8 @@ class Loss:
             return r * self.weights(r, scale)
 
         sizes = np.partition(abs(residuals), rank)[rank:]
-        step = _SECANT * (robust_deviation(sizes) or scale)
+        deviation = robust_deviation(sizes) or scale
+        step = _SECANT * deviation
         slope = (pull(sizes + step) - pull(sizes - step)).mean() / (2 * step)
-        return pull(residuals) / max(float(slope), _LEAST_SLOPE * float(self.weights(sizes, scale).mean()))
+        normal_slope = (pull(deviation * _NORMAL) * _NORMAL).mean() / deviation  # Stein's lemma
+        return pull(residuals) / float(np.clip(slope, normal_slope / 2, normal_slope))
