@@ -8,10 +8,10 @@ import math
 from typing import Any
 
 import numpy as np
-from results import Table, arguments, publish
 
 from lipray_bench import Run, expand, sweep
 from lipray_bench.measures import cost_to_solve, solved_fits
+from results import Table, arguments, publish
 
 BUDGET = "100d+100"
 # For each row: its problems, its seeds, and the settings of lipray, DFO-LS and SciPy.

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Memory
-from results import Table, arguments, mean_and_error, publish, ratio_and_error
 from scipy.optimize import least_squares
 
 import lipray
 from lipray_bench.problems import make_problem
 from lipray_bench.problems.fits import NIST_MODELS, read_nist
+from results import Table, arguments, mean_and_error, publish, ratio_and_error
 
 FIRST_SEED = 21
 TIMES = np.linspace(0.1, 10, 60)

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from lipray.study.settings import Settings
 
 _NO_AXIS = -1
-_UNFINISHED = 0.5  # a fit whose next step would remove this share of its value cannot tell outliers yet
+_UNFINISHED = 0.5  # a fit whose next step would remove this share of its value cannot tell outliers yet,
+_GROSS = 100.0  # but for those that are this many times all the others together
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,9 +156,11 @@ def fit_of(trials: Sequence[Trial], answer: Trial, settings: "Settings") -> Fit 
     if settings.data:
         curves = curves_of_data(misfit, settings.data, settings.on, residuals)
     is_outlier = np.zeros(len(residuals), bool)
-    if jacobian and spread.shortfall <= _UNFINISHED * (equivalent @ equivalent):
+    if jacobian:
         slopes = jacobian.mix[np.array([each in free for each in ranges])] @ (near.residuals - near.residuals[0])
         is_outlier = outliers_among(residuals, slopes, curves, sigma_is_known=sigma_is_known)
+    if spread.shortfall > _UNFINISHED * (equivalent @ equivalent):
+        is_outlier &= abs(residuals) > _GROSS * np.linalg.norm(equivalent)
     return Fit(
         errors=np.array(list(errors.values())) if space.is_box else errors,
         correlations=correlations,

@@ -126,8 +126,12 @@ def outliers_sentence(fit: Fit) -> str | None:
 def _place(fit: Fit, row: int) -> str:
     for curve in curves_of(fit):
         if len(found := np.flatnonzero(curve.rows == row)):
-            name = "" if curve.name == "data" else f"{curve.name} "
-            return f"{name}at {'' if curve.on == 'on' else f'{curve.on} '}{number(float(curve.x[found[0]]))}"
+            name = curve.name
+            if name == "data":
+                name = f"data[{fit.outliers[np.count_nonzero(outlier_mask(fit)[:row])]}]"
+                if curve.on == "position":
+                    return name
+            return f"{name} at {'' if curve.on == 'on' else f'{curve.on} '}{number(float(curve.x[found[0]]))}"
     return f"residual {row}"
 
 

@@ -87,6 +87,18 @@ def test_the_estimated_scale_is_sigma_for_normal_residuals_and_the_value_their_s
     assert np.isfinite(Loss(name).softened(np.r_[np.zeros(9), 1.0])).all()
 
 
+@pytest.mark.parametrize("loss", ROBUST)
+def test_errors_follow_the_scatter_where_sigma_is_far_too_small(loss):
+    fit = fitted(model, data=MEASURED, sigma=SIGMA / 10, loss=loss, x0=TRUTH).fit
+    assert all(1 < fit.errors[name] / error < 3 for name, error in ERRORS.items())
+    assert fit.outliers == () and "sigma is too small" in " ".join(fit_remarks(fit))
+
+
+def test_a_noisier_curve_is_not_taken_for_outliers():
+    noisy = model(TRUTH) + np.random.default_rng(1).normal(0, 20 * SIGMA, 40)
+    assert fitted(lambda x: [model(x)] * 3, data=[MEASURED, MEASURED, noisy], on=TIMES).fit.outliers == ()
+
+
 def test_intervals_hold_the_truth_and_outliers_are_found_in_many_fits():
     held, found, accused = [], 0, 0
     for seed in range(30):
@@ -105,7 +117,7 @@ def test_intervals_hold_the_truth_and_outliers_are_found_in_many_fits():
 def test_plain_least_squares_names_the_outliers_that_it_bent_toward(sigma):
     result = fitted(wave, data=SPOILT, on=pd.Series(TIMES, name="time"), sigma=sigma)
     assert result.fit.outliers == (4, 23) and json.loads(json.dumps(result.to_dict()))["fit"]["outliers"] == [4, 23]
-    assert all(part in result.message for part in ("2 of the 40 points are outliers", "at time 0.410256", "'soft_l1'"))
+    assert all(part in result.message for part in ("2 of the 40 points are outliers", "data[4] at time 0.4", "soft_l1"))
 
 
 def test_exact_data_have_no_outliers_but_a_typo():
