@@ -4,23 +4,15 @@ python benchmarks/equal_time.py --data DATA [one] [sixteen] [curves] [real]
 """
 
 import argparse
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
-from sweeping import compared, comparison_arguments, mean, ratio
+from comparing import RATIO, SCENARIOS, Columns, best_forms, compared, parsed, pooled, regret_among, row
 
-from lipray_bench import Run, expand
-from lipray_bench.measures import scaled_regret
+from lipray_bench import Run
 from results import Table, publish
 
 SEEDS = 10
 MOST_TRIALS = 10_000  # the time ends every run long before
-SCENARIOS = {
-    "XGBoost": [f"rbv2-xgboost,task={task}" for task in (12, 1501, 16, 40499)],
-    "six learners": [f"rbv2-super,task={task}" for task in (1053, 1063, 1479, 15)],
-    "networks": [f"lcbench,task={task}" for task in (167168, 189873, 189906)],
-}
 CLOCKS = {"one": "time=30", "sixteen": "time=5,workers=16"}
 # A column shows the best of its forms in each row.
 COLUMNS = {
@@ -33,35 +25,10 @@ COLUMNS = {
 WITH_CURVES = {"lipray": ["auto"], "ASHA": ["asha", "asha,grace=4"], "ASHA with TPE": ["asha,tpe", "asha,tpe,grace=4"]}
 REAL = {"digits": "train-digits,seconds=5,thinking", "yields": "train-yields,seconds=6,thinking"}
 ON_REAL = {"lipray": ["auto"], "grouped TPE": ["optuna-tpe,group"], "CFO": ["cfo"], "BlendSearch": ["blendsearch"]}
-RATIO = "ratio to the best peer"
-
-Columns = dict[str, list[str]]
-Figure = Callable[[Run], float]
 
 
 def runs_of(given: argparse.Namespace, problems: Sequence[str], columns: Columns) -> dict[str, list[Run]]:
-    return compared(given, problems, itertools.chain(*columns.values()), SEEDS, MOST_TRIALS)
-
-
-def average(runs: Sequence[Run], figure: Figure) -> float:
-    return float(np.mean([*map(figure, runs)]))
-
-
-def best_forms(runs: dict[str, list[Run]], columns: Columns, figure: Figure) -> list[list[Run]]:
-    present = ([runs[form] for form in forms if form in runs] for forms in columns.values())
-    return [min(forms, key=lambda own: average(own, figure), default=[]) for forms in present]
-
-
-def row(name: str, shown: Sequence[Sequence[Run]], figure: Figure) -> list[str]:
-    best_peer = min(filter(None, shown[1:]), key=lambda own: average(own, figure))
-    return [name, *(mean(own, figure) if own else "" for own in shown), ratio(shown[0], best_peer, figure)]
-
-
-def regret_among(runs: Sequence[dict[str, list[Run]]]) -> Figure:
-    """Cut at 1, which is also that of a run with no result in time."""
-    every = [run for by_solver in runs for own in by_solver.values() for run in own]
-    regret = scaled_regret(every) if every[0].best_random is not None else lambda run: run.regret
-    return lambda run: min(regret(run), 1.0)
+    return compared(given, problems, columns, SEEDS, MOST_TRIALS)
 
 
 def simulated(given: argparse.Namespace) -> list[Table]:
@@ -80,10 +47,7 @@ def simulated(given: argparse.Namespace) -> list[Table]:
         workers = {"one": "1 worker", "sixteen": "16 workers"}[part]
         shown = {name: best_forms(runs[part, name], COLUMNS, regret) for name in scenarios}
         rows += [row(f"{workers}, {name}", own, regret) for name, own in shown.items()]
-        # Each scenario counts alike, whatever its number of tasks.
-        tasks = np.lcm.reduce([len(each) for each in scenarios.values()])
-        weighed = [[own * (tasks // len(scenarios[name])) for own in shown[name]] for name in scenarios]
-        rows.append(row(f"{workers}, mean", [[*itertools.chain(*own)] for own in zip(*weighed, strict=True)], regret))
+        rows.append(row(f"{workers}, mean", pooled(shown.values()), regret))
     method = (
         "Regret on 11 YAHPO Gym tasks (0: best known; 1: median configuration), 10 seeds, on a simulated clock. One "
         "worker has the time of 30 random configurations; 16 have that of 5. Every trial takes 5% of the mean cost "
@@ -115,7 +79,7 @@ def real(given: argparse.Namespace) -> list[Table]:
     if given.tiny:
         runs = {"digits": runs_of(given, ["train-digits,seconds=0.2,thinking"], {"": ["auto", "cfo"]})}
     else:
-        runs = {name: runs_of(given, expand([task]), ON_REAL) for name, task in REAL.items()}
+        runs = {name: runs_of(given, [task], ON_REAL) for name, task in REAL.items()}
     if given.peers_only or len(runs["digits"]) < 2:
         return []
 
@@ -132,7 +96,7 @@ def real(given: argparse.Namespace) -> list[Table]:
 
 
 if __name__ == "__main__":
-    given = comparison_arguments(__doc__, [*CLOCKS, "curves", "real"])
+    given = parsed(__doc__, [*CLOCKS, "curves", "real"])
     tables = simulated(given)
     tables += with_curves(given) if "curves" in given.parts else []
     tables += real(given) if "real" in given.parts else []

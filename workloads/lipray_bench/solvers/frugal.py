@@ -96,6 +96,6 @@ class _Flaml:
     def tell(self, trial: Any, value: float, seconds: float) -> None:
         name, config = trial
         value = value if math.isfinite(value) else math.inf
-        result = {"value": value, "seconds": seconds, "config": config}
+        result = {"value": value, "seconds": seconds, "config": config, "training_iteration": 1}
         self.search.on_trial_result(name, result)  # Its own loop tells each result twice, too.
         self.search.on_trial_complete(name, result)
