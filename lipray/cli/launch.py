@@ -17,10 +17,12 @@ from lipray.cli import options, search
 from lipray.cli.trust import USER
 from lipray.errors import suggestion
 from lipray.results.fitted import CURVES
+from lipray.runtime.head_file import head_path
 from lipray.runtime.programs.placeholders import Placeholders
 from lipray.runtime.programs.program import Program
 from lipray.space.space import Space
 from lipray.study.ledger import Ledger
+from lipray.study.lock import lock_path
 
 # Deeper data would overflow the stack when it is stored or pickled.
 _DEEPEST_ARGS = 200
@@ -125,8 +127,9 @@ def _own_output(store: Path) -> list[Path]:
     """The store, its side files and its folders of trials, also those that were moved aside."""
     name = re.escape(store.name)
     stem = re.escape(store.stem)
-    own = re.compile(rf"{name}(\.lock|-journal)?|({stem}\.trials|{name}-trials)[0-9]*(\.old[0-9]+)?")
-    return [path for path in store.parent.glob("*") if own.fullmatch(path.name)]
+    folders = re.compile(rf"({stem}\.trials|{name}-trials)[0-9]*(\.old[0-9]+)?")
+    files = [store, store.with_name(f"{store.name}-journal"), lock_path(store), head_path(store)]
+    return [*files, *(path for path in store.parent.glob("*") if folders.fullmatch(path.name))]
 
 
 def allow_added_parameters(program: Program, launch: Mapping[str, Any], space: Space, before: Ledger) -> None:

@@ -109,6 +109,7 @@ def _optimize(
     with reserved_stdout(for_good=context.obj.owns_process) as out:
         with contextlib.chdir(root):
             objective, plan, keywords = _prepared(plan, root, space, direction, keywords, before)
+            plan.pop("join", None)  # it opens ports, so a resume must ask for it again
             with explained_if_objective_cannot_be_built():
                 result = run_study(objective, space, direction, keywords, launch=plan | {USER: this_user()})
         print(described(result, as_json, with_message=result.success), file=out, flush=True)

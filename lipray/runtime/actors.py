@@ -47,12 +47,12 @@ class ActorPool:
         self._capacity = Capacity(options, private=private)
         self._timeout = options.timeout
         self._on_report = on_report
-        if not private:
+        if options.join or not private:
             parcel.sources = users_sources()
         self._parcel = ray.put(parcel)
         self._actor_class = ray.remote(Worker).options(**self._capacity.resources, enable_task_events=False)
         self._receiver = Receiver(_own_address())
-        gpus_exist = bool(ray.cluster_resources().get("GPU"))
+        gpus_exist = options.join or bool(ray.cluster_resources().get("GPU"))  # a later job may bring some
         self._setup = WorkerSetup.for_run(options, self._receiver.address, private=private, gpus_exist=gpus_exist)
         self._starting: dict[Any, _Actor] = {}  # these two by the reference of the call that is awaited
         self._running: dict[Any, _Actor] = {}
@@ -133,7 +133,10 @@ class ActorPool:
         now = time.monotonic()
         up = len(self._idle) + self.busy
         if now >= self._resize_at:
-            self._size = self._capacity.workers()
+            size = self._capacity.workers()
+            if size > self._size:  # the new node may be sound, where another was not
+                self._failed_starts = 0
+            self._size = size
             self._resize_at = now + _RESIZE_SECONDS
         while self._starting and up + len(self._starting) > self._size:
             _, newest = self._starting.popitem()

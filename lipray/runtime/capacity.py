@@ -22,6 +22,8 @@ _NO_LAUNCH_SECONDS = 600.0  # where the autoscaler gives no verdict, or there is
 class Capacity:
     """Refuses what the cluster can never give: at once if it is fixed, else when its autoscaler adds nothing.
 
+    Under `join`, jobs come and go, so it takes what there is.
+
     Attributes:
         resources: the options of each actor.
     """
@@ -31,14 +33,14 @@ class Capacity:
         self._private = private
         self._may_grow = not private and ray_internals.cluster_may_grow()
         self._asked = options.workers if isinstance(options.workers, int) else 1
-        self._cpus = self._shared_cpus() if private else options.cpus_per_worker
+        self._cpus = self._shared_cpus() if private and not options.join else options.cpus_per_worker
         self._gpus = options.gpus_per_worker
         self._hopeful_at = self._feasible_at = time.monotonic()
         self.resources = {"num_cpus": self._cpus, "num_gpus": self._gpus}
 
         if not private:
             self._wait_for_slurm_nodes()
-        if self._room() < self._asked:
+        if self._room() < self._asked and not options.join:
             if not self._may_grow:
                 raise ValueError(f"{self._shortfall()} Ask for fewer workers, or for smaller shares.")
             warn(f"{self._shortfall()} The run uses what there is, and any nodes that an autoscaler adds.")
@@ -49,6 +51,8 @@ class Capacity:
     def workers(self) -> int:
         """How many actors to keep. Raises WorkersLost once it is clear that not one will ever fit."""
         fixed = self._options.workers
+        if self._options.join:
+            return min(self._room(), fixed if isinstance(fixed, int) else MAX_WORKERS)
         if not self._may_grow:
             return fixed if isinstance(fixed, int) else min(self._room(), MAX_WORKERS)
         room = self._room()

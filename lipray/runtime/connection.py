@@ -1,27 +1,26 @@
 """Which Ray a run uses: one that is connected, a cluster, or a private one."""
 
 import os
-import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
-from lipray.runtime.local_ray import private_ray, quiet_start
+from lipray.runtime.local_ray import Shared, private_ray, quiet_start
+from lipray.runtime.network import own_ip_toward
 
-_CONNECT_SECONDS = 5.0
 _LOOPBACK = ("127.0.0.1", "localhost")
 
 
 class _Keeper:
     """Holds a Ray for all the runs of this process. It is a thread because Ray dies with the one that started it."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, shared: Shared | None, resources: Mapping[str, float]) -> None:
         self.private = address == "local"
         self.users = 0
         self._done = threading.Event()
-        opening = private_ray(abandoned=self._done) if self.private else _joined(address)
+        opening = private_ray(self._done, shared, **resources) if self.private else _attached(address)
         self._ready: Future[None] = Future()
         self._thread = threading.Thread(target=self._hold, args=(opening,), name="lipray-ray", daemon=True)
         self._thread.start()
@@ -51,8 +50,11 @@ _keeper: _Keeper | None = None
 
 
 @contextmanager
-def connected(address: str | None = None) -> Iterator[bool]:
-    """Be connected to Ray, and yield whether it is a private one. A Ray that the user started stays up."""
+def connected(address: str | None = None, shared: Shared | None = None, **resources: float) -> Iterator[bool]:
+    """Be connected to Ray, and yield whether it is a private one. A Ray that the user started stays up.
+
+    `shared` and `resources` are those of a private one.
+    """
     global _keeper
     import ray
 
@@ -60,7 +62,7 @@ def connected(address: str | None = None) -> Iterator[bool]:
         if ray.is_initialized():
             _refuse_another(address)
         else:
-            _keeper = _Keeper(address or os.environ.get("RAY_ADDRESS") or _submitted_to() or "local")
+            _keeper = _Keeper(address or os.environ.get("RAY_ADDRESS") or _submitted_to() or "local", shared, resources)
         if keeper := _keeper:
             keeper.users += 1
     try:
@@ -98,26 +100,17 @@ def _submitted_to() -> str | None:
     from lipray.runtime.ray_internals import started_cluster_address
 
     address = started_cluster_address() if Path("~/ray_bootstrap_config.yaml").expanduser().exists() else None
-    return address if address and _answers(address) else None
-
-
-def _answers(address: str) -> bool:
-    host, _, port = address.rpartition(":")
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
-    except (OSError, ValueError, OverflowError):
-        return False
-    return True
+    return address if address and own_ip_toward(address) else None
 
 
 @contextmanager
-def _joined(address: str) -> Iterator[None]:
+def _attached(address: str) -> Iterator[None]:
     import ray
 
     from lipray.runtime import ray_internals
 
     # Ray itself would go on trying for many minutes.
-    if address != "auto" and "://" not in address and not _answers(address):
+    if address != "auto" and "://" not in address and not own_ip_toward(address):
         raise ValueError(
             f"No Ray cluster answers at {address!r}. Give the head's host:port, as `ray start --head` printed it, "
             "or leave address and RAY_ADDRESS unset for a private local Ray."

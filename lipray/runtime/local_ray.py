@@ -1,34 +1,49 @@
-"""A Ray of lipray's own: on loopback, behind a random token, silent, and gone when the run ends."""
+"""A Ray of lipray's own: behind a random token, silent, and gone when the run ends. Only `join` leaves loopback."""
 
 import logging
 import os
+import re
 import secrets
 import site
 import tempfile
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from lipray.runtime.guard import guard_marked
 
 _MARKER = "LIPRAY_PRIVATE_RAY"
 _LONGEST_TEMP_ROOT = 23  # Ray's sockets add up to 80 bytes to it, and macOS takes 103 in all
 _SHORT_TEMP_ROOT = "/tmp"
-_OBJECT_STORE = 80 << 20  # it starts faster, and larger objects go to disk
-_START_SECONDS = 120  # Ray's own 30 are too few on a loaded machine
-_START_ATTEMPTS = 3
+OBJECT_STORE = 80 << 20  # it starts faster, and larger objects go to disk
+START_SECONDS = 120  # Ray's own 30 are too few on a loaded machine
+START_ATTEMPTS = 3
+
+
+class Shared(NamedTuple):
+    """Opens a node to other machines: its address on their network, and the token that all nodes have."""
+
+    ip: str
+    token: str
 
 
 def usable_cores() -> int:
-    """The cores that this process may use, under an affinity mask, a container's quota or a SLURM allocation."""
+    """The cores that this process may use, under an affinity mask, a container's quota or a scheduler's allocation."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     with suppress(OSError, ValueError):
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         limits.append(int(quota) // int(period))
+    for name in ("SLURM_CPUS_PER_TASK", "NSLOTS", "LSB_DJOB_NUMPROC"):  # the others are Grid Engine's and LSF's
+        with suppress(KeyError, ValueError):
+            limits.append(int(os.environ[name]))
     with suppress(KeyError, ValueError):
-        limits.append(int(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ["SLURM_CPUS_ON_NODE"]))
+        # The tasks of one `srun` share the node's cores. Their numbers are written as in "4(x2),3".
+        tasks = re.findall(r"(?<![x\d])\d+", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "1"))
+        sharing = 1 if "SLURM_CPUS_PER_TASK" in os.environ else max(map(int, tasks))
+        limits.append(int(os.environ["SLURM_CPUS_ON_NODE"]) // sharing)
     return max(1, min(limits))
 
 
@@ -61,15 +76,15 @@ def worker_environment() -> dict[str, str | None]:
 
 
 @contextmanager
-def quiet_environment(home: Path) -> Iterator[None]:
-    """Under this, Ray processes that are started stay on loopback, contact nobody, and need the token in `home`."""
+def quiet_environment(home: Path, token: str | None = None) -> Iterator[None]:
+    """Ray processes that start under this contact nobody, need the token, and stay on loopback unless given an IP."""
     import ray  # noqa: F401  (imported first, so that it keeps none of these settings for later connections)
 
     from lipray.runtime import ray_internals
 
     # Without this file, Ray asks three cloud metadata services where it runs.
     (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
-    (home / "token").write_text(secrets.token_hex(32))
+    (home / "token").write_text(token or secrets.token_hex(32))
     private = {"HOME": str(home), "USERPROFILE": str(home), "PYTHONUSERBASE": site.getuserbase()}
     users_own = _current(*private)
     settings = {
@@ -81,7 +96,7 @@ def quiet_environment(home: Path) -> Iterator[None]:
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
         "SPT_NOENV": "1",  # else a worker's title overwrites its environment, and the marker with it
-        _MARKER: home.name,
+        **marked(home),
     }
     with (
         environment({**private, **settings}),
@@ -104,22 +119,29 @@ def private_home() -> Iterator[Path]:
         yield home
 
 
+def marked(home: Path) -> dict[str, str]:
+    """The variable by which a process ends with a `private_home`."""
+    return {_MARKER: home.name}
+
+
 @contextmanager
-def private_ray(abandoned: threading.Event | None = None, **resources: float) -> Iterator[None]:
+def private_ray(
+    abandoned: threading.Event | None = None, shared: Shared | None = None, **resources: float
+) -> Iterator[None]:
     """Start Ray, which lives as long as this block and the thread that entered it.
 
     A start that fails is tried again, unless `abandoned` has been set.
     """
     abandoned = abandoned or threading.Event()
     with ExitStack() as stack:
-        for attempt in range(1, _START_ATTEMPTS + 1):
+        for attempt in range(1, START_ATTEMPTS + 1):
             try:
-                stack.enter_context(_started_once(abandoned, resources, is_retry=attempt > 1))
+                stack.enter_context(_started_once(abandoned, shared, resources, is_retry=attempt > 1))
                 break
             except (ValueError, TypeError):  # a wrong setting stays wrong
                 raise
             except Exception as error:  # Ray's timeouts have no class of their own
-                if attempt == _START_ATTEMPTS or abandoned.is_set():
+                if attempt == START_ATTEMPTS or abandoned.is_set():
                     raise RuntimeError(
                         f"Ray did not start in {attempt} attempt(s), and nothing was evaluated. The machine may be "
                         "overloaded or short of memory: try again later, or run without workers. "
@@ -129,21 +151,23 @@ def private_ray(abandoned: threading.Event | None = None, **resources: float) ->
 
 
 @contextmanager
-def _started_once(abandoned: threading.Event, resources: Mapping[str, float], *, is_retry: bool) -> Iterator[None]:
+def _started_once(
+    abandoned: threading.Event, shared: Shared | None, resources: Mapping[str, float], *, is_retry: bool
+) -> Iterator[None]:
     import ray
 
     from lipray.runtime import ray_internals
 
-    deadline = time.monotonic() + _START_SECONDS
+    deadline = time.monotonic() + START_SECONDS
 
     def keep_waiting() -> bool:
         return time.monotonic() < deadline and not abandoned.is_set()
 
     system_config = {
         "worker_niceness": 0,
-        "agent_register_timeout_ms": 1000 * _START_SECONDS,
-        "raylet_start_wait_time_s": _START_SECONDS,
-        "worker_register_timeout_seconds": _START_SECONDS,
+        "agent_register_timeout_ms": 1000 * START_SECONDS,
+        "raylet_start_wait_time_s": START_SECONDS,
+        "worker_register_timeout_seconds": START_SECONDS,
     }
     with ExitStack() as stack:
         stack.callback(ray_internals.reload_token)
@@ -151,9 +175,10 @@ def _started_once(abandoned: threading.Event, resources: Mapping[str, float], *,
         stack.enter_context(ray_internals.messages_off_stdout(silent=True))
         stack.callback(ray.shutdown)
         with (
-            quiet_environment(home),
+            quiet_environment(home, shared.token if shared else None),
+            ray_internals.fewest_services() if shared else nullcontext(),
             quiet_start(),
-            environment({"RAY_gcs_server_port_wait_time_s": str(_START_SECONDS)}),
+            environment({"RAY_gcs_server_port_wait_time_s": str(START_SECONDS)}),
             ray_internals.patient_start(keep_waiting, choose_ports=is_retry),
         ):
             ray.init(
@@ -162,7 +187,8 @@ def _started_once(abandoned: threading.Event, resources: Mapping[str, float], *,
                 include_dashboard=False,
                 log_to_driver=False,
                 configure_logging=False,
-                object_store_memory=_OBJECT_STORE,
+                object_store_memory=OBJECT_STORE,
+                _node_ip_address=shared.ip if shared else None,
                 _temp_dir=str(home),
                 _system_config=system_config,
             )

@@ -2,6 +2,7 @@
 
 import json
 import socket
+import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -9,6 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import ray
+import ray._private.accelerators
+import ray._private.node
+import ray._private.parameter
 import ray._private.ray_constants
 import ray._private.services
 import ray._private.utils
@@ -42,6 +46,29 @@ def no_uv_upload() -> AbstractContextManager[None]:
 def no_native_signal_handler() -> AbstractContextManager[None]:
     """Ray's own handler of SIGTERM aborts the driver, which would cut short its last commit."""
     return _replaced(ray._private.ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True)
+
+
+def fewest_services() -> AbstractContextManager[None]:
+    """Start a node as a Ray without its extras would: with no server for metrics, logs or jobs."""
+    return _replaced(ray._private.utils, "get_dashboard_dependency_error", ImportError)
+
+
+def start_node(head: str, ip: str, folder: str, **resources: float) -> subprocess.Popen[bytes]:
+    """Add a node to the cluster at `head`, and return its raylet. `ray start` would probe a public DNS server."""
+    ports = {"min_worker_port": 0, "max_worker_port": 0, "dashboard_agent_listen_port": 0}  # any that are free
+    parameters = ray._private.parameter.RayParams(
+        gcs_address=head, node_ip_address=ip, temp_dir=folder, include_log_monitor=False, **ports, **resources
+    )
+    node = ray._private.node.Node(parameters, head=False, shutdown_at_exit=False)
+    return node.all_processes[ray._private.ray_constants.PROCESS_TYPE_RAYLET][0].process
+
+
+def visible_gpus() -> int:
+    """As many as a node that is started here would have."""
+    manager = ray._private.accelerators.get_accelerator_manager_for_resource("GPU")
+    present = manager.get_current_node_num_accelerators()
+    visible = manager.get_current_process_visible_accelerator_ids()
+    return present if visible is None else min(present, len(visible))
 
 
 def around_raylet_start(context: Callable[[], AbstractContextManager[None]]) -> AbstractContextManager[None]:

@@ -6,6 +6,7 @@ It imports nothing of lipray, and psutil only when it acts, so that it starts fa
 """
 
 import shutil
+import signal
 import sys
 import time
 from contextlib import suppress
@@ -32,6 +33,7 @@ def end_marked(marker: str) -> None:
 
 
 def _guard(libraries: str, marker: str, folder: str | None = None) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to all of a job's processes at once
     lines = sys.stdin.buffer.read().splitlines()
     sys.path.append(libraries)
     end_marked(marker)

@@ -8,13 +8,13 @@ import json
 import sqlite3
 from contextlib import closing
 from enum import Enum, auto
-from pathlib import Path
 
 from lipray.errors import FromNewerRelease, StoreError
 from lipray.results.result import Result
 from lipray.study import schema
 from lipray.study.events import read_event
 from lipray.study.ledger import Ledger
+from lipray.study.lock import is_locked, lock_path
 from lipray.study.store import StorePath, sqlite_uri, store_path
 from lipray.study.study import read_ledger
 
@@ -59,33 +59,33 @@ class Follower:
         self._result = self._result or self.ledger.result()
         return self._result
 
-    def poll(self) -> None:
-        """Raises what `lipray.load` would, for a file that is damaged or no store."""
-        lock = self.path.with_name(f"{self.path.name}.lock")
-        has_writer = _is_held(lock)  # asked first, so that what is read next holds a finished writer's last events
+    def poll(self) -> bool:
+        """Whether it read to the end. Raises what `lipray.load` would, for a file that is damaged or no store."""
+        has_writer = is_locked(self.path)  # asked first, so that what is read next has a finished writer's last events
         if not any(self._catch_up() for _ in range(_TRIES)):
             self._failed_polls += 1
             if not has_writer or self._failed_polls > _PATIENCE:
                 self._failed_polls = 0
                 self._mend()
-            return
+            return False
         self._failed_polls = 0
-        activity = self._activity(has_writer, lock)
+        activity = self._activity(has_writer)
         # A writer that is just coming or going looks killed for an instant.
         if activity is not Activity.KILLED or self._seemed_killed:
             self.activity = activity
         elif self.activity is Activity.ABSENT:
             self.activity = Activity.IDLE
         self._seemed_killed = activity is Activity.KILLED
+        return True
 
-    def _activity(self, has_writer: bool, lock: Path) -> Activity:
+    def _activity(self, has_writer: bool) -> Activity:
         if self.ledger is None:
             return Activity.ABSENT
         if has_writer:
             return Activity.RUNNING
         if self.ledger.ending or self.result().stop_reason:
             return Activity.ENDED
-        return Activity.KILLED if self.ledger.settings.objective or lock.exists() else Activity.IDLE
+        return Activity.KILLED if self.ledger.settings.objective or lock_path(self.path).exists() else Activity.IDLE
 
     def _mend(self) -> None:
         """An ordinary reader undoes the half of a commit that a killed writer left, or says what is wrong."""
@@ -146,17 +146,3 @@ class Follower:
         self._last_row = last_row
         self._result = None
         self.revision += 1
-
-
-def _is_held(lock: Path) -> bool:
-    """Whether a living writer has this lock. Where that cannot be asked, the file is taken at its word."""
-    try:
-        import fcntl
-
-        with lock.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except FileNotFoundError:
-        return False
-    except (ImportError, OSError):
-        return lock.exists()
-    return False

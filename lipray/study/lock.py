@@ -13,18 +13,40 @@ _LEAST_WAIT = 0.2  # seconds; a watcher holds the lock for an instant, to see wh
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
-class WriterLock:
-    """It is on a side file: opening and closing the store itself would drop SQLite's own locks."""
+class StoreInUse(StoreError):
+    """Another writer has the lock."""
 
+
+def lock_path(store: Path) -> Path:
+    """A side file: opening and closing the store itself would drop SQLite's own locks."""
+    return store.with_name(f"{store.name}.lock")
+
+
+def is_locked(store: Path) -> bool:
+    """Whether a living writer has the lock. Where that cannot be asked, the file is taken at its word."""
+    try:
+        import fcntl
+
+        with lock_path(store).open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except FileNotFoundError:
+        return False
+    except (ImportError, OSError):
+        return lock_path(store).exists()
+    return False
+
+
+class WriterLock:
     def __init__(self, store: Path, wait: float) -> None:
-        self._path = store.with_name(f"{store.name}.lock")
+        self._path = lock_path(store)
         self._lock = FileLock(self._path, thread_local=False)
         try:
             self._lock.acquire(timeout=max(wait, _LEAST_WAIT))
         except Timeout:
-            raise StoreError(
+            raise StoreInUse(
                 f"{store} is in use by another run or an open Study, and a store has one writer. "
-                "Wait for it, close it, or use another file. lipray.load and `lipray show` can read it meanwhile."
+                "Wait for it, close it, or use another file. lipray.load and `lipray show` can read it meanwhile. "
+                "Jobs share a run if each of them has join=True (--join)."
             ) from None
         except OSError as error:
             _explain_missing_locks(error, store)

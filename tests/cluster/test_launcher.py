@@ -10,9 +10,9 @@ import pytest
 import yaml
 
 import lipray
+from cluster.hosts import ISOLATED
 
 ROOT = Path(__file__).parents[2]
-ISOLATED = ["unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
 
 
 def can_launch():

@@ -1,7 +1,6 @@
-"""The shell lines of cluster.yaml and of the SLURM recipe, run with stand-ins for the programs that they call."""
+"""The shell lines of cluster.yaml, run with stand-ins for the programs that they call."""
 
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -39,14 +38,3 @@ def test_workers_install_the_versions_that_the_head_has(tmp_path):
     assert installs("head_setup_commands")
     (install,) = installs("worker_setup_commands")
     assert Path(install[install.index("--constraint") + 1]).read_text() == "ray==2.61.7\n"
-
-
-def test_the_slurm_recipe_gives_every_node_one_address(tmp_path):
-    recipe = re.search(r"^#!/bin/bash\n#SBATCH.*?(?=^```)", (ROOT / "docs" / "clusters.md").read_text(), re.S | re.M)[0]
-    stand_in(tmp_path / "bin" / "ray")
-    stand_in(tmp_path / "bin" / "srun")
-    stand_in(tmp_path / "bin" / "hostname", "echo fe80::1 10.0.0.5 10.1.0.5")
-    (tmp_path / "my_search.py").write_text("import os\nopen('address', 'w').write(os.environ['RAY_ADDRESS'])")
-    calls = calls_of(recipe, tmp_path, SLURM_JOB_NUM_NODES="4", SLURMD_NODENAME="node1")
-    assert (tmp_path / "address").read_text() == "127.0.0.1:6379"
-    assert {"--nodes=3", "--exclude=node1", "--address=127.0.0.1:6379"} <= set(calls[-1].split())
