@@ -93,11 +93,15 @@ class Waited(Event):
 
     kind = "wait"
     time_left: float | None = None
+    unheard: int | None = None
 
 
 @dataclass(frozen=True)
 class Asked(Event):
-    """`rule` is there if it can stop the trial, and `replicates` if the user asked for that trial's point again."""
+    """`rule` is there if it can stop the trial, and `replicates` if the user asked for that trial's point again.
+
+    `unheard` counts the results that were logged while the point was picked.
+    """
 
     kind = "ask"
     trial: int
@@ -107,6 +111,7 @@ class Asked(Event):
     rule: StopRule | None = None
     replicates: int | None = None
     time_left: float | None = None
+    unheard: int | None = None
 
     def body(self) -> Body:
         return super().body() | ({"rule": self.rule._asdict()} if self.rule else {})

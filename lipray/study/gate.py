@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import islice
 from typing import Any
 
 from lipray.bounds.gap import Forecast, Gap
@@ -107,14 +108,15 @@ class Gate:
             return None
         self._is_late = time_left is not None and time_left <= 0
         picked: int | NoPick = NoPick.OUT_OF_BUDGET
+        awaited = list(islice(self.ledger.pending, 10))  # one that ends during the pick may allow another point
         if self.ledger.trials_left > 0 and not self._is_late:
             picked = self._searcher.next_trial(time_left if self._plans_for_time else None)
         self._exhausted = picked is NoPick.EXHAUSTED
         if isinstance(picked, int):
             return self.ledger.trials[picked]
         phase = self._searcher.live_phase
-        if self.ledger.pending and not (phase and phase.stop):
-            ids = ", ".join(map(str, list(self.ledger.pending)[:10]))
+        if awaited and not (phase and phase.stop):
+            ids = ", ".join(map(str, awaited))
             raise Waiting(f"No new point until a pending trial is told, failed or cancelled. Pending: {ids}.")
         return None
 
@@ -176,6 +178,15 @@ class Gate:
         self.save()
         if not self._journal.in_batch:
             self._searcher.catch_up()
+
+    @contextmanager
+    def shared_while(self, thinking: Callable[[], AbstractContextManager[None]]) -> Iterator[None]:
+        """`thinking` wraps the method's work. Meanwhile another thread may `report`, `record` and `save`."""
+        self._searcher.thinking = thinking
+        try:
+            yield
+        finally:
+            self._searcher.thinking = nullcontext
 
     def batch(self) -> AbstractContextManager[None]:
         """Commit the block's events together, or, if it raises, forget them."""

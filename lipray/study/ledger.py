@@ -268,7 +268,8 @@ class Ledger:
 
     def _add_step(self, event: Event) -> None:
         if self.script:
-            self.script.steps.append(event)
+            unheard = getattr(event, "unheard", None) or 0  # the method had those results only after this step
+            self.script.steps.insert(len(self.script.steps) - unheard, event)
 
     def _change_settings(self, settings: Settings) -> None:
         old = settings if self.is_new else self.settings

@@ -4,6 +4,7 @@ import time
 import traceback
 import zlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 from lipray.errors import warn
@@ -33,7 +34,11 @@ class _NoReplay(Exception):
 
 
 class Searcher:
-    """No phase runs until a point is wanted, so that telling or reading a stored study runs no method."""
+    """No phase runs until a point is wanted, so that telling or reading a stored study runs no method.
+
+    Attributes:
+        thinking: wraps the method's work. Meanwhile another thread may commit the results of pending trials.
+    """
 
     def __init__(self, journal: Journal, method: Method | None, lag: int | None, *, timed: bool = False) -> None:
         """`timed` says that the asks will come with the time that is left of a new deadline."""
@@ -50,6 +55,7 @@ class Searcher:
         self._said: set[str] = set()
         self._findings_due = 8
         self._on_replay: Callable[[int, int], None] | None = None
+        self.thinking: Callable[[], AbstractContextManager[None]] = nullcontext
 
     @property
     def live_phase(self) -> Phase | None:
@@ -85,14 +91,15 @@ class Searcher:
             if phase.refuted_prior:
                 return NoPick.WAIT
             changes = phase.changes
-            pick = phase.pick(time_left)
+            with self.thinking():
+                pick = phase.pick(time_left)
             if isinstance(pick, Pick):
                 trial_id = self._log_ask(pick, time_left=time_left)
                 phase.asked(trial_id, pick)
                 self._steps_done += 1
                 return trial_id
             if pick in (NoPick.WAIT, NoPick.OUT_OF_BUDGET) and phase.changes != changes and not self._lag:
-                self._journal.log(events.Waited(time_left))
+                self._journal.log(events.Waited(time_left, self._unheard))
                 self._steps_done += 1
             return pick
 
@@ -123,12 +130,18 @@ class Searcher:
 
         return self._guarded(conclude)
 
+    @property
+    def _unheard(self) -> int | None:
+        assert self._script
+        return len(self._script.steps) - self._steps_done or None
+
     def _log_ask(self, pick: Pick, replicates: int | None = None, time_left: float | None = None) -> int:
         ledger = self._journal.ledger
         trial_id = len(ledger.trials)
         seed = (zlib.crc32(b"%d" % ledger.settings.seed) + trial_id * _SEED_STRIDE) % 2**31
         row = ledger.settings.space.to_list(pick.x)
-        self._journal.log(events.Asked(trial_id, row, seed, time.time(), pick.plan.rule, replicates, time_left))
+        asked = events.Asked(trial_id, row, seed, time.time(), pick.plan.rule, replicates, time_left, self._unheard)
+        self._journal.log(asked)
         return trial_id
 
     def _set_priors_aside(self, refuted: Trial) -> None:
@@ -219,13 +232,15 @@ class Searcher:
 
     def _follow(self, phase: Phase, script: Script) -> None:
         """Take the steps that the phase has not taken: only tells, unless this is a replay."""
-        phase.begin()
+        with self.thinking():
+            phase.begin()
         space = self._journal.ledger.settings.space
         while self._steps_done < len(script.steps):
             step = script.steps[self._steps_done]
             self._steps_done += 1
             if isinstance(step, events.Told | events.PriorAdded | events.Cancelled):
-                phase.finished(step.trial)
+                with self.thinking():
+                    phase.finished(step.trial)
                 continue
             if isinstance(step, events.Asked) and step.replicates is not None:
                 phase.asked(step.trial, phase.replicate(step.replicates))
@@ -248,7 +263,8 @@ class Searcher:
 
     def _record_findings(self, phase: Phase) -> None:
         ledger = self._journal.ledger
-        findings = phase.findings()
+        with self.thinking():
+            findings = phase.findings()
         stored = stored_findings(findings, ledger.settings)
         if winner := phase.leaderboard.winner:
             first = phase.leaderboard.first_at(winner.point)
