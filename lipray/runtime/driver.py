@@ -13,6 +13,7 @@ from lipray.results.measurement import Measurement
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
 from lipray.results.trial import Trial, detached, has_result, quantities
+from lipray.runtime.background import Background
 from lipray.runtime.checking import judge_edit
 from lipray.runtime.evaluation import Job, JobResult
 from lipray.runtime.failures import FailureWatch, Rechecks
@@ -26,7 +27,8 @@ from lipray.study.edits import Verdict
 from lipray.study.gate import Gate
 
 _TICK_SECONDS = 0.05  # the longest that an ask or a report waits for its commit
-_LONGEST_HAND_OUT = 0.05  # a slow method must not keep finished results from the store
+_LONGEST_HAND_OUT = 0.05  # many quick asks must not keep finished results from the store
+_SLOW_METHOD = 0.05  # of a trial's time; from here on it is worth asking before a worker is free
 _MOST_WITHOUT_A_COST = 100  # trials that end without a result, and so would never spend a cost_budget
 _SAVES_IN_A_BURST = 100  # of reports in the calling process; then one for each tick
 
@@ -45,6 +47,11 @@ class Driver:
         self._saves_asks_first = saves_asks_first
         self._deadline = time.monotonic() + (options.time_limit or math.inf)
         self._queue = deque(() if gate.inputs.edit else self._take_over())  # trials that wait for another attempt
+        self._ahead = deque[Job]()  # asked before a worker was free
+        self._unrecorded: list[JobResult] = []
+        self._unreviewed = deque[tuple[Trial, JobResult]]()  # committed, and not yet seen by the callback
+        self._trial_seconds = 0.0
+        self._background: Background | None = None
         self._deaths: Counter[int] = Counter()
         self._watch = FailureWatch(gate.ledger.trials, gate.settings.budget)
         self._rechecks = Rechecks()
@@ -106,7 +113,12 @@ class Driver:
             try:
                 if self._gate.inputs.edit:
                     self._settle_edit(pool)
-                self._loop(pool)
+                if self._options.workers is None:
+                    self._loop(pool)
+                else:
+                    self._background = Background(lambda: self._attend(pool))
+                    with self._background, self._gate.shared_while(self._background.thinking):
+                        self._loop(pool)
             except WorkersLost as error:
                 if not self._gate.ledger.spent:
                     raise RuntimeError(str(error)) from None
@@ -132,8 +144,8 @@ class Driver:
         while not self._interrupts.received:
             if time.monotonic() >= self._deadline:
                 self._halt(StopReason.TIME_LIMIT)
-            more = self._hand_out(pool)
-            if not pool.busy and not self._wanted():
+            more = self._hand_out(pool) or self._ask_ahead(pool) or bool(self._unrecorded or self._unreviewed)
+            if not (more or pool.busy or self._wanted()):
                 return
             if pool.blocks:
                 self._gate.commit()
@@ -173,9 +185,46 @@ class Driver:
             self._study_over = self._gate.is_over()
         return False
 
+    def _ask_ahead(self, pool: Pool) -> bool:
+        """Keep a job for each worker that will come free during a slow ask, and say whether one was added.
+
+        A single worker gets none, so that its seeded trials do not depend on the clock.
+        """
+        thought, trial = self._background.long_thought if self._background else 0.0, self._trial_seconds
+        if min(thought, trial) < _TICK_SECONDS or thought < _SLOW_METHOD * trial:
+            return False
+        is_ending = self._reason or self._study_over or time.monotonic() + thought + trial > self._deadline
+        is_stocked = len(self._ahead) >= min(pool.busy * thought / trial, pool.busy // 2)
+        if is_ending or is_stocked or pool.idle or self._interrupts.received:
+            return False
+        with suppress(Waiting):
+            if job := self._new_job():
+                self._ahead.append(job)
+                return True
+        return False
+
+    def _attend(self, pool: Pool) -> None:
+        """While the method thinks: commit results, and start the jobs that are ready. All else waits for the loop."""
+        for result in pool.collect(0, 0):
+            if result.measurement is None or result.id in self._rechecks:
+                self._unrecorded.append(result)
+            elif trial := self._record(result):
+                self._unreviewed.append((trial, result))
+        self._gate.save()
+        if self._reason or self._interrupts.received or time.monotonic() >= self._deadline:
+            return
+        suspects = {result.worker for trial, result in self._unreviewed if trial.status.means.failure}
+        suspects |= {result.worker for result in self._unrecorded}
+        for worker in pool.idle:
+            if self._ahead and worker not in suspects:
+                pool.submit(self._ahead.popleft(), worker)
+
     def _next_job(self) -> Job | None:
         if self._queue:
             return self._job_for(self._gate.ledger.trials[self._queue.popleft()], first_attempt=False)
+        return self._ahead.popleft() if self._ahead else self._new_job()
+
+    def _new_job(self) -> Job | None:
         trial = self._gate.ask(self._deadline - time.monotonic() if self._options.time_limit else None)
         self._study_over = trial is None
         if trial is None:
@@ -217,13 +266,17 @@ class Driver:
 
     def _take(self, pool: Pool, results: list[JobResult]) -> None:
         """Commit the results together with the asks before them. Only then does anything else hear of them."""
+        results, self._unrecorded = self._unrecorded + results, []
         finished = [(trial, result) for result in results if (trial := self._record(result))]
+        self._unreviewed += finished
         began = time.monotonic()
         self._gate.save()
         if finished:
             self._commit_seconds = min(time.monotonic() - began, _TICK_SECONDS)
         self._gate.commit()
-        for trial, result in finished:
+        while self._unreviewed:
+            trial, result = self._unreviewed.popleft()
+            self._trial_seconds += 0.2 * (result.finished - result.started - self._trial_seconds)
             self._check_metrics(trial)
             if self._watch.must_replace(trial, coding_error=result.coding_error):
                 pool.replace(result.worker)
