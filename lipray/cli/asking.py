@@ -1,12 +1,15 @@
 """The work of `lipray ask`: which trials go on the sheet, and which files it may be written to."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
+from lipray.cli.search import by_name
 from lipray.cli.sheet_cells import is_same_cell
 from lipray.cli.sheet_layout import Form
 from lipray.cli.sheet_results import is_same_outcome
 from lipray.cli.sheets import Sheet
+from lipray.cli.specs import parse_setting
 from lipray.cli.telling import AS_RUN
 from lipray.errors import warn
 from lipray.results.status import Status
@@ -17,15 +20,19 @@ from lipray.tables import Row
 from lipray.tables.workbooks import file_and_sheet, holds_a_workbook
 
 
-def ask_trials(study: Study, points: int, replicates: int) -> list[Trial]:
+def ask_trials(study: Study, points: int, replicates: int, fix: Sequence[str], same: Sequence[str]) -> list[Trial]:
     """Each point `replicates` times, as far as the budget goes. Every one is a trial of its own."""
     ledger = ledger_of(study)
+    space = ledger.settings.space
+    fixed = by_name("fix", fix)
+    fixed = {name: parse_setting(text, space.parameters.get(name)) for name, text in fixed.items()}
     if replicates > 1 and ledger.settings.noise == 0:
         warn("This study has noise=0, which says that a repeat gives the same result. Change that with lipray init.")
     trials: list[Trial] = []
     for _ in range(points):
-        if not (asked := study.ask_many(1)):
+        if not (asked := study.ask_many(1, fixed=fixed, same=same)):
             break
+        fixed = {name: value for name, value in space.named(asked[0].x).items() if name in same} | fixed
         repeats = int(min(replicates - 1, ledger.trials_left))
         trials += [*asked, *(ask_replicate(study, asked[0]) for _ in range(repeats))]
     if short := len(trials) % replicates:

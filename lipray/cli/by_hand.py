@@ -112,6 +112,13 @@ def ask(
     replicates: Annotated[
         int, typer.Option(metavar="N", min=1, help="List each point N times. Each is a trial, and costs budget.")
     ] = 1,
+    fix: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Give a parameter this value in every row. Repeats.")
+    ] = None,
+    same: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Give a parameter one value in every row, which the search picks. Repeats."),
+    ] = None,
     expected: Annotated[
         bool, typer.Option("--expected", help="Add what each row is expected to give, and the spread of that.")
     ] = False,
@@ -129,8 +136,8 @@ def ask(
     from lipray.tables import format_table, write_table
     from lipray.tables.workbooks import file_and_sheet, names_a_workbook
 
-    if pending and replicates > 1:
-        raise ValueError("--pending asks for no trial, so it takes no --replicates. Drop one of them.")
+    if pending and (replicates > 1 or fix or same):
+        raise ValueError("--pending asks for no trial, so it takes no --replicates, --fix or --same. Drop one of them.")
     output = None if output == "-" else output
     is_workbook = bool(output and names_a_workbook(file_and_sheet(output)[0]))
     with _open(store) as study:
@@ -140,7 +147,7 @@ def ask(
         if output:
             refuse_to_lose(output, ledger, is_export=False)
         with study.batch():  # a sheet that cannot be written leaves no trial pending
-            trials = study.pending if pending else ask_trials(study, count, replicates)
+            trials = study.pending if pending else ask_trials(study, count, replicates, fix or (), same or ())
             figures = expectations(trials, ledger) if expected else {}
             cells, layout = blank_sheet(trials, Form.of(ledger.settings), figures, with_notes=is_workbook)
             place = output and write_table(output, *cells, decimal_comma=decimal_comma, layout=layout)
@@ -149,7 +156,10 @@ def ask(
         summary = f"{counted(len(trials), 'trial')}{f' written to {place}' if place else ''}."
         if len(trials) < count * replicates and not pending:
             waiting = "No more until pending trials are told or cancelled; `lipray ask --pending` lists them."
-            summary += f" {waiting if study.pending else study.result().message}"
+            if (fix or same) and ledger.trials_left > 0 and not ledger.met_stop:
+                summary += " No other point with these values is untried."
+            else:
+                summary += f" {waiting if study.pending else study.result().message}"
         note(f"{summary} {_standing(ledger_of(study))}")
 
 

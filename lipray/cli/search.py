@@ -56,6 +56,7 @@ NAMED_ENTRIES: dict[str, Callable[[str], tuple[str, Any]]] = {
     "features": lambda text: specs.named(text, "--features ligand=ligands.csv"),
     "cases": specs.parse_case,
     "goals": _goal,
+    "fix": lambda text: specs.named(text, "--fix temperature=60"),
 }
 
 

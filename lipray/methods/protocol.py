@@ -133,7 +133,8 @@ class Search(Protocol):
     """A method's state in one phase.
 
     It may also have `learn(result: BarredResult)`; `plan_for(funds: Funds | None)`, which comes before each ask under
-    a limit of cost or time; and two that must change nothing: `findings() -> Findings` and `sees_noise() -> bool`.
+    a limit of cost or time; `keep_to(slice: Slice | None)`, for the next asks, which `fixed` and `same` need; and two
+    that must change nothing: `findings() -> Findings` and `sees_noise() -> bool`.
     """
 
     def ask(self, pending: Array, remaining: int) -> Proposal | None:

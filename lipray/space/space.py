@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from dataclasses import fields
 from functools import cached_property
 from numbers import Integral
@@ -56,6 +57,7 @@ class Space:
         if self.is_box and any(p.when is not None for p in self._all):
             raise ValueError("A box has every entry at every point. To use when=, name the parameters in a dict.")
         self.conditions = Conditions(self.parameters)
+        self._held: dict[str, float] = {}
         self._lay_out([])
         self.is_for_proof = False
 
@@ -71,6 +73,23 @@ class Space:
         """The same, with other dependent parameters if need be: those that are farthest from their bounds at `x`."""
         parsed = [constraint for system in self.systems for constraint in system.constraints]
         return self._solved(parsed, for_proof=self.is_for_proof, room_at=self.named(x))
+
+    def holding(self, values: Mapping[str, Any]) -> "Space":
+        """The same, with a cube in which these parameters have no axis, and the given values."""
+        other = copy(self)
+        other._hold(values)  # noqa: SLF001  (a second constructor)
+        return other
+
+    def _hold(self, values: Mapping[str, Any]) -> None:
+        self._held = {name: self.parameters[name].number(value) for name, value in values.items()}
+        ranges = self.parameters | {
+            name: replace(p, low=value, high=value)
+            for name, value in values.items()
+            if not isinstance(p := self.parameters[name], Choice)
+        }
+        equalities = [constraint for system in self.systems for constraint in system.constraints]
+        eliminations = eliminate(equalities, ranges, self.conditions.switches, None)
+        self._lay_out([System(elimination, ranges) for elimination in eliminations])
 
     def _solved(self, constraints: list[Constraint], *, for_proof: bool, room_at: Any = None) -> "Space":
         eliminations = eliminate(constraints, self.parameters, self.conditions.switches, room_at)
@@ -88,12 +107,13 @@ class Space:
             vars(self).pop(cached, None)
         ranges = self.parameters | {name: p for system in systems for name, p in system.ranges.items()}
         dependent = {name for system in systems for name in system.dependent}
-        self.varied_names = [name for name, p in ranges.items() if p.levels != 1]
+        self.varied_names = [name for name, p in ranges.items() if p.levels != 1 and name not in self._held]
         self._searched = {name: ranges[name] for name in self.varied_names if name not in dependent}
         self.axis_names = list(self._searched)
         self.axes = list(self._searched.values())
         self._columns = np.array([k for k, name in enumerate(self.names) if name in self._searched], int)
         self._fixed = np.array([0.0 if isinstance(p, Choice) else p.low for p in ranges.values()], float)
+        self._fixed[[self.names.index(name) for name in self._held]] = list(self._held.values())
         # Plain ranges convert in one array operation, which matters with a thousand of them.
         plain = {k: p for k, p in enumerate(self.axes) if isinstance(p, Float) and not p.log and p.step is None}
         self._plain = np.array(list(plain), int)
@@ -133,7 +153,7 @@ class Space:
 
     def active_axes(self, points: Array) -> Mask:
         """For rows of the cube, whether each axis is active."""
-        rows = np.tile(self._fixed if self.systems else self.conditions.resting, (len(points), 1))
+        rows = np.tile(self._fixed if self.systems or self._held else self.conditions.resting, (len(points), 1))
         for axis, column in self._switches:
             rows[:, column] = self.axes[axis].numbers(np.clip(points[:, axis], 0.0, 1.0))
         return self.conditions.active(rows)[:, self._columns]

@@ -94,6 +94,7 @@ class Waited(Event):
     kind = "wait"
     time_left: float | None = None
     unheard: int | None = None
+    held: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,7 @@ class Asked(Event):
     """`rule` is there if it can stop the trial, and `replicates` if the user asked for that trial's point again.
 
     `unheard` counts the results that were logged while the point was picked.
+    `held` has the values that `fixed` and `same` demanded; it is empty for the trial that chose those of `same`.
     """
 
     kind = "ask"
@@ -112,6 +114,7 @@ class Asked(Event):
     replicates: int | None = None
     time_left: float | None = None
     unheard: int | None = None
+    held: dict[str, Any] | None = None
 
     def body(self) -> Body:
         return super().body() | ({"rule": self.rule._asdict()} if self.rule else {})

@@ -100,7 +100,7 @@ class Gate:
     def settings(self) -> Settings:
         return self._journal.ledger.settings
 
-    def ask(self, time_left: float | None = None) -> Trial | None:
+    def ask(self, time_left: float | None = None, held: dict[str, Any] | None = None) -> Trial | None:
         """The next trial; None when the study is over. Under a `time_limit`, give the seconds that are left of it."""
         if self.unsaved():
             self.commit()
@@ -110,7 +110,7 @@ class Gate:
         picked: int | NoPick = NoPick.OUT_OF_BUDGET
         awaited = list(islice(self.ledger.pending, 10))  # one that ends during the pick may allow another point
         if self.ledger.trials_left > 0 and not self._is_late:
-            picked = self._searcher.next_trial(time_left if self._plans_for_time else None)
+            picked = self._searcher.next_trial(time_left if self._plans_for_time else None, held)
         self._exhausted = picked is NoPick.EXHAUSTED
         if isinstance(picked, int):
             return self.ledger.trials[picked]

@@ -15,6 +15,7 @@ from lipray.results.status import Status
 from lipray.results.stops import Ending, StopReason
 from lipray.results.trial import Trial, has_result
 from lipray.space.parameters import Array
+from lipray.space.slices import Slice
 from lipray.study import events
 from lipray.study.ledger import Ledger, Script
 from lipray.study.proposer import NoPick, Pick, Proposer
@@ -55,6 +56,7 @@ class Phase:
         self._proposer = Proposer(settings, ledger.trials, method, self._pruner, self._spending, rng)
         self._unheard: dict[int, _Unheard] = {}
         self._width = 1
+        self._slice: Slice | None = None
         self._steps = 0
         self._longest = 1
         self._prior_checks = Counter[int]()
@@ -238,8 +240,12 @@ class Phase:
                 return Ending(self.stop, detail, volume=board.evidence.volume())
         return Ending(self.stop, detail)
 
-    def pick(self, time_left: float | None = None, *, heed_stops: bool = True) -> Pick | NoPick:
-        """The next point. Call `asked` once it has an id."""
+    def pick(
+        self, time_left: float | None = None, held: dict[str, Any] | None = None, *, heed_stops: bool = True
+    ) -> Pick | NoPick:
+        """The next point, with the `held` values. Call `asked` once it has an id."""
+        if held != (self._slice and self._slice.held):
+            self._slice = None if held is None else Slice(self._settings.domain, held)
         self._spending.set_time_left(time_left)
         while self._lag and len(self._unheard) >= self._lag:
             if not self._release_oldest():
@@ -276,19 +282,23 @@ class Phase:
         plan = self._pruner.plan(trials_left, in_full=bool(self._starts))
         if isinstance(plan, Shortage):
             return NoPick.WAIT if plan is Shortage.FOR_NOW else NoPick.OUT_OF_BUDGET
+        left, total = self._whole_trials()
+        remaining = max(self._expected_trials - self._repeats.reserve(total), 1)
+        if self._slice and self._slice.held:  # the study's own repeats wait for a batch that can take them
+            pick = self._next_start() or self._proposer.propose(remaining, trials_left, self._slice)
+            return pick._replace(plan=plan._replace(repeats=None)) if isinstance(pick, Pick) else pick
         if plan.repeats is not None:
             return self._again(plan)
         if check := self._check_of_prior():
             return check._replace(plan=plan._replace(rule=None))
         if start := self._next_start():
             return start._replace(plan=plan)
-        left, total = self._whole_trials()
         if again := self._repeats.next(left, total, self._width):
             if isinstance(again, NoPick):
                 return again
             if self._spending.fits((repeat := self._in_full(again, trials_left)).point):
                 return repeat
-        pick = self._proposer.propose(max(self._expected_trials - self._repeats.reserve(total), 1), trials_left)
+        pick = self._proposer.propose(remaining, trials_left, self._slice)
         if isinstance(pick, Pick):
             return pick._replace(plan=plan)
         if self._proposer.seen.all_seen() and (last_resort := self._pruner.plan_with_no_new_point()):
@@ -324,8 +334,10 @@ class Phase:
         return pick
 
     def _next_start(self) -> Pick | None:
-        while self._starts:
-            x = self._starts.pop()
+        for k in reversed(range(len(self._starts))):
+            if self._slice and not self._slice.has(self._starts[k]):
+                continue
+            x = self._starts.pop(k)
             if self._proposer.seen.trial_at(point := self._space.encode(x)) is None:
                 return Pick(x, point)
         return None

@@ -6,9 +6,11 @@ import numpy as np
 
 from lipray.space.domain import Domain
 from lipray.space.parameters import Array
+from lipray.space.slices import Slice
 from lipray.space.space import Space
 
 _LARGEST_GRID = 2_000_000
+_MOST_TRIED = 100_000
 
 
 class SeenPoints:
@@ -56,6 +58,11 @@ class SeenPoints:
                 return point
         left = self._grid_left() if self._domain.size <= _LARGEST_GRID else []
         return left[-1] if left else None
+
+    def new_point_in(self, part: Slice) -> Array | None:
+        domain = part.domain
+        points = self._rng.permutation(domain.grid()) if domain.size <= _MOST_TRIED else domain.sample(256, self._rng)
+        return next((point for point in part.lifted(points) if self.is_new(point)), None)
 
     def _grid_left(self) -> list[Array]:
         """Grid points of which the last, at least, is new."""

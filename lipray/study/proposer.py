@@ -12,6 +12,7 @@ from lipray.results.related import related_studies
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
+from lipray.space.slices import Slice
 from lipray.study.outcomes import Outcomes
 from lipray.study.points import SeenPoints
 from lipray.study.pruning import Plan, Pruner
@@ -22,6 +23,7 @@ from lipray.study.spending import Spending
 _FIRST_FREE_ANSWERS = 100
 _FREE_ANSWERS_PER_KNOWN_POINT = 3
 _FREE_ANSWERS_PER_TRIAL = 30
+_TRIES_IN_A_SLICE = 5
 _MOST_TOO_DEAR = 5  # proposals in a row, after which a limit of cost or time counts as spent
 # Under a budget of steps, the method gets fresh estimates when the results have grown by this factor and number.
 _REFRESH_GROWTH = 1.25
@@ -177,18 +179,42 @@ class Proposer:
         for trial_id, point in self._heard.items():
             self._search.tell(self._outcomes.of(self._trials[trial_id], point))
 
-    def propose(self, remaining: int, trials_left: float) -> Pick | NoPick:
+    def propose(self, remaining: int, trials_left: float, part: Slice | None) -> Pick | NoPick:
         """`remaining` is a forecast, and `trials_left` what the budget of trials allows."""
         if self._spending and hasattr(self._search, "plan_for"):
             self._search.plan_for(self._spending.funds(trials_left))
         for _ in range(_MOST_TOO_DEAR):
-            pick = self._proposed(remaining)
+            pick = self._proposed_in(part, remaining) if part else self._proposed(remaining)
             if not isinstance(pick, Pick) or self._spending.fits(pick.point):
                 return pick
             self._search.tell(Outcome(pick.point, None, tag=pick.tag, evaluated=False))
             self.changes += 1
         self._spending.give_up()
         return NoPick.WAIT if self._pending else NoPick.OUT_OF_BUDGET
+
+    def _proposed_in(self, part: Slice, remaining: int) -> Pick | NoPick:
+        """A slice that has no new point left says nothing of the rest of the space."""
+        space = self._settings.space
+        self.changes += 1
+        pick = None
+        if self._settings.step_budget:
+            self._refresh_if_due(remaining)
+        if hasattr(self._search, "keep_to"):
+            self._search.keep_to(part)
+            for _ in range(_TRIES_IN_A_SLICE):
+                if pick := (proposal := self._ask(remaining)) and self._vetted(proposal, remaining):
+                    break
+            self._search.keep_to(None)
+        if pick is None and (point := self.seen.new_point_in(part)) is not None:
+            pick = Pick(space.decode(point), point)
+        if pick is None:
+            return NoPick.EXHAUSTED if self.seen.all_seen() and not self._pending else NoPick.WAIT
+        x = part.exact(pick.x)
+        return pick._replace(x=x, point=space.encode(x))
+
+    def _ask(self, remaining: int) -> Proposal | None:
+        pending = np.array([entry.point for entry in self._pending.values()])
+        return self._search.ask(pending.reshape(len(self._pending), self._settings.domain.dim), remaining)
 
     def _proposed(self, remaining: int) -> Pick | NoPick:
         space = self._settings.space
@@ -198,9 +224,7 @@ class Proposer:
         if self._settings.step_budget:
             self._refresh_if_due(remaining)
         while self._free_answers > 0:
-            pending = np.array([entry.point for entry in self._pending.values()])
-            proposal = self._search.ask(pending.reshape(len(self._pending), self._settings.domain.dim), remaining)
-            if proposal is None:
+            if (proposal := self._ask(remaining)) is None:
                 if self._pending:
                     return NoPick.WAIT
                 break

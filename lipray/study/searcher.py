@@ -5,7 +5,7 @@ import traceback
 import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from lipray.errors import warn
 from lipray.methods.protocol import Method
@@ -81,7 +81,7 @@ class Searcher:
         finally:
             self._on_replay = None
 
-    def next_trial(self, time_left: float | None = None) -> int | NoPick:
+    def next_trial(self, time_left: float | None = None, held: dict[str, Any] | None = None) -> int | NoPick:
         """Pick a point, log it, and give its id."""
 
         def pick_and_log(phase: Phase) -> int | NoPick:
@@ -92,14 +92,14 @@ class Searcher:
                 return NoPick.WAIT
             changes = phase.changes
             with self.thinking():
-                pick = phase.pick(time_left)
+                pick = phase.pick(time_left, held)
             if isinstance(pick, Pick):
-                trial_id = self._log_ask(pick, time_left=time_left)
+                trial_id = self._log_ask(pick, time_left=time_left, held=held)
                 phase.asked(trial_id, pick)
                 self._steps_done += 1
                 return trial_id
             if pick in (NoPick.WAIT, NoPick.OUT_OF_BUDGET) and phase.changes != changes and not self._lag:
-                self._journal.log(events.Waited(time_left, self._unheard))
+                self._journal.log(events.Waited(time_left, self._unheard, held))
                 self._steps_done += 1
             return pick
 
@@ -135,13 +135,12 @@ class Searcher:
         assert self._script
         return len(self._script.steps) - self._steps_done or None
 
-    def _log_ask(self, pick: Pick, replicates: int | None = None, time_left: float | None = None) -> int:
+    def _log_ask(self, pick: Pick, **more: Any) -> int:
         ledger = self._journal.ledger
         trial_id = len(ledger.trials)
         seed = (zlib.crc32(b"%d" % ledger.settings.seed) + trial_id * _SEED_STRIDE) % 2**31
         row = ledger.settings.space.to_list(pick.x)
-        asked = events.Asked(trial_id, row, seed, time.time(), pick.plan.rule, replicates, time_left, self._unheard)
-        self._journal.log(asked)
+        self._journal.log(events.Asked(trial_id, row, seed, time.time(), pick.plan.rule, unheard=self._unheard, **more))
         return trial_id
 
     def _set_priors_aside(self, refuted: Trial) -> None:
@@ -248,7 +247,7 @@ class Searcher:
             if self._on_replay:
                 self._on_replay(self._steps_done, len(script.steps))
             assert isinstance(step, events.Asked | events.Waited)
-            pick = phase.pick(step.time_left, heed_stops=False)
+            pick = phase.pick(step.time_left, step.held, heed_stops=False)
             if isinstance(step, events.Asked):
                 if not isinstance(pick, Pick) or (space.to_list(pick.x), pick.plan.rule) != (step.x, step.rule):
                     raise _NoReplay

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from numbers import Integral
 from typing import Any, Self, Unpack
@@ -18,6 +18,7 @@ from lipray.results.reported import reported_value
 from lipray.results.result import Result
 from lipray.results.status import Status
 from lipray.results.trial import Trial, detached, quantities, with_objects_in
+from lipray.space.slices import read_fixed, read_names
 from lipray.space.space import SpaceLike
 from lipray.study.gate import Gate
 from lipray.study.keywords import ReopeningKeywords, StudyKeywords, Time, with_keywords
@@ -121,13 +122,34 @@ class Study:
             trial = gate.ask(self._time_left(time_left))
         return trial and self._handed_out(trial)
 
-    def ask_many(self, n: int, *, time_left: float | None = None) -> list[Trial]:
-        """Up to `n` trials that are worth running together; none if the study is over or waiting."""
+    def ask_many(
+        self,
+        n: int,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        same: str | Iterable[str] | None = None,
+        time_left: float | None = None,
+    ) -> list[Trial]:
+        """Up to `n` trials that are worth running together; none if the study is over or waiting.
+
+        Args:
+            fixed: values that these parameters have in all of the trials, such as an oven's temperature.
+            same: parameters that have one value in all of them, which the search picks.
+            time_left: as for `ask`.
+        """
         n = whole_number("n", n, 1)
         trials = list[Trial]()
         with self._writing() as gate, suppress(Waiting):
-            while len(trials) < n and (trial := gate.ask(self._time_left(time_left))):
+            space = gate.settings.space
+            held = None if fixed is None else read_fixed(fixed, gate.settings.domain)
+            shared = read_names("same", same or (), space)
+            if (held or shared) and (method := gate.settings.method["name"]) not in ("auto", "random"):
+                raise ValueError(f'fixed and same need the method "auto" or "random", and this study has {method!r}.')
+            held = (held or {}) if held or shared else None
+            while len(trials) < n and (trial := gate.ask(self._time_left(time_left), held)):
                 trials.append(self._handed_out(trial))
+                named = space.named(trial.x)
+                held = held if held is None else {name: named[name] for name in shared if name in named} | held
         return trials
 
     def report(

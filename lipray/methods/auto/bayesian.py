@@ -13,8 +13,9 @@ from lipray.methods.auto.one_goal import ExpectedImprovement
 from lipray.methods.auto.part import Part, SearchContext
 from lipray.methods.protocol import Outcome, Proposal
 from lipray.methods.shared.context import Context
-from lipray.space.branches import Labels
+from lipray.space.branches import Branches, Labels
 from lipray.space.parameters import Array
+from lipray.space.slices import Slice
 
 # Tuned on lipray_bench's practice tasks.
 _EXPLORING_SHARE = 0.8  # of a round; the rest is the leader's
@@ -47,6 +48,8 @@ def exploration(context: Context) -> float:
 class BayesianOptimisation(Part):
     """After a first design, each point is the one that promises most. It never waits."""
 
+    keeps_to_a_slice = True
+
     def __init__(self, context: SearchContext) -> None:
         super().__init__(context)
         self._reach = 1.0
@@ -54,6 +57,7 @@ class BayesianOptimisation(Part):
         self._ranking: Iterator[Array] = iter(())
         self._points_left = 0
         self._fresh_until = 0
+        self._ranked_in: Slice | None = None
 
     # Many runs never get here, so these are made when they are needed.
     @cached_property
@@ -77,7 +81,8 @@ class BayesianOptimisation(Part):
             if history.noisy and self._domain.levels[self._domain.active(point)].all():
                 return Proposal(point, "model", replicate=True)
         self._points_left = 0
-        return Proposal(self._design.point(pending))
+        point = self._design.point(pending)
+        return Proposal(part.moved(point[None])[0] if (part := self._context.slice) else point)
 
     def tell(self, outcome: Outcome, row: int) -> None:
         has_won = outcome.evaluated and self._history.is_a_gain(row)
@@ -108,7 +113,8 @@ class BayesianOptimisation(Part):
 
     def _ranked(self, pending: Array) -> Iterator[Array]:
         """The candidates that the last fit has left, or those of a new one."""
-        if not self._points_left or len(self._history) > self._fresh_until:
+        if not self._points_left or len(self._history) > self._fresh_until or self._ranked_in != self._context.slice:
+            self._ranked_in = self._context.slice
             count = self._context.points_per_fit
             candidates = self._candidates(pending, count)
             self._ranking = iter(candidates)
@@ -123,7 +129,8 @@ class BayesianOptimisation(Part):
         improvement = self._improvement
         self._has_models = True
         terms = [improvement.refit(pending, self._design.count(pending), exploration(context)), *self._weights()]
-        if (probe := improvement.probe(pending)) is not None and self._history.is_new(probe, pending):
+        probe = None if context.slice else improvement.probe(pending)
+        if probe is not None and self._history.is_new(probe, pending):
             return probe[None]
 
         def acquisition(points: Array, labels: Labels) -> Array:
@@ -135,10 +142,23 @@ class BayesianOptimisation(Part):
         if not (self._domain.categorical & ~context.idle).any():
             lengths[context.idle] = 0.0
         rows = max(len(improvement.rows), 1)
-        ranked = self._maximiser.ranked(acquisition, improvement.leaders, lengths, rows=rows, far=self._reach > 0.5)
+        if context.slice and context.slice.held:
+            ranked = self._ranked_within(context.slice, acquisition, lengths, rows)
+        else:
+            ranked = self._maximiser.ranked(acquisition, improvement.leaders, lengths, rows=rows, far=self._reach > 0.5)
         if count == 1:
             return ranked
         best = ranked[:_MOST_CANDIDATES]
         covariance = improvement.surrogate.goals[0].covariance(self._domain.unfolded(best))
         chosen = diverse(acquisition(best, context.branches.of(best)), covariance, count)
         return np.vstack([best[chosen], np.delete(ranked, chosen, axis=0)])
+
+    def _ranked_within(self, part: Slice, acquisition: Acquisition, lengths: Array, rows: int) -> Array:
+        def own(points: Array, labels: Labels) -> Array:
+            lifted = part.lifted(points)
+            return acquisition(lifted, self._context.branches.of(lifted))
+
+        branches = Branches(part.domain, self._context.trials, self._rng)
+        maximiser = Maximiser(branches, self._improvement.reaches, self._rng)
+        leaders = part.projected(self._improvement.leaders)
+        return part.lifted(maximiser.ranked(own, leaders, np.append(lengths, lengths.max())[part.axes], rows=rows))

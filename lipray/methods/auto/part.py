@@ -57,10 +57,12 @@ class Part:
         exclusive: it has found a structure that earns it the whole budget, so None from `ask` means "wait for my
             results", and only the last part may use the idle workers.
         converged: how many local searches of its own have converged.
+        keeps_to_a_slice: it heeds `context.slice`. The other parts rest while there is one.
     """
 
     exclusive = False
     converged = 0
+    keeps_to_a_slice = False
 
     def __init__(self, context: SearchContext) -> None:
         self._context = context

@@ -20,6 +20,7 @@ from lipray.methods.auto.untried import Untried
 from lipray.methods.protocol import BarredResult, Findings, Funds, Outcome, Proposal
 from lipray.space.parameters import Array
 from lipray.space.problem import Problem
+from lipray.space.slices import Slice
 
 # In order of priority, for every problem. The last one never waits.
 PARTS: tuple[type[Part], ...] = (
@@ -56,11 +57,14 @@ class AutoSearch:
         self._context.funds = funds
         self._is_forecast = True
 
+    def keep_to(self, part: Slice | None) -> None:
+        self._context.slice = part
+
     def ask(self, pending: Array, remaining: int) -> Proposal | None:
         self._count(pending, remaining)
-        if retry := self._retries.ask():
+        if not self._context.slice and (retry := self._retries.ask()):
             return retry
-        *choosers, last = self._parts
+        *choosers, last = (part for part in self._parts if part.keeps_to_a_slice or not self._context.slice)
         for part in choosers:
             if proposal := part.ask(pending):
                 return _tagged(proposal, part)

@@ -14,6 +14,7 @@ from lipray.models.transfer import Transfer
 from lipray.space.branches import Branches
 from lipray.space.parameters import Array
 from lipray.space.problem import Problem
+from lipray.space.slices import Slice
 
 Mask = NDArray[np.bool_]
 
@@ -30,6 +31,7 @@ class Context:
         origin: the point that the screening started from.
         remaining: how many evaluations are left, and `steps_spent` how many reports there have been.
         funds: under a limit of cost or time. `problem.budget` then follows the forecast of the trials.
+        slice: where the next point must lie, in a batch with `fixed` or `same`.
         width: how many evaluations have lately run at a time.
         discrete: true on the axes along which the objective may jump: the stepped ones, and those with a condition.
         idle: true on the axes that have shown no effect.
@@ -52,6 +54,7 @@ class Context:
         self.remaining = problem.budget
         self.steps_spent = 0
         self.width = 1
+        self.slice: Slice | None = None
         self.funds: Funds | None = None
         self.discrete = (domain.levels > 0) | np.array([axis.when is not None for axis in domain.space.axes])
         self.idle = np.zeros(domain.dim, bool)
