@@ -61,6 +61,8 @@ class SeenPoints:
 
     def new_point_in(self, part: Slice) -> Array | None:
         domain = part.domain
+        if not domain.dim:
+            return point if self.is_new(point := part.lifted(np.empty((1, 0)))[0]) else None
         points = self._rng.permutation(domain.grid()) if domain.size <= _MOST_TRIED else domain.sample(256, self._rng)
         return next((point for point in part.lifted(points) if self.is_new(point)), None)
 

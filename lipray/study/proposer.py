@@ -199,7 +199,7 @@ class Proposer:
         pick = None
         if self._settings.step_budget:
             self._refresh_if_due(remaining)
-        if hasattr(self._search, "keep_to"):
+        if part.domain.dim and hasattr(self._search, "keep_to"):
             self._search.keep_to(part)
             for _ in range(_TRIES_IN_A_SLICE):
                 if pick := (proposal := self._ask(remaining)) and self._vetted(proposal, remaining):
