@@ -167,7 +167,7 @@ class Restarts(Part):
     def _descend(self, pending: Array) -> Proposal | None:
         front = self._front()
         ready = self._running
-        if self._context.points_per_fit > 1:  # only the best descent is fitted again for each result
+        if self._context.points_per_fit > 1 and len(ready) > 1:  # only the best is fitted again for each result
             ready = [descent for descent in ready if descent is front or not descent.is_awaiting_batch]
         for descent in sorted(ready, key=lambda descent: (descent is not front, descent is not self._variant)):
             if self._leader and (self._leader.state is State.CONVERGED or not self._problem.residuals):
