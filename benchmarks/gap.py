@@ -158,7 +158,7 @@ def power_law(rows: list[tuple[dict[str, float], float]], like: estimate.PowerLa
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", help="the folder of public data that docs/suites.md describes")
+    parser.add_argument("data", help="the folder of public data that docs/bench.md describes")
     parser.add_argument("--folder", default="out/gap", help="where the runs are kept")
     parser.add_argument("--side", choices=("practice", "report"), default="report")
     parser.add_argument("--fit", action="store_true")
