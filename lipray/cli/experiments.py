@@ -101,8 +101,10 @@ def _of_one_goal(path: str, ledger: Ledger, name: str | None) -> tuple[Settings,
     if goal is None:
         names = ", ".join(ledger.settings.goal_names)
         raise ValueError(f"{path} has several goals, and a bound is on one. Name it with --target: {names}.")
-    settings = replace(ledger.settings, goals=(goal,), direction=goal.direction, patience=None)
-    trials = [replace(trial, value=trial.values.get(goal.name)) for trial in ledger.trials]
+    settings = replace(ledger.settings, goals=(goal,), direction=goal.way, patience=None)
+    trials = [
+        replace(trial, value=goal.score(trial.values[goal.name]) if trial.values else None) for trial in ledger.trials
+    ]
     return settings, Result(settings, trials, {}, None)
 
 

@@ -9,7 +9,7 @@ from rich.cells import cell_len
 from lipray.results.costs import cost_text, total_cost
 from lipray.results.display import hypervolume_figure, rows_to_list
 from lipray.results.wording import gap_text
-from lipray.words import counted
+from lipray.words import counted, number
 
 if TYPE_CHECKING:
     from lipray.results.result import Result
@@ -48,13 +48,19 @@ def answer_facts(summary: "Summary") -> dict[str, str]:
     if (answer := summary.answer) is None:
         return {}
     best = "highest" if settings.direction == "maximize" else "lowest"
-    name = settings.value_name
+    name = settings.score_name
     lines = ("gap", "trials", "steps", "pending", "folder", *["cost"] * bool(settings.cost or settings.cost_budget))
     if name in lines:  # it must not take the place of that line
         name = f"`{name}`"
     error = f" ± {answer.standard_error:.2g} standard error" if answer.standard_error else ""
+    hit = (
+        {}
+        if settings.aim is None
+        else {f"its {settings.value_name}": number(answer.trial.values[settings.value_name], 10)}
+    )
     return {
         name: f"{answer.value:.10g}{error} (trial {answer.trial.id}; the {best} is sought)",
+        **hit,
         "gap": gap_text(summary.gap) if summary.gap else "none given",
     }
 
@@ -105,7 +111,7 @@ def front_lines(summary: "Summary", most: int = _LISTED) -> list[str]:
     if not (front := summary.front):
         return []
     rows = rows_to_list(front, most)
-    aims = ", ".join(f"{goal.direction} {one_line(goal.name, _LONGEST_CELL)}" for goal in front.goals)
+    aims = ", ".join(goal._replace(name=one_line(goal.name, _LONGEST_CELL)).words for goal in front.goals)
     columns = {goal.name: front.means[rows, k].tolist() for k, goal in enumerate(front.goals)}
     table = trial_table([front.trials[row] for row in rows], summary.settings, columns, marked=front.compromise)
     part = f"; these are {len(rows)} of {len(front):,} (--json lists all)" if len(rows) < len(front) else ""

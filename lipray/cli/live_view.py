@@ -108,7 +108,7 @@ def _standing(result: Result, rows: int) -> _Standing:
     if summary.answer and not summary.gap:
         facts["gap"] = f"none given: {summary.evidence.no_gap_reason}"
     best = sorted(summary.good, key=lambda trial: settings.sign * (trial.value or 0.0))[:rows]
-    values = {settings.value_name: [f"{trial.value:.10g}" for trial in best]}
+    values = {settings.score_name: [f"{trial.value:.10g}" for trial in best]}
     table = ["Best trials:", *trial_table(best, settings, values)] if best else []
     sentences = [wording.forecast_sentence(summary), summary.contradiction]
     return _Standing([one_line(sentence, None) for sentence in sentences if sentence], facts, table)

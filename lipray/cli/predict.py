@@ -78,7 +78,7 @@ def _lines(prediction: "Prediction", settings: "Settings") -> list[str]:
 
 def _possible(value: float, settings: "Settings") -> float:
     lowest = settings.lowest_possible
-    return value if lowest is None else settings.sign * max(settings.sign * value, lowest)
+    return value if lowest is None or settings.aim is not None else settings.sign * max(settings.sign * value, lowest)
 
 
 def _rounded(number: float, sd: float) -> str:

@@ -142,6 +142,8 @@ def _prepared(
     goals = read_goals("goals", keywords.get("goals", stored_goals))
     names = [goal.name for goal in goals]
     signs = [goal.sign for goal in goals] or [-1.0 if direction == "maximize" else 1.0]
+    if goals and goals[0].aim is not None and plan.get("take") == "best":
+        raise ValueError(f"--take best needs a goal to make high or low, and this run is to {goals[0].words}. Drop it.")
     retried = [trial.id for trial in trials if keywords["retry_failed"] and trial.status.means.failure]
     is_fit = bool(keywords.get("residuals"))
     of_program = {"sign": signs[0], "residuals": is_fit, "goals": names, "retried": retried}

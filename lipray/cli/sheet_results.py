@@ -93,6 +93,6 @@ def is_same_outcome(one: Trial | Measurement, other: Trial | Measurement) -> boo
     """Whether a sheet's cells would say the same of both. Every kind of failure reads alike."""
     if not (one.status.means.evidence and other.status.means.evidence):
         return one.status is other.status or (one.status.means.failure and other.status.means.failure)
-    values = one.values or {}
-    other_values = other.values or {}
-    return is_same_number(one.value, other.value) and all(is_same_number(v, other_values[k]) for k, v in values.items())
+    if one.values and other.values:
+        return all(is_same_number(value, other.values[name]) for name, value in one.values.items())
+    return is_same_number(one.value, other.value)

@@ -38,7 +38,7 @@ class BarredResult(NamedTuple):
 
     Attributes:
         point: in the cube of `domain.unconstrained`.
-        values: one for each goal, as minimised.
+        values: one for each goal, as minimised; for a number to hit, how far the quantity lies above it.
     """
 
     point: Array
@@ -65,6 +65,7 @@ class Outcome:
             than that there are values.
         pieces: each margin cut at its kinks: a table whose rows must all hold, and in which a row holds if any of
             its entries is at most 0. `abs(m) <= 1` has two rows, an array one for each entry, and an `or` two columns.
+        misses: for each of `problem.aimed`, how far the quantity lies above its number.
     """
 
     point: Array
@@ -78,6 +79,7 @@ class Outcome:
     pruned: bool = False
     values: Array | None = None
     pieces: tuple[Array, ...] = ()
+    misses: Array | None = None
 
     @property
     def feasible(self) -> bool:

@@ -73,7 +73,7 @@ def page_about(results: Mapping[str, Result]) -> Page:
 def _aims(run: Run) -> str:
     if not run.several_goals:
         return f"{run.settings.direction}s one value"
-    return " and ".join(f"{goal.direction}s {goal.name!r}" for goal in sorted(run.settings.goals))
+    return " and ".join(f"{goal.way}s {goal.score_name!r}" for goal in sorted(run.settings.goals))
 
 
 def _entries(runs: dict[str, Run]) -> list[_Entry]:

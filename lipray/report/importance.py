@@ -10,7 +10,7 @@ __all__ = ["Importance", "estimate_importance", "leading"]
 def estimate_importance(run: Run) -> Importance:
     """Of the run's goal. A single parameter needs no ranking."""
     seen = Observations(run.summary)
-    return estimate(seen, run.name) if seen.domain.dim > 1 or seen.domain.features else Importance({})
+    return estimate(seen, run.goal.name) if seen.domain.dim > 1 or seen.domain.features else Importance({})
 
 
 def leading(run: Run, importance: Importance, count: int, among: list[str] | None = None) -> list[str]:

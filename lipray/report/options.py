@@ -20,7 +20,7 @@ def settings_of(run: Run) -> dict[str, str]:
     chosen = ", ".join(f"{name}={value}" for name, value in settings.method["settings"].items() if value is not None)
     rows = {"method": f"{method} ({chosen})" if chosen else method}
     if settings.goals:
-        rows["goals"] = "\n".join(f"{goal.direction} {goal.name}" for goal in settings.goals)
+        rows["goals"] = "\n".join(goal.words for goal in settings.goals)
     else:
         rows["direction"] = settings.direction
     defaults = SearchOptions()

@@ -58,16 +58,17 @@ class Run:
         self._look_at(self.settings.goals[0] if self.several_goals else None)
 
     def _look_at(self, goal: Goal | None) -> None:
-        self.name = goal.name if goal else self.settings.value_name
+        self.goal = goal or self.settings.all_goals[0]
+        self.name = goal.score_name if goal else self.settings.score_name
         self.sign = goal.sign if goal else self.settings.sign
         self.maximizing = self.sign < 0
         self.better = "higher" if self.maximizing else "lower"
         values = [trial.values.get(goal.name) if goal else trial.value for trial in self.trials]
-        self.values = np.array(values, float)
+        self.values = goal.score(np.array(values, float)) if goal else np.array(values, float)
         self.fun = self.result.fun
         self.on_front = np.empty(0)
         if goal and (front := self.summary.front):
-            self.on_front = front.means[:, self.settings.goals.index(goal)]
+            self.on_front = goal.score(front.means[:, self.settings.goals.index(goal)])
             self.fun = float(self.on_front[self.front == self.answer][0])
         for of_one_goal in ("heights", "ranked", "digits"):
             vars(self).pop(of_one_goal, None)

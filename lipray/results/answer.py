@@ -85,7 +85,7 @@ class Leaderboard:
                 self.evidence.add_valueless(point, self._last_report(trial))
         if not trial.status.means.evidence:
             return
-        values = [goal.sign * trial.values[goal.name] for goal in self.settings.goals] if self._keeper else None
+        values = [goal.loss(trial.values[goal.name]) for goal in self.settings.goals] if self._keeper else None
         for known, value in zip(self._known, values or [self.settings.sign * (trial.value or 0.0)], strict=True):
             known.add(trial, point, value)
         vars(self).pop("contradicted_prior", None)

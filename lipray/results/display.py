@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lipray.results.front import Front
+from lipray.results.goals import losses
 from lipray.results.summary import Summary
 from lipray.results.trial import Trial
 from lipray.results.wording import cause_of as cause_of
@@ -29,8 +30,7 @@ def rows_to_list(front: Front, most: int) -> list[int]:
     """Of a front that is too long: the compromise, the best in each goal, and others from all along it. In order."""
     if len(front) <= most:
         return list(range(len(front)))
-    signs = np.array([goal.sign for goal in front.goals])
-    first = [front.trials.index(front.compromise), *(signs * front.means).argmin(0).tolist()]
+    first = [front.trials.index(front.compromise), *losses(front.goals, front.means).argmin(0).tolist()]
     first = list(dict.fromkeys(first))[:most]
     others = np.setdiff1d(np.arange(len(front)), first)
     spread = np.linspace(0, len(others), most - len(first) + 2)[1:-1].astype(int)
@@ -88,7 +88,7 @@ def notebook_html(summary: Summary) -> str:
         gap = gap_text(summary.gap) if summary.gap else "none given"
         more = [("…", f"{len(named) - _SHOWN_PARAMETERS} more in .x")] if len(named) > _SHOWN_PARAMETERS else []
         error = [("standard error", answer.standard_error)] if answer.standard_error else []
-        rows = [(f"best {settings.value_name}", answer.value), *error, ("gap", gap), *rows]
+        rows = [(f"best {settings.score_name}", answer.value), *error, ("gap", gap), *rows]
         rows += [*named[:_SHOWN_PARAMETERS], *more]
     cells = "".join(f"<tr>{_cell(name, 'th')}{_cell(cell)}</tr>" for name, cell in rows)
     words = " ".join(filter(None, [forecast_sentence(summary), message_of(summary)]))

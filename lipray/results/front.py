@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lipray.bounds.gain import OPENING
 from lipray.models.pareto import hypervolume, non_dominated
 from lipray.models.samples import Samples
-from lipray.results.goals import Goal
+from lipray.results.goals import Goal, losses
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
 
@@ -52,17 +52,17 @@ class Front:
 
     def _scaled(self, values: Array, by: Array) -> Array:
         """0 at the best of `by`, and 1 at its worst."""
-        signs = np.array([goal.sign for goal in self.goals]) / 2  # halved, so that no range overflows
-        best = (signs * by).min(0)
-        ranges = np.ptp(signs * by, axis=0)
-        return (signs * values - best) / np.where(ranges > 0, ranges, np.maximum(np.abs(best), 0.5))
+        values, by = (losses(self.goals, each) / 2 for each in (values, by))  # halved, so that no range overflows
+        best = by.min(0)
+        ranges = np.ptp(by, axis=0)
+        return (values - best) / np.where(ranges > 0, ranges, np.maximum(np.abs(best), 0.5))
 
 
 class FrontKeeper:
     """Follows the front as feasible results arrive.
 
     Attributes:
-        samples: for each goal, the distinct points and their minimised means.
+        samples: for each goal, the distinct points and their means, with the sign turned to minimise.
     """
 
     def __init__(self, goals: Sequence[Goal], dim: int) -> None:
@@ -78,14 +78,14 @@ class FrontKeeper:
         values = np.array([trial.values[goal.name] for goal in self._goals])
         if len(self._opening) < OPENING:
             self._opening.append(values)
-        minimised = self._signs * values
-        for samples, value in zip(self.samples, minimised.tolist(), strict=True):
+        minimised = losses(self._goals, values)
+        for samples, value in zip(self.samples, (self._signs * values).tolist(), strict=True):
             row = samples.add(point, value)
         if row < len(self._first_at):  # its means have moved, which may bring any point back
-            self._rows = np.flatnonzero(non_dominated(self._means(np.arange(len(self._first_at)))))
+            self._rows = np.flatnonzero(non_dominated(self._losses(np.arange(len(self._first_at)))))
             return False
         self._first_at.append(trial)
-        front = self._means(self._rows)
+        front = self._losses(self._rows)
         is_no_worse = (front <= minimised).all(1)
         is_no_better = (front >= minimised).all(1)
         if not (is_no_worse & ~is_no_better).any():
@@ -93,10 +93,13 @@ class FrontKeeper:
         return not is_no_worse.any()
 
     def _means(self, rows: NDArray[np.intp]) -> Array:
-        return np.column_stack([samples.means[rows] for samples in self.samples])
+        return self._signs * np.column_stack([samples.means[rows] for samples in self.samples])
+
+    def _losses(self, rows: NDArray[np.intp]) -> Array:
+        return losses(self._goals, self._means(rows))
 
     def front(self) -> Front:
         """It has no trials while there is no feasible result."""
-        rows = self._rows[np.lexsort(self._means(self._rows).T[::-1])]
+        rows = self._rows[np.lexsort(self._losses(self._rows).T[::-1])]
         trials = [self._first_at[row] for row in rows]
-        return Front(self._goals, trials, self._signs * self._means(rows) + 0.0, np.array(self._opening))
+        return Front(self._goals, trials, self._means(rows) + 0.0, np.array(self._opening))

@@ -1,7 +1,14 @@
 """The named quantities that a study optimises."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from lipray.errors import finite_number
+from lipray.space.parameters import Array
+from lipray.words import number
 
 Direction = Literal["minimize", "maximize"]
 
@@ -12,13 +19,43 @@ _DIRECTIONS |= {"maximize": "maximize", "maximise": "maximize", "max": "maximize
 
 
 class Goal(NamedTuple):
+    """In place of a direction it may have a number, which is to be hit as nearly as possible."""
+
     name: str
-    direction: Direction
+    direction: Direction | float
+
+    @property
+    def aim(self) -> float | None:
+        return None if isinstance(self.direction, str) else self.direction
 
     @property
     def sign(self) -> float:
-        """The factor that turns the goal into one to minimise, and back."""
+        """The factor that turns the goal, or its distance from an aim, into one to minimise."""
         return -1.0 if self.direction == "maximize" else 1.0
+
+    @property
+    def way(self) -> Direction:
+        return "maximize" if self.sign < 0 else "minimize"
+
+    @property
+    def words(self) -> str:
+        return f"{self.direction} {self.name}" if self.aim is None else f"bring {self.name} to {number(self.aim)}"
+
+    @property
+    def score_name(self) -> str:
+        return self.name if self.aim is None else f"distance of {self.name} from {number(self.aim)}"
+
+    def score(self, values: Any) -> Any:
+        """What is made high or low: a value itself, or its distance from the aim."""
+        return values if self.aim is None else abs(values - self.aim)
+
+    def loss(self, values: Any) -> Any:
+        return self.sign * self.score(values)
+
+
+def losses(goals: Sequence[Goal], values: Array) -> Array:
+    """For a column of values for each goal, those to minimise."""
+    return np.stack([goal.loss(values[..., k]) for k, goal in enumerate(goals)], axis=-1)
 
 
 def read_goals(option: str, given: Any) -> tuple[Goal, ...]:
@@ -36,6 +73,8 @@ def _read_goal(name: Any, direction: Any) -> Goal:
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"A goal's name must be text, as in {_EXAMPLE}, not {name!r}.")
     word = direction.strip().lower() if isinstance(direction, str) else None
-    if word not in _DIRECTIONS:
-        raise ValueError(f'The goal {name!r} must be "minimize" or "maximize", not {direction!r}.')
-    return Goal(name, _DIRECTIONS[word])
+    if word in _DIRECTIONS:
+        return Goal(name, _DIRECTIONS[word])
+    with suppress(ValueError):
+        return Goal(name, finite_number(name, direction if word is None else float(word.replace("−", "-"))))
+    raise ValueError(f'The goal {name!r} must be "minimize", "maximize" or a number to hit, not {direction!r}.')

@@ -33,7 +33,7 @@ class Observations:
         self.settings = settings
         self.domain = settings.domain.unconstrained
         self.space = self.domain.space
-        self.signs = {goal.name: goal.sign for goal in settings.goals} or {settings.value_name: settings.sign}
+        self.signs = {goal.name: goal.sign for goal in settings.all_goals}
         self.trials = [trial for trial in summary.trials if trial.status.means.finished and self.space.holds(trial.x)]
         self.points = self.encode([trial.x for trial in self.trials])
 
@@ -45,7 +45,8 @@ class Observations:
         """The model of a goal's finite `costs`."""
         searched = self.settings.domain
         typical = searched.unfolded(searched.sample(_TYPICAL_POINTS, np.random.default_rng(0)))
-        return Predictor(self.domain, points, costs, typical, self.settings.lowest_possible, axes)
+        lowest = self.settings.lowest_possible if self.settings.aim is None else None  # the quantity is modelled
+        return Predictor(self.domain, points, costs, typical, lowest, axes)
 
     def costs(self, goal: str) -> Array:
         """A goal's minimised value in each trial, or where a pruned one would have ended; NaN where there is none."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 import numpy as np
 
 from lipray.errors import is_number
+from lipray.results.goals import losses
 from lipray.results.status import Status
 from lipray.results.trial import Trial, has_result, quantities
 from lipray.space.parameters import Choice, Float, Parameter
@@ -44,10 +45,6 @@ class Row(NamedTuple):
     feasible: bool
 
 
-def signs(settings: "Settings") -> dict[str, float]:
-    return {goal.name: goal.sign for goal in settings.goals} or {"value": settings.sign}
-
-
 def own_rows(trials: Iterable[Trial], settings: "Settings") -> list[Row]:
     """Of trials that have this study's parameters and goals."""
     rules = settings.rules
@@ -65,8 +62,8 @@ def kept(name: str, space: Space, rows: Sequence[Row], settings: "Settings") -> 
     rows = [row for row in rows if _has_a_place(row.x, space) and any(map(is_number, row.values.values()))]
     if not rows:
         return None
-    goals = signs(settings)
-    costs = np.array([[row.values.get(goal) for goal in goals] for row in rows], float) * [*goals.values()]
+    goals = [goal.name for goal in settings.all_goals]
+    costs = losses(settings.all_goals, np.array([[row.values.get(goal) for goal in goals] for row in rows], float))
     # With several goals, the rows near the front have few others that beat them, which their ranks' product reflects.
     ranks = (np.argsort(np.argsort(costs, axis=0, kind="stable"), axis=0) + 1.0)[:, ~np.isnan(costs).all(0)]
     order = np.lexsort((ranks.prod(1), [not row.feasible for row in rows]))
@@ -125,7 +122,7 @@ def _for_models(study: Kept, settings: "Settings") -> RelatedStudy:
     theirs = Space.from_json(study["space"]).parameters
     space = Space({name: _joined(p, settings.space.parameters.get(name)) for name, p in theirs.items()})
     numbers = np.array([space.numbers_of(space.from_list(row)) for row in study["points"]])
-    values = [sign * np.array(study["values"][goal], float) for goal, sign in signs(settings).items()]
+    values = [goal.loss(np.array(study["values"][goal.name], float)) for goal in settings.all_goals]
     return RelatedStudy(study["name"], space, numbers, np.column_stack(values), np.array(study["feasible"]))
 
 
@@ -148,7 +145,7 @@ def trust_in_related(summary: "Summary") -> dict[str, float]:
     from lipray.results.observations import Observations
 
     seen = Observations(summary)
-    values = np.column_stack([seen.costs(goal) for goal in seen.signs])
+    values = np.column_stack([goal.score(seen.costs(goal.name)) for goal in summary.settings.all_goals])
     trust = Transfer(seen.domain, studies).trust(seen.points, values)
     return {study.name: round(chance, 2) for study, chance in zip(studies, trust.tolist(), strict=True)}
 

@@ -20,7 +20,7 @@ class Trial:
     Attributes:
         x: the objective's input: an array for a box, otherwise a dict.
         value: None unless the objective returned a number. A trial that breaks a constraint keeps its value.
-            With several goals it is always None.
+            With several goals it is always None, and with one that is a number to hit it is the distance from that.
         values: each goal's number, in a study with named goals.
         error: why it is not "ok".
         seed: for the objective's own randomness; every trial has another.

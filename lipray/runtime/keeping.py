@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lipray.results.goals import Goal
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.runtime.folders import earlier_attempts
@@ -35,8 +36,7 @@ def keeping(ledger: Ledger, run: RunOptions) -> Iterator[RunOptions]:
         return answer
 
     earlier = {trial.id for trial in ledger.trials if trial.status.worked or trial.status is Status.OUTDATED}
-    signs = [goal.sign for goal in settings.goals] or [settings.sign]
-    keeper = FolderKeeper(run.keep, settings.goal_names, signs, inside)
+    keeper = FolderKeeper(run.keep, settings.all_goals, inside)
     yield replace(run, callback=callback)
     keeper.catch_up(ledger.folders)
 
@@ -48,16 +48,13 @@ class FolderKeeper:
     `stored` reads the earlier trials. It is called once the run has begun, and has judged them under its settings.
     """
 
-    def __init__(
-        self, count: int, goals: Sequence[str], signs: Sequence[float], stored: Callable[[], list[Trial]]
-    ) -> None:
+    def __init__(self, count: int, goals: Sequence[Goal], stored: Callable[[], list[Trial]]) -> None:
         self._count = count
         self._goals = goals
-        self._signs = np.array(signs)
         self._stored = cache(stored)
         self._judged: set[int] = set()
         self._kept: list[Trial] = []
-        self._values = np.empty((0, len(signs)))  # of the kept trials, as minimised
+        self._values = np.empty((0, len(goals)))  # of the kept trials, as minimised
         self._ids = np.empty(0, int)
         self._beaten_by = np.empty(0, int)
 
@@ -82,7 +79,7 @@ class FolderKeeper:
         if not trial.status.means.evidence:
             _remove_folders(trial, own)
             return
-        value = self._signs * ([trial.values[name] for name in self._goals] or [trial.value or 0.0])
+        value = np.array([goal.loss(trial.values.get(goal.name, trial.value)) for goal in self._goals])
         is_no_worse = (self._values <= value).all(1)
         is_no_better = (self._values >= value).all(1)
         beats_it = is_no_worse & (~is_no_better | (self._ids < trial.id))  # the earlier trial wins a tie

@@ -173,7 +173,7 @@ class ProgressDisplay:
             share = self._gate.ledger.cost_spent / settings.cost_budget
             parts.append(f"{percent(share)} of {_printable(cost_text(settings.cost_budget, settings.cost))}")
         if best is not None:
-            name = _printable(settings.value_name)
+            name = _printable(settings.score_name)
             parts.append(f"best {name} {best:.6g}" if settings.goals else f"best {best:.6g}")
         if front := self._gate.front():
             parts += [f"front {len(front)}", f"hypervolume {hypervolume_figure(front.hypervolume)}"]

@@ -25,6 +25,7 @@ class Problem:
         starts: the number of converged local searches at which a fit stops.
         step_budget: the study's budget of reports. Most trials are then pruned, and `budget` is only a guess.
         n_goals: with more than one, each outcome with a value has `values`.
+        aimed: the places of the goals that are numbers to hit. Their values are distances; outcomes have `misses`.
         best_possible: a value that cannot be beaten, if one is known.
         related_studies: results of similar problems. Only "auto" is given any.
     """
@@ -42,5 +43,6 @@ class Problem:
     starts: int | None = None
     step_budget: int | None = None
     n_goals: int = 1
+    aimed: tuple[int, ...] = ()
     best_possible: float | None = None
     related_studies: tuple[RelatedStudy, ...] = ()

@@ -147,10 +147,11 @@ class Edit:
             noise = math.sqrt(sum(statistics.pvariance(values) * len(values) for values in (old, new)) / freedom)
         else:
             return None
-        signs = {goal.name: goal.sign for goal in settings.goals} or {"value": settings.sign}
+        goal = next((goal for goal in settings.all_goals if goal.name == name), None)
         shift = statistics.fmean(new) - statistics.fmean(old)
         allowed = stdtrit(freedom, _LEVEL if is_last else _EARLY_LEVEL) * math.sqrt(1 / len(old) + 1 / len(new))
-        if signs.get(name, 0) * shift > 0:  # the best of many draws was lucky, by about this much
+        # The best of many draws was lucky, by about this much.
+        if goal and goal.loss(statistics.fmean(new)) > goal.loss(statistics.fmean(old)):
             allowed += math.sqrt(2 * math.log(rivals) / len(old))
         if abs(shift) > allowed * noise:
             return False

@@ -28,7 +28,7 @@ class SharedKeywords(TypedDict, total=False):
     step_budget: int | None
     cost: str | None
     cost_budget: Time | None
-    goals: Mapping[str, str] | None
+    goals: Mapping[str, str | float] | None
     method: str | Method | None
     seed: int | None
     ordered: bool | None

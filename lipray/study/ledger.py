@@ -98,6 +98,7 @@ class Ledger:
 
     def checked(self, measurement: Measurement) -> Measurement:
         """A fit's residuals are compared one by one, so their number cannot change."""
+        measurement = self.settings.scored(measurement)
         expected = self.residual_count
         if measurement.residuals is None or expected in (None, len(measurement.residuals)):
             return measurement

@@ -19,6 +19,7 @@ class Outcomes:
     def __init__(self, settings: Settings, pruner: Pruner) -> None:
         self._settings = settings
         self._pruner = pruner
+        self._aimed = list(settings.problem().aimed)
         self._with_margins: dict[int, Outcome] = {}
 
     def of(self, trial: Trial, point: Array, tag: Any = None) -> Outcome:
@@ -29,7 +30,7 @@ class Outcomes:
         if trial.status is not Status.OK and rules.barred_by(trial.x):
             return nothing
         curve = tuple(self._pruner.minimised(trial.curve))
-        if trial.status is Status.PRUNED and self._settings.several_goals:
+        if trial.status is Status.PRUNED and (self._settings.several_goals or self._aimed):
             return replace(nothing, pruned=True)
         if trial.status is Status.PRUNED and self._pruner.says_nothing(trial):
             return replace(nothing, evaluated=False, cancelled=True)
@@ -41,13 +42,18 @@ class Outcomes:
         if margins is not None and np.isnan(margins).any():
             return nothing
         pieces = () if margins is None else rules.pieces(trial.x, *quantities(trial), margins)
+        misses = self._signed(trial)[self._aimed] if self._aimed else None
         if trial.value is None:
-            values = self._minimised(trial)
-            return Outcome(nothing.point, float(values.sum()), margins, tag, values=values, pieces=pieces)
+            values = np.array([goal.loss(trial.values[goal.name]) for goal in self._settings.goals])
+            return Outcome(
+                nothing.point, float(values.sum()), margins, tag, values=values, pieces=pieces, misses=misses
+            )
         value = self._settings.sign * trial.value
         misfit = self._settings.misfit
         residuals = misfit.loss.softened(trial.residuals) if misfit and trial.residuals is not None else trial.residuals
-        outcome = Outcome(nothing.point, value, margins, tag, residuals=residuals, curve=curve, pieces=pieces)
+        outcome = Outcome(
+            nothing.point, value, margins, tag, residuals=residuals, curve=curve, pieces=pieces, misses=misses
+        )
         if margins is not None:
             self._with_margins[trial.id] = replace(outcome, point=point, tag=None, curve=())
         return outcome
@@ -58,12 +64,13 @@ class Outcomes:
             return None
         space = self._settings.domain.unconstrained.space
         is_barred = space.holds(trial.x) and self._settings.rules.barred_by(trial.x)
-        return BarredResult(space.encode(trial.x), self._minimised(trial)) if is_barred else None
+        return BarredResult(space.encode(trial.x), self._signed(trial)) if is_barred else None
 
-    def _minimised(self, trial: Trial) -> Array:
-        if trial.value is not None:
+    def _signed(self, trial: Trial) -> Array:
+        """Each goal as minimised, or as its height above the number to hit."""
+        if trial.value is not None and not self._aimed:
             return np.array([self._settings.sign * trial.value])
-        return np.array([goal.sign * trial.values[goal.name] for goal in self._settings.goals])
+        return np.array([goal.sign * trial.values[goal.name] - (goal.aim or 0.0) for goal in self._settings.goals])
 
     def _guessed(self, trial: Trial, outcome: Outcome) -> Outcome:
         """A pruned trial gave no metrics, so it takes the margins of the nearest trial that did."""

@@ -30,7 +30,9 @@ def read_prior(x: Any, value: Any, settings: Settings, source: str) -> Prior:
     misfit = settings.misfit
     is_sum = is_number(value) or (isinstance(value, Mapping) and misfit and misfit.key not in value)
     try:
-        measured = read_returned(value, residuals=None if is_sum else misfit, goals=settings.goal_names)
+        measured = settings.scored(
+            read_returned(value, residuals=None if is_sum else misfit, goals=settings.goal_names)
+        )
     except TypeError as error:
         raise ValueError(f"{source}: {error}") from None
     return Prior(settings.space.read(x, source), measured, source)

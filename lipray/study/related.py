@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lipray.errors import is_number, warn
-from lipray.results.related import Kept, Row, kept, own_rows, signs
+from lipray.results.related import Kept, Row, kept, own_rows
 from lipray.results.result import Result, summary_of
 from lipray.results.status import Status
 from lipray.results.summary import Summary
@@ -119,11 +119,13 @@ def _shared_goals(name: str, summary: Summary, settings: Settings) -> dict[str, 
     theirs = summary.settings
     if shared := [goal for goal in settings.goal_names if goal in theirs.goal_names or _is_measured(goal, summary)]:
         return {goal: (goal, 1.0) for goal in shared}
-    if not (settings.several_goals or theirs.several_goals or (settings.goals and theirs.goals)):
+    are_plain = not (settings.several_goals or theirs.several_goals) and settings.aim is None and theirs.aim is None
+    if are_plain and not (settings.goals and theirs.goals):
         return {settings.value_name: (theirs.value_name, settings.sign * theirs.sign)}
+    there, here = ([goal.name for goal in each.all_goals] for each in (theirs, settings))
     raise ValueError(
-        f"The related study {name} shares no goal with this one. It has {list(signs(theirs))}, and this study "
-        f"{list(signs(settings))}. Give a goal the name of a goal or a metric there, or leave it out."
+        f"The related study {name} shares no goal with this one. It has {there}, and this study "
+        f"{here}. Give a goal the name of a goal or a metric there, or leave it out."
     )
 
 

@@ -16,6 +16,7 @@ from lipray.models.losses import Loss
 from lipray.results.fit_data import misfit_of, refuse_unlike_labels
 from lipray.results.fitted import launched_curves
 from lipray.results.goals import Direction, Goal
+from lipray.results.measurement import Measurement
 from lipray.results.misfit import Misfit
 from lipray.space.domain import Domain
 from lipray.space.objects import Objects
@@ -71,18 +72,38 @@ class Settings(SearchOptions):
         return tuple(goal.name for goal in self.goals)
 
     @property
+    def all_goals(self) -> tuple[Goal, ...]:
+        """The named goals, or else the value as one."""
+        return self.goals or (Goal("value", self.direction),)
+
+    @property
     def several_goals(self) -> bool:
         return len(self.goals) > 1
 
     @property
     def value_name(self) -> str:
-        """What a study with one goal calls its value."""
+        """The name of the only goal."""
         return self.goals[0].name if len(self.goals) == 1 else "value"
 
     @property
+    def aim(self) -> float | None:
+        """The number that the only goal is to hit. A trial's value is then its distance from that."""
+        return self.goals[0].aim if len(self.goals) == 1 else None
+
+    @property
+    def score_name(self) -> str:
+        """What a study with one goal calls its value, in words."""
+        return self.goals[0].score_name if len(self.goals) == 1 else "value"
+
+    def scored(self, measured: Measurement) -> Measurement:
+        if self.aim is None or not measured.values:
+            return measured
+        return measured._replace(value=self.goals[0].score(measured.values[self.value_name]))
+
+    @property
     def lowest_possible(self) -> float | None:
-        """`best_possible` as minimised. A sum of squares is never below 0."""
-        if self.residuals:
+        """`best_possible` as minimised. A sum of squares or a distance is never below 0."""
+        if self.residuals or self.aim is not None:
             return max(self.best_possible or 0.0, 0.0)
         return None if self.best_possible is None else self.sign * self.best_possible
 
@@ -106,6 +127,7 @@ class Settings(SearchOptions):
         shared = {f.name: getattr(self, f.name) for f in fields(Problem) if f.name in SEARCH_OPTIONS}
         shared.update(budget=budget, known=known, x0=x0, metric_constraints=len(self.rules.on_metrics))
         shared.update(n_goals=max(len(self.goals), 1), best_possible=self.lowest_possible)
+        shared.update(aimed=tuple(k for k, goal in enumerate(self.goals) if goal.aim is not None))
         return Problem(self.domain, **shared)
 
     def options(self, **changes: Any) -> dict[str, Any]:
@@ -150,12 +172,13 @@ def _direction(direction: str | None, goals: tuple[Goal, ...]) -> Direction:
     if not goals:
         return "maximize" if direction == "maximize" else "minimize"
     for goal in goals:
-        if direction not in (None, goal.direction):
+        if direction not in (None, goal.way):
+            way = goal.direction if goal.aim is None else f"be {goal.aim:g}"
             raise ValueError(
-                f"The study is to {direction}, but its goal {goal.name!r} is to {goal.direction}. "
+                f"The study is to {direction}, but its goal {goal.name!r} is to {way}. "
                 "Leave the direction to the goals: use lipray.optimize, or drop direction (--maximize, --minimize)."
             )
-    return goals[0].direction
+    return goals[0].way
 
 
 def checked_settings(space: SpaceLike, direction: str | None, options: Mapping[str, Any]) -> tuple[Settings, Method]:
@@ -172,7 +195,7 @@ def checked_settings(space: SpaceLike, direction: str | None, options: Mapping[s
     given.setdefault("seed", secrets.randbits(32))
     given["method"] = describe_method(method)
     given["x0"] = [space.to_list(x) for x in x0]
-    if len(given.get("goals", ())) > 1:
+    if len(goals := given.get("goals", ())) > 1 or any(goal.aim is not None for goal in goals):
         given.setdefault("prune", False)
     settings = Settings(space=space, direction=_direction(direction, given.get("goals", ())), **given)
     _check_cost(settings, options.get("cost_budget"))
@@ -199,6 +222,8 @@ def _check_goals(settings: Settings) -> None:
         raise ValueError(f"{name!r} is both a parameter and a goal, and a table could not tell them apart. Rename one.")
     if names and settings.residuals:
         raise ValueError("A fit minimises its sum of squares, so it takes no goals. Drop goals, or return that sum.")
+    if settings.aim is not None and (option := "step_budget" if settings.step_budget else settings.prune and "prune"):
+        raise ValueError(f"{option} needs reports that only rise or fall, and this study is to hit a number. Drop it.")
     if not settings.several_goals:
         return
     for name, remedy in _NEED_ONE_VALUE.items():

@@ -185,7 +185,7 @@ class Study:
         """
         settings = self._gate.settings
         measured = read_returned(value, residuals=settings.misfit, goals=settings.goal_names)
-        return self._finish(trial, measured, x, replace, seconds)
+        return self._finish(trial, settings.scored(measured), x, replace, seconds)
 
     def fail(
         self,

@@ -19,6 +19,7 @@ import pytest
 import lipray
 from lipray import StoreError
 from lipray.cli import trust
+from lipray.results.goals import Goal
 from lipray.runtime.keeping import FolderKeeper
 from lipray.study.follower import Follower
 from lipray.study.study import read_ledger
@@ -80,7 +81,7 @@ def test_a_folder_stays_while_fewer_than_so_many_trials_beat_it(tmp_path, count)
     trials = [lipray.Trial(k, {}, "ok", values={"a": a, "b": b}, _folders=tmp_path) for k, (a, b) in enumerate(values)]
     for trial in trials:
         trial.folder.mkdir()
-    keeper = FolderKeeper(count, ["a", "b"], [1, -1], lambda: trials[:32])
+    keeper = FolderKeeper(count, [Goal("a", "minimize"), Goal("b", "maximize")], lambda: trials[:32])
     for trial in trials[30:]:
         keeper(trial)
     for k, (a, b) in enumerate(values):

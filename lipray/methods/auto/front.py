@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lipray.acquisition.hypervolume import expected_shortfalls, undominated_boxes
+from lipray.acquisition.improvement import log_expected_nearness
 from lipray.acquisition.maximiser import Acquisition
 from lipray.methods.auto.front_window import FrontWindow
 from lipray.methods.auto.surrogate import CAPACITY, Surrogate
@@ -75,7 +76,7 @@ class ExpectedHypervolume:
             self.surrogate.feasibility.expect_misses(unfolded(pending))
             return lambda points, labels: -costs[labels]
         unmodelled = np.setdiff1d(self._window.front, rows)
-        expected = [goal.warp.inverse(goal.predict(unfolded(pending))[0]) for goal in self.surrogate.goals]
+        expected = [m.warp.inverse(self.surrogate.expected(m, goal, pending)[0]) for goal, m in enumerate(self._models)]
         points = np.vstack([history.points[rows[feasible]], history.points[unmodelled], pending])
         values = np.vstack([smoothed[feasible], history.goals[unmodelled], np.column_stack(expected)])
         if (is_own := is_wanted[branches.of(points)]).any():
@@ -98,8 +99,11 @@ class ExpectedHypervolume:
             shortfalls = []
             for model, edges in zip(self._models, boxes.edges, strict=True):
                 mean, deviation = model.predict(points)
-                assert isinstance(model.warp, LogWarp)
-                shortfalls.append(expected_shortfalls(model.warp, mean, widening * deviation, edges))
+                if isinstance(model.warp, LogWarp):
+                    shortfalls.append(expected_shortfalls(model.warp, mean, widening * deviation, edges))
+                else:  # a number to hit
+                    nearness = log_expected_nearness(np.maximum(edges, 0)[:, None], mean, widening * deviation)
+                    shortfalls.append(np.exp(nearness) / max(edges[-1], 1e-300))
             return np.log(np.maximum(boxes.expected_gain(shortfalls), 1e-300)) - costs[labels]
 
         return acquisition

@@ -4,7 +4,7 @@ from copy import copy
 
 import numpy as np
 
-from lipray.acquisition.improvement import log_expected_improvement
+from lipray.acquisition.improvement import log_expected_improvement, log_expected_nearness
 from lipray.acquisition.maximiser import Acquisition, best_of_all_and_each
 from lipray.methods.auto.surrogate import CAPACITY, TUNING_STEPS, Surrogate
 from lipray.methods.shared.context import Context
@@ -51,7 +51,7 @@ class ExpectedImprovement:
         points, violations = history.points[rows], history.violations[rows]
         if not len(rows):
             points = domain.sample(CAPACITY, self._context.rng)
-            means, violations = model.predict(domain.unfolded(points))[0], np.zeros(len(points))
+            means, violations = surrogate.expected(model, 0, points)[0], np.zeros(len(points))
         labels = branches.of(points)
         order = np.lexsort((means, violations))
         self.leaders = points[order[best_of_all_and_each(labels[order])]]
@@ -66,11 +66,13 @@ class ExpectedImprovement:
         bests[bests == np.inf] = bests.min()
         targets = bests.min() + np.sqrt(exploration) * (bests - bests.min())
         unvalued = np.vstack([history.points[failed], pending])
-        model = model.believing(domain.unfolded(unvalued), bests[branches.of(unvalued)])
+        model = model.believing(domain.unfolded(unvalued), -np.inf if surrogate.aimed else bests[branches.of(unvalued)])
 
         def acquisition(points: Array, labels: Labels) -> Array:
             mean, deviation = model.predict(points)
             deviation *= 1 + _EXTRA_WIDENING * exploration
+            if surrogate.aimed:
+                return log_expected_nearness(targets[labels], mean, deviation) - handicaps[labels]
             return log_expected_improvement(targets[labels] - mean, deviation) - handicaps[labels]
 
         return acquisition
@@ -87,7 +89,7 @@ class ExpectedImprovement:
             return None
         model = copy(self.surrogate.goals[0])
         self.surrogate.fit_goal(model, 0, rows, history.values[rows], TUNING_STEPS)
-        return int(feasible[np.add(*model.predict(history.domain.unfolded(history.points[feasible]))).argmin()])
+        return int(feasible[np.add(*self.surrogate.expected(model, 0, history.points[feasible])).argmin()])
 
     def _kept_and_new(self) -> Rows:
         return np.append(self.rows, np.arange(self._read, len(self._history)))

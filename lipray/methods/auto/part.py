@@ -130,8 +130,8 @@ class StructureTest(PlannedPart):
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
-        """Residuals show more than such a test could, and several goals have no one value."""
-        return not problem.residuals and problem.n_goals == 1
+        """Residuals show more than such a test could, several goals have no one value, and distances have kinks."""
+        return not problem.residuals and problem.n_goals == 1 and not problem.aimed
 
     def ask(self, pending: Array) -> Proposal | None:
         """Its points are set whatever they cost, so it rests while costs differ."""

@@ -31,8 +31,11 @@ class Surrogate:
         kernel = MixedKernel(
             domain.unconstrained, domain.unconstrained.active(domain.unfolded(context.branches.sample))
         )
+        self.aimed = context.problem.aimed
         self.goals = [
-            GaussianProcess(kernel, context.transfer.prior_means[goal] if context.problem.related_studies else None)
+            GaussianProcess(kernel, context.transfer.prior_means[goal])
+            if context.problem.related_studies and goal not in self.aimed
+            else GaussianProcess(kernel)
             for goal in range(context.problem.n_goals)
         ]
         self.feasibility = Feasibility(kernel)
@@ -56,11 +59,22 @@ class Surrogate:
     def fit_goal(
         self, model: GaussianProcess, goal: int, rows: Rows, values: Array, steps: int, least_depth: float = 0.0
     ) -> Array:
-        """Fit it to these values of the rows, and to the latest barred results. It gives the rows' warped means."""
+        """Fit it to these values of the rows, and to the latest barred results. It gives the rows' warped means.
+
+        For a number to hit it models the quantity less that number, which has no kink, and gives the distances.
+        """
         barred = self._history.barred[-CAPACITY // 2 :]
         points = np.vstack([self._domain.unfolded(self._history.points[rows]), *(each.point for each in barred)])
+        values = self._history.misses(rows, goal) if goal in self.aimed else values
         values = np.append(values, [each.values[goal] for each in barred])
+        if goal in self.aimed:
+            return abs(model.fit(points, values, steps=steps)[: len(rows)])
         return model.fit(points, values, steps=steps, warps=log_warps(values, self._depths, least_depth))[: len(rows)]
+
+    def expected(self, model: GaussianProcess, goal: int, points: Array) -> tuple[Array, Array]:
+        """The mean of a goal's warped value, and its deviation."""
+        mean, deviation = model.predict(self._domain.unfolded(points))
+        return abs(mean) if goal in self.aimed else mean, deviation
 
     def fit_feasibility(self, rows: Rows, failed: Rows, steps: int) -> None:
         points, failures = (self._domain.unfolded(self._history.points[each]) for each in (rows, failed))

@@ -13,7 +13,7 @@ _LONGEST_OPENING = 160
 _MOST_OPENING_SHARE = 0.7
 _TURNS_PER_MOVE = 1.0
 _TURNS_PER_RESTART = 4
-_FRONT_BLINDNESS = 3.0  # a descent improves one point of a front, and the global search all of it
+_FRONT_BLINDNESS = 3.0  # a descent improves one point of a front, and the global search all of it; likewise an aim
 _LOST_BLINDNESS = 0.2  # while nothing is feasible
 _FIRST_WIN_RATE = 0.3
 _LEAST_WIN_RATE = 0.1
@@ -35,7 +35,7 @@ class Turns:
         A fit's descents try the levels themselves, and so do those of a design with several limits.
         """
         context = self._context
-        if context.problem.n_goals > 1:
+        if context.problem.n_goals > 1 or context.problem.aimed:
             return _FRONT_BLINDNESS
         free = context.free
         unseen = context.discrete

@@ -45,6 +45,8 @@ class History:
         self._needs_residuals = problem.residuals
         self._residuals: dict[int, Array] = {}
         self._without_residuals: list[int] = []  # rows of a fit that are known by their values alone
+        self._aimed = problem.aimed
+        self._misses: dict[int, Array] = {}
         self._weights: Array | None = None
         self._goal_scales = np.ones(problem.n_goals)
         self._usual_gain = 0.0
@@ -109,6 +111,10 @@ class History:
 
     def residuals(self, rows: Rows) -> Array:
         return np.array([self._residuals[row] for row in rows.tolist()])
+
+    def misses(self, rows: Rows, goal: int) -> Array:
+        """For a goal that is a number to hit, how far the quantity lies above it."""
+        return np.array([self._misses[row][self._aimed.index(goal)] for row in rows.tolist()])
 
     def comparable(self, points: Array, origin: Array, axes: Rows) -> NDArray[np.bool_]:
         """Whether each point has the same active parameters as `origin`, and differs along `axes` only."""
@@ -175,6 +181,8 @@ class History:
             self._residuals[row] = outcome.residuals
         elif self._needs_residuals:
             self._without_residuals.append(row)
+        if outcome.misses is not None:
+            self._misses[row] = np.clip(outcome.misses, -LARGEST, LARGEST)
         self.violations[row] = 0.0
         if np.isnan(self.values[first]):
             first = self._rows[key] = row
