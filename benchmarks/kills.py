@@ -31,6 +31,7 @@ import psutil
 
 import lipray
 from lipray.cli import main as command_line
+from results import Table, arguments, publish
 
 
 class Scenario(NamedTuple):
@@ -361,17 +362,21 @@ def warm_up() -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = arguments(__doc__)
     parser.add_argument("scenarios", nargs="*", default=list(SCENARIOS))
     parser.add_argument("--seconds", type=float, default=math.inf, help="kill nothing after this long")
     parser.add_argument("--share", type=float, default=1.0, help="of the full number of kills")
     parser.add_argument("--folder", type=Path, default=Path("out/kills"))
     parser.add_argument("--in-namespace", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
+    scratch = tempfile.TemporaryDirectory()
+    if given.tiny:
+        given.scenarios, given.share, given.folder = ["function"], 0.01, Path(scratch.name)
     if not given.in_namespace and any("disk" in SCENARIOS[name].kills for name in given.scenarios):
         os.execvp("unshare", ["unshare", "--map-root-user", "--mount", sys.executable, *sys.argv, "--in-namespace"])
     deadline = time.monotonic() + given.seconds
     warm_up()
+    total = Counter[str]()
     for name in given.scenarios:
         scenario = SCENARIOS[name]
         folder = given.folder.resolve() / name.replace(" ", "-")
@@ -386,6 +391,15 @@ def main() -> None:
             tally.update(one_study(scenario, folder, tally["studies"], due, deadline))
             file.write_text(json.dumps(tally))
         print(f"{name}: {', '.join(f'{count} {what}' for what, count in tally.items())}", flush=True)
+        total.update(tally)
+    scratch.cleanup()
+    sys.argv = [word for word in sys.argv if word != "--in-namespace"]
+    method = (
+        "Studies of functions, trainings, fits, programs and queued jobs, with and without actors, get kill -9 or a "
+        "full disk at random moments, and are resumed until they end. Each is then compared with the same study "
+        "left in peace. The queue is a stand-in."
+    )
+    publish(given, [Table("Kills", method, ["what", "count"], list(total.items()), "Running trials start again.")])
 
 
 if __name__ == "__main__":
