@@ -116,3 +116,12 @@ def test_every_option_is_on_a_page():
 def test_every_plain_option_of_minimize_is_a_flag():
     keywords = inspect.signature(lipray.minimize).parameters.keys() - {"objective", "space"}
     assert keywords - (options.ALL | options.ONCE).keys() == {"callback", "retry_failed"}
+
+
+def test_the_campaign_tutorial(cli):
+    follow("tutorial-campaign.md", "campaign", cli)
+    first, second = lipray.load("first.db"), lipray.load("second.db")
+    plates = [{trial.x["temp"] for trial in second.trials[start : start + 4]} for start in (0, 4, 8)]
+    assert (first.nfev, second.nfev, [len(plate) for plate in plates], plates[2]) == (30, 12, [1, 1, 1], {80})
+    assert any(trial.values["yield"] > 85 and abs(trial.values["pH"] - 7.4) < 0.2 for trial in second.front)
+    assert max(second.related.values()) > 0.5
