@@ -15,6 +15,8 @@ _FALSE_ALARMS = 0.01  # the share of sound fits in which some point is called an
 _SUSPECT = 3.5  # robust deviations
 _ITERATIONS = 12
 _PLAUSIBLE = 0.05  # sigma is believed if a χ² as high has this chance
+_LONG = 20  # points, from which a curve's own scatter is believed where it is less than that of all
+_QUIETEST = 1e-4  # of that of all
 _SINGULAR = 1e-9
 _ROUNDING = 1e-7  # of the residuals' change over a parameter's whole scale: less than this is no misfit
 
@@ -22,7 +24,7 @@ _ROUNDING = 1e-7  # of the residuals' change over a parameter's whole scale: les
 def outliers_among(residuals: Array, slopes: Array, curves: Sequence[FittedCurve], *, sigma_is_known: bool) -> Mask:
     """Those too far from a fit of the others, by a t-test of each with Bonferroni's correction.
 
-    `slopes` has a row for each free parameter. One of the `curves` may scatter more than the rest.
+    `slopes` has a row for each free parameter. Each of the `curves` may have a scatter of its own.
     """
     unweighted = np.ones(len(residuals))
     for curve in curves:
@@ -35,11 +37,13 @@ def outliers_among(residuals: Array, slopes: Array, curves: Sequence[FittedCurve
     left = _left_by_robust_fit(residuals, basis, least)
     scale = max(robust_deviation(left, basis.shape[1]), least)
     wider = np.ones(len(residuals))
-    for curve in curves if len(curves) > 1 else ():
-        wider[curve.rows] = max(robust_deviation(left[curve.rows]) / scale, 1.0)
+    groups = [curve.rows for curve in curves] if len(curves) > 1 else []
+    for rows in groups:
+        wider[rows] = max(robust_deviation(left[rows]) / scale, _QUIETEST if len(rows) >= _LONG else 1.0)
     suspects = abs(left) > _SUSPECT * scale * wider
+    residuals, basis = residuals / wider, basis / wider[:, None]
     while suspects.any():
-        confirmed = suspects & _are_far(residuals / wider, basis / wider[:, None], ~suspects, least, sigma_is_known)
+        confirmed = suspects & _are_far(residuals, basis, ~suspects, groups, least, sigma_is_known)
         if (confirmed == suspects).all():
             break
         suspects = confirmed
@@ -61,7 +65,9 @@ def _left_by_robust_fit(residuals: Array, basis: Array, least: float) -> Array:
     return left
 
 
-def _are_far(residuals: Array, basis: Array, sound: Mask, least: float, sigma_is_known: bool) -> Mask:
+def _are_far(
+    residuals: Array, basis: Array, sound: Mask, groups: list[np.ndarray], least: float, sigma_is_known: bool
+) -> Mask:
     """For the points that are not `sound`: whether a fit of those that are misses them by more than chance."""
     freedom = int(sound.sum()) - basis.shape[1]
     if freedom < 1:
@@ -70,7 +76,11 @@ def _are_far(residuals: Array, basis: Array, sound: Mask, least: float, sigma_is
     left = residuals - basis @ covariance @ (residuals[sound] @ basis[sound])
     squares = float(left[sound] @ left[sound])
     chance = _FALSE_ALARMS / len(residuals) / 2
-    limit = -stdtrit(freedom, chance) * max(math.sqrt(squares / freedom), least)
-    if sigma_is_known:
-        limit = -ndtri(chance) if chdtrc(freedom, squares) > _PLAUSIBLE else limit
+    limit = np.full(len(left), -stdtrit(freedom, chance) * max(math.sqrt(squares / freedom), least))
+    for rows in groups:
+        if len(own := left[rows[sound[rows]]]):
+            own_limit = -stdtrit(max(len(own), _LONG), chance) * math.sqrt(own @ own / len(own))
+            limit[rows] = np.maximum(limit[rows], own_limit)
+    if sigma_is_known and chdtrc(freedom, squares) > _PLAUSIBLE:
+        limit[:] = -ndtri(chance)
     return np.asarray(abs(left) > limit * np.sqrt(1 + ((basis @ covariance) * basis).sum(axis=1)))

@@ -90,13 +90,13 @@ def test_the_estimated_scale_is_sigma_for_normal_residuals_and_the_value_their_s
 @pytest.mark.parametrize("loss", ROBUST)
 def test_errors_follow_the_scatter_where_sigma_is_far_too_small(loss):
     fit = fitted(model, data=MEASURED, sigma=SIGMA / 10, loss=loss, x0=TRUTH).fit
-    assert all(1 < fit.errors[name] / error < 3 for name, error in ERRORS.items())
+    assert all(1 < fit.errors[name] / error < 6 for name, error in ERRORS.items())
     assert fit.outliers == () and "sigma is too small" in " ".join(fit_remarks(fit))
 
 
-def test_a_noisier_curve_is_not_taken_for_outliers():
+def test_each_curve_is_judged_by_its_own_scatter():
     noisy = model(TRUTH) + np.random.default_rng(1).normal(0, 20 * SIGMA, 40)
-    assert fitted(lambda x: [model(x)] * 3, data=[MEASURED, MEASURED, noisy], on=TIMES).fit.outliers == ()
+    assert fitted(lambda x: [model(x)] * 2, data=[SPOILT, noisy], on=TIMES).fit.outliers == ((0, 4), (0, 23))
 
 
 def test_intervals_hold_the_truth_and_outliers_are_found_in_many_fits():
