@@ -131,6 +131,14 @@ class Account:
             return self.room > 0
         return self.room > 0 and self.log_costs(self._settings.domain.unfolded(point[None]))[0][0] < np.log(self.room)
 
+    def price(self, point: Array) -> float:
+        """What a whole trial there would cost, over what they have typically cost; 1 at the end of the limit."""
+        if len(self._known) < _FEWEST_TO_COMPARE:
+            return 1.0
+        typical = np.log([cost + self._overhead + 1e-300 for _, cost in self._known]).mean()
+        mean = self.log_costs(self._settings.domain.unfolded(point[None]))[0][0]
+        return float(np.exp((1 - self.share_spent) * (mean - typical)))
+
     def log_weights(self, unfolded: Array, power: float) -> Array:
         """The chance to fit, over the cost to this power: what is gained for each unit, and cheap points first."""
         mean, deviation = self.log_costs(unfolded)
@@ -245,6 +253,9 @@ class Spending:
     def fits(self, point: Array) -> bool:
         self._refused = next((account.reason for account in self._accounts if not account.fits(point)), None)
         return self._refused is None
+
+    def price(self, point: Array) -> float:
+        return max((account.price(point) for account in self._accounts), default=1.0)
 
     def give_up(self) -> None:
         """No point that was tried fits."""
