@@ -90,3 +90,17 @@ def regret_among(runs: Iterable[dict[str, list[Run]]]) -> Figure:
     every = [run for by_solver in runs for own in by_solver.values() for run in own]
     regret = scaled_regret(every) if every[0].best_random is not None else lambda run: run.regret
     return lambda run: min(regret(run), 1.0)
+
+
+def losses(rows: Iterable[Sequence[Sequence[Run]]], figure: Figure, best: Callable = min, digits: int = 3) -> str:
+    """On how many of these rows' tasks some peer's mean is better than lipray's, and where by the most."""
+    behind = []
+    for ours, *peers in rows:
+        # By their order, since a peer may get a problem with an option of its own.
+        for own, *rivals in zip(*(grouped(runs, "problem").values() for runs in (ours, *peers) if runs), strict=True):
+            rival = best(rivals, key=lambda runs: average(runs, figure))
+            mine, theirs = average(own, figure), average(rival, figure)
+            where = f"`{own[0].problem}`: {mine:.{digits}f} against {theirs:.{digits}f} for `{rival[0].solver}`"
+            behind.append((mine - theirs if best is min else theirs - mine, where))
+    lost = [each for each in behind if each[0] > 0]
+    return f"A peer does better in {len(lost)} of {len(behind)} cases, most on {max(lost)[1]}." if lost else ""

@@ -6,7 +6,7 @@ python benchmarks/equal_time.py --data DATA [one] [sixteen] [curves] [real]
 import argparse
 from collections.abc import Sequence
 
-from comparing import RATIO, SCENARIOS, Columns, best_forms, compared, parsed, pooled, regret_among, row
+from comparing import RATIO, SCENARIOS, Columns, best_forms, compared, losses, parsed, pooled, regret_among, row
 
 from lipray_bench import Run
 from results import Table, publish
@@ -42,10 +42,11 @@ def simulated(given: argparse.Namespace) -> list[Table]:
     if given.peers_only or not runs:
         return []
     regret = regret_among(list(runs.values()))
-    rows = []
+    rows, every = [], []
     for part in clocks:
         workers = {"one": "1 worker", "sixteen": "16 workers"}[part]
         shown = {name: best_forms(runs[part, name], COLUMNS, regret) for name in scenarios}
+        every += shown.values()
         rows += [row(f"{workers}, {name}", own, regret) for name, own in shown.items()]
         rows.append(row(f"{workers}, mean", pooled(shown.values()), regret))
     method = (
@@ -53,7 +54,7 @@ def simulated(given: argparse.Namespace) -> list[Table]:
         "worker has the time of 30 random configurations; 16 have that of 5. Every trial takes 5% of the mean cost "
         "more. FLAML's CFO and BlendSearch are told the cheap settings, or the conditions if that does better."
     )
-    return [Table("Tuning in equal time", method, ["regret", *COLUMNS, RATIO], rows)]
+    return [Table("Tuning in equal time", method, ["regret", *COLUMNS, RATIO], rows, losses(every, regret))]
 
 
 def with_curves(given: argparse.Namespace) -> list[Table]:
@@ -67,12 +68,21 @@ def with_curves(given: argparse.Namespace) -> list[Table]:
     if given.peers_only:
         return []
     regret = regret_among(list(runs.values()))
-    rows = [row(name, best_forms(own, WITH_CURVES, regret), regret) for name, own in runs.items()]
+    shown = {name: best_forms(own, WITH_CURVES, regret) for name, own in runs.items()}
+    rows = [row(name, own, regret) for name, own in shown.items()]
     method = (
         "The three network tasks on the same clock, where each of 51 epochs is reported and a training may be stopped. "
         "Only a finished training counts. Ray Tune's ASHA first judges after 1 or 4 epochs, whichever does better."
     )
-    return [Table("Equal time, with early stopping", method, ["regret", *WITH_CURVES, RATIO], rows)]
+    return [
+        Table(
+            "Equal time, with early stopping",
+            method,
+            ["regret", *WITH_CURVES, RATIO],
+            rows,
+            losses(shown.values(), regret),
+        )
+    ]
 
 
 def real(given: argparse.Namespace) -> list[Table]:
@@ -86,13 +96,22 @@ def real(given: argparse.Namespace) -> list[Table]:
     def loss(run: Run) -> float:
         return min(run.regret, 1.0)
 
-    rows = [row(name, best_forms(own, ON_REAL, loss), loss) for name, own in runs.items()]
+    shown = {name: best_forms(own, ON_REAL, loss) for name, own in runs.items()}
+    rows = [row(name, own, loss) for name, own in shown.items()]
     method = (
         "Real scikit-learn models whose costs differ more than a hundredfold, 10 seeds. Digits: the Brier score of a "
         "forest, network or nearest neighbours, after 5 CPU seconds. Reaction yields: 1 − R² of boosted trees, after "
         "6. Each solver's own CPU time counts, and its answer is judged on test rows."
     )
-    return [Table("Real learners in equal CPU time", method, ["test loss", *ON_REAL, RATIO], rows)]
+    return [
+        Table(
+            "Real learners in equal CPU time",
+            method,
+            ["test loss", *ON_REAL, RATIO],
+            rows,
+            losses(shown.values(), loss),
+        )
+    ]
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ It needs: pip install pymoo baybe && pip install --no-deps bocode
 import argparse
 
 import numpy as np
-from comparing import RATIO, best_forms, compared, parsed, regret_among, row
+from comparing import RATIO, best_forms, compared, losses, parsed, regret_among, row
 
 from lipray_bench import Problem, Run, expand
 from lipray_bench.fronts import MissedHypervolume
@@ -29,12 +29,13 @@ def bbob(given: argparse.Namespace) -> Table | None:
     def score(run: Run) -> float:
         return run.score
 
-    rows = [row(name, best_forms(own, columns, score), score, best=max) for name, own in runs.items()]
+    shown = {name: best_forms(own, columns, score) for name, own in runs.items()}
+    rows = [row(name, own, score, best=max) for name, own in shown.items()]
     method = (
         "The share of 51 targets, from 10² to 10⁻⁸ above the optimum, that a run reaches in 50 evaluations for each "
         "dimension. BBOB's 24 functions, four instances of each. The peers restart when they converge."
     )
-    return Table("Test functions", method, ["score", *columns, RATIO], rows)
+    return Table("Test functions", method, ["score", *columns, RATIO], rows, losses(shown.values(), score, max, 2))
 
 
 def tuning(given: argparse.Namespace) -> Table | None:
@@ -49,12 +50,13 @@ def tuning(given: argparse.Namespace) -> Table | None:
     if given.peers_only:
         return None
     regret = regret_among(runs.values())
-    rows = [row(name, best_forms(own, columns, regret), regret) for name, own in runs.items()]
+    shown = {name: best_forms(own, columns, regret) for name, own in runs.items()}
+    rows = [row(name, own, regret) for name, own in shown.items()]
     method = (
         "Regret after 100 trials on 14 tasks of YAHPO Gym (0: best known; 1: median configuration), 8 seeds, beside "
         "Optuna's grouped multivariate TPE. The noise is 0.05 on that scale."
     )
-    return Table("Tuning models", method, ["regret", *columns, RATIO], rows)
+    return Table("Tuning models", method, ["regret", *columns, RATIO], rows, losses(shown.values(), regret))
 
 
 def designs(given: argparse.Namespace) -> Table | None:
@@ -77,7 +79,9 @@ def designs(given: argparse.Namespace) -> Table | None:
         "nine targets, 50% to 0.1% above the best known value, that a feasible point reaches in 10·(d + 1) "
         "evaluations. Five resemble designs that lipray was tuned on."
     )
-    return Table("Designs with limits", method, ["score", *OURS, *peers, RATIO], rows)
+    return Table(
+        "Designs with limits", method, ["score", *OURS, *peers, RATIO], rows, losses([shown], design_score, max, 2)
+    )
 
 
 def constrained(name: str) -> Problem:
@@ -118,18 +122,19 @@ FRONTS = {
 
 def fronts(given: argparse.Namespace) -> Table | None:
     cases, budget = ({"a formula": (["constr"], "optuna-tpe")}, 10) if given.tiny else (FRONTS, 100)
-    rows = []
+    shown = {}
     for name, (problems, tpe) in cases.items():
         columns = OURS | {"TPE": [tpe], "NSGA-II": ["optuna-nsga2,population=6"]}
-        runs = compared(given, problems, columns, 4, budget)
-        if not given.peers_only:
-            missed = MissedHypervolume([run for own in runs.values() for run in own])
-            rows.append(row(name, best_forms(runs, columns, missed), missed))
+        shown[name] = list(compared(given, problems, columns, 4, budget).values())
+    if given.peers_only:
+        return None
+    missed = MissedHypervolume([run for runs in shown.values() for own in runs for run in own])
+    rows = [row(name, own, missed) for name, own in shown.items()]
     method = (
         "The hypervolume that a run's front misses after 100 evaluations, against the front of all runs together; two "
         "goals, 4 seeds. Optuna's samplers have the settings that did best on other tasks."
     )
-    return Table("Several goals", method, ["missed hypervolume", *columns, RATIO], rows) if rows else None
+    return Table("Several goals", method, ["missed hypervolume", *columns, RATIO], rows, losses(shown.values(), missed))
 
 
 def reactions(given: argparse.Namespace) -> Table | None:
@@ -145,13 +150,20 @@ def reactions(given: argparse.Namespace) -> Table | None:
     def shortfall(run: Run) -> float:
         return float(np.mean(run.regret_after(range(3, 9), rounds=True)))
 
-    rows = [row(name, best_forms(own, columns, shortfall), shortfall, digits=1) for name, own in runs.items()]
+    shown = {name: best_forms(own, columns, shortfall) for name, own in runs.items()}
+    rows = [row(name, own, shortfall, digits=1) for name, own in shown.items()]
     method = (
         "Two full tables of measured reactions, searched in batches of 5 by the compounds' names alone; 20 seeds. The "
         "figure is how far the best yield so far falls short of the table's best, as a mean over batches 3 to 8. "
         "lipray was tuned on these tables, with other seeds."
     )
-    return Table("Reactions in batches", method, ["points of yield", *columns, RATIO], rows)
+    return Table(
+        "Reactions in batches",
+        method,
+        ["points of yield", *columns, RATIO],
+        rows,
+        losses(shown.values(), shortfall, digits=1),
+    )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ It needs: pip install syne-tune baybe && pip install --no-deps bocode
 import argparse
 
 import numpy as np
-from comparing import SCENARIOS, average, best_forms, compared, mean, parsed, pooled, regret_among
+from comparing import SCENARIOS, average, best_forms, compared, losses, mean, parsed, pooled, regret_among
 from sweeping import ratio
 
 from lipray_bench import Problem, Run, expand
@@ -61,10 +61,11 @@ def head_starts(given: argparse.Namespace) -> list[Table]:
         ratios = (ratio(shown[0], other, figure) for other in (shown[-1], shown[1]))
         return [name, *(mean(own, figure, digits) for own in shown), *ratios]
 
-    rows, tables = [], []
+    rows, tables, lost = [], [], ""
     regret = regret_among([*tuning.values(), *misled.values()]) if tuning or misled else None
     if tuning:
         shown = {name: best_forms(runs, columns, regret) for name, runs in tuning.items()}
+        lost = losses(shown.values(), regret).replace("A peer", "Another column")
         rows += [
             line(f"regret, {name}", own, regret) for name, own in (shown | {"mean": pooled(shown.values())}).items()
         ]
@@ -76,7 +77,7 @@ def head_starts(given: argparse.Namespace) -> list[Table]:
             "is on 11 YAHPO Gym tasks (0: best known; 1: median configuration), and the yield on 15 substrates of a "
             "measured amination. Syne Tune has the better of its quantile and zero-shot methods."
         )
-        tables.append(Table("With related studies", method, ["", *columns, "ratio to cold", "ratio to x0"], rows))
+        tables.append(Table("With related studies", method, ["", *columns, "ratio to cold", "ratio to x0"], rows, lost))
     if misled:
         shown = {name: list(runs.values()) for name, runs in misled.items()}
         rows = [
