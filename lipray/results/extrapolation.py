@@ -21,6 +21,7 @@ _PRIOR_WEIGHT = 2.0  # in curves
 _MOST_WEIGHT = 4.0  # of one curve, so that one that diverged does not decide
 
 _FEWEST_FOR_A_TREND = 3
+LONGEST_SHORT = 10
 
 
 class Rung(NamedTuple):
@@ -33,7 +34,10 @@ class Rung(NamedTuple):
 
 def rungs_of(length: int) -> list[Rung]:
     """The rungs along a whole curve, earliest first. None is at its end."""
-    counts = [round(length / 2**k) for k in range(int(-math.log2(_EARLIEST_SHARE)), 0, -1)]
+    counts = [length / 2**k for k in range(int(-math.log2(_EARLIEST_SHARE)), 0, -1)]
+    if length <= LONGEST_SHORT:
+        return [Rung(count, 0.0) for count in sorted(set(map(math.ceil, counts)) - {length})]
+    counts = list(map(round, counts))
     # A short curve, such as a coarse and a fine mesh, has one rung though it shows no trend there.
     kept = [count for count in counts if count >= _FEWEST_FOR_A_TREND] or [count for count in counts[-1:] if count]
     return [Rung(count) for count in kept]
@@ -84,7 +88,7 @@ class Extrapolation:
         for k in reversed(range(len(self.rungs))):
             gains = levels[:, k] - ends
             known = np.isfinite(gains)
-            momentum = _momentum(gains[known], falls[known, k])
+            momentum = _momentum(gains[known], falls[known, k]) if self.length > LONGEST_SHORT else 0.0
             offset = float(np.median(momentum * falls[known, k] - gains[known])) if known.any() else 0.0
             self.rungs[k] = self.rungs[k]._replace(momentum=momentum, offset=offset)
             ends = np.where(np.isfinite(ends), ends, levels[:, k] - momentum * falls[:, k] + offset)

@@ -7,12 +7,14 @@ import numpy as np
 
 from lipray.results.comparability import Comparability
 from lipray.results.curve import Cutoff
-from lipray.results.extrapolation import Extrapolation
+from lipray.results.extrapolation import LONGEST_SHORT, Extrapolation
 from lipray.results.measurement import Curve
 from lipray.space.parameters import Array
 
 # Tuned on LCBench's practice tasks; see docs/early-stopping.md.
 _PASSING_SHARE = 0.6  # of the trials that reach a rung
+_SHORT_PASSING_SHARE = 0.5  # the same for short curves; tuned on folds of cross-validations
+_UNJUDGED = 4  # the first trials, which no cutoff could stop
 _NEAR = 0.15  # a pruned point this close to a finished one, on average over the axes, promises nothing new
 
 _REFIT_GROWTH = 1.02
@@ -87,15 +89,19 @@ class Curves:
         projections = model.projections()
         values = [math.inf if entry.value is None else entry.value for entry in self._entries.values()]
         best = projections[np.argmin(values)]
+        share = _SHORT_PASSING_SHARE if model.length <= LONGEST_SHORT else _PASSING_SHARE
         cutoffs = []
         for k, rung in enumerate(model.rungs):
             reached = np.sort(projections[np.isfinite(projections[:, k]), k])
             if len(reached):
-                passing = min(int(len(projections) * _PASSING_SHARE ** (k + 1)), len(reached) - 1)
+                passing = min(int(len(projections) * share ** (k + 1)), len(reached) - 1)
                 # What looks as good as the best trial did at that step always goes on.
-                cutoffs.append(
-                    Cutoff(rung.reports - 1, float(np.fmax(reached[passing], best[k])), rung.momentum, model.length)
-                )
+                most = float(np.fmax(reached[passing], best[k]))
+                went_on = sum(len(entry.curve) > rung.reports for entry in self._entries.values())
+                if model.length <= LONGEST_SHORT and went_on - _UNJUDGED > (len(self) - _UNJUDGED) * share ** (k + 1):
+                    # Ties, as of accuracies on a fold, or a search that has homed in, would let all pass.
+                    most = float(np.fmin(most, best[k] - 1e-12 * abs(best[k]) - 1e-300))
+                cutoffs.append(Cutoff(rung.reports - 1, most, rung.momentum, model.length))
         self.cutoffs = tuple(cutoffs)
 
     def _rank(self, expected: list[float]) -> None:

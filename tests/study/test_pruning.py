@@ -345,3 +345,13 @@ def test_a_time_limit_needs_no_budget(monkeypatch):
     with warnings.catch_warnings(action="error"):
         result = lipray.minimize(final, SPACE, time_limit=3600, callback=lambda trial: trial.id == 49, seed=0)
     assert result.nfev == 50 and result.fun < 1e-4 and "after 50 trials" in result.message
+
+
+def test_folds_are_raced_from_the_first_even_where_their_scores_tie():
+    def running_means(x):
+        scores = [round(final(x) + bias, 1) for bias in (0.04, -0.03, 0.0, 0.02, -0.01)]
+        return [sum(scores[:count]) / count for count in range(1, 6)]
+
+    study = Study(SPACE, budget=50, seed=0)
+    assert drive(study, running_means) <= 140 and study.result().fun == 0
+    assert any(len(trial.curve) == 1 for trial in study.result().trials)
