@@ -1,104 +1,77 @@
-"""The figures of docs/predictions.md: how often `predict`'s 90% intervals hold, after 50 trials of "auto".
+"""How often `predict`'s 90% intervals hold, after 50 trials of "auto".
 
-python benchmarks/predictions.py DATA [SUITE ...]
+python benchmarks/predictions.py DATA
 """
 
-import argparse
-import time
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sweeping import FOLDER
 
 import lipray
-from lipray_bench import Problem, Run, Task, sweep
+from lipray_bench import Problem, expand, make_problem
 from lipray_bench.problems.parameters import value_at
-from lipray_bench.scores import grouped, mean_over_seeds
-from lipray_bench.solvers import Instrument, make_solver
-from lipray_bench.tables import markdown
+from lipray_bench.solvers import make_solver
+from results import Table, arguments, mean_and_error, publish
 
 TRIALS = 50
 SEEDS = range(31, 39)
-SUITES = ("direct-arylation", "aryl-amination", "yahpo", "yahpo-super", "yahpo,median_noise=0.05")
-UNSEEN = 200
+SUITES = ("yahpo", "yahpo,median_noise=0.05", "yahpo-super", "aryl-amination", "direct-arylation")
+UNSEEN = 100
 NEXT = 5
 WITHIN_NINETY_PERCENT = 1.645
 
 
-def checked(result: lipray.Result, problem: Problem, points: Sequence[Any], rng: np.random.Generator) -> list[Any]:
-    """For each point that gives a value: that value, its prediction's error, and whether the interval held."""
-    rows = []
-    for x in points:
-        if np.isfinite(value := problem.observe(x, rng).value):
-            prediction = result.predict(x)
-            error = value - prediction.mean
-            rows.append([value, error, abs(error) <= WITHIN_NINETY_PERCENT * prediction.sd])
-    return list(np.transpose(rows))
+def held(result: lipray.Result, problem: Problem, points: Sequence[Any], rng: np.random.Generator) -> float:
+    """Of the points that give a value, the percentage whose interval holds it."""
+    pairs = [(result.predict(x), problem.observe(x, rng).value) for x in points]
+    return 100 * np.mean([abs(v - p.mean) <= WITHIN_NINETY_PERCENT * p.sd for p, v in pairs if np.isfinite(v)])
 
 
-@Instrument
-def coverage(task: Task, problem: Problem) -> dict[str, Any]:
-    with make_solver("auto").study(problem, TRIALS + NEXT, task.seed) as study:
-        for _ in range(TRIALS):
+def coverage(problem: Problem, seed: int, trials: int) -> tuple[float, float, bool]:
+    """At random points, at the next proposals, and whether the predictions came with a note."""
+    rng = np.random.default_rng(seed)
+    with make_solver("auto").study(problem, trials + NEXT, seed) as study:
+        for _ in range(trials):
             trial = study.ask()
-            study.tell(trial, task.evaluate(trial.x)[0])
+            study.tell(trial, problem.observe(trial.x, rng).value)
         result = study.result()
-        proposals = [study.ask().x for _ in range(NEXT)]
+        proposals = [trial.x for trial in study.ask_many(NEXT)]
     tried = [trial.x for trial in result.trials]
-    rows = task.rng.random((UNSEEN, problem.dimension)).tolist()
+    rows = rng.random((UNSEEN, problem.dimension)).tolist()
     drawn = [dict(zip(problem.space, map(value_at, row, problem.space.values()), strict=True)) for row in rows]
-    with warnings.catch_warnings(action="ignore"):
-        started = time.process_time()
-        first = result.predict(result.x)
-        seconds = time.process_time() - started
-        values, errors, held = checked(
-            result, problem, [x for x in map(problem.active, drawn) if x not in tried], task.rng
-        )
-        held_next = checked(result, problem, proposals, task.rng)[2]
-    return {
-        "held": held.mean(),
-        "held_next": held_next.mean(),
-        "explains": 1 - np.mean(errors**2) / values.var(),
-        "has_note": first.note is not None,
-        "seconds": seconds,
-    }
+    unseen = [x for x in map(problem.active, drawn) if x not in tried]
+    has_note = result.predict(result.x).note is not None
+    return held(result, problem, unseen, rng), held(result, problem, proposals, rng), has_note
 
 
-def row(name: str, runs: Sequence[Run]) -> list[str]:
-    def mean(key: str) -> str:
-        share, error = mean_over_seeds(runs, lambda run: run.notes[key])
-        return f"{share:.1%} ± {error:.1%}"
-
-    def median_explained(has_note: bool) -> str:
-        shares = [run.notes["explains"] for run in runs if run.notes["has_note"] == has_note]
-        return f"{np.median(shares):.0%} ({len(shares)} runs)" if shares else ""
-
-    by_task = [np.mean([run.notes["held"] for run in same]) for same in grouped(runs, "problem").values()]
-    seconds = np.mean([run.notes["seconds"] for run in runs])
-    spread = f"{min(by_task):.0%} to {max(by_task):.0%}"
-    worst = f"{np.quantile([run.notes['held'] for run in runs], 0.1):.0%}"
-    explained = [median_explained(has_note) for has_note in (False, True)]
-    return [name, mean("held"), spread, worst, mean("held_next"), *explained, f"{seconds:.2f}"]
+def row(name: str, problems: Sequence[Problem], seeds: Sequence[int], trials: int) -> list[str]:
+    runs = np.array([[coverage(problem, seed, trials) for seed in seeds] for problem in problems])
+    at_random, at_next = (mean_and_error(runs[..., k].mean(axis=0), 1) for k in (0, 1))
+    worst = f"{np.quantile(runs[..., 0], 0.1):.0f}"
+    return [name, at_random, worst, at_next, f"{runs[..., 2].sum():.0f} of {runs[..., 2].size}"]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", help="the folder that holds reactions/ and yahpo/")
-    parser.add_argument("suites", nargs="*", default=SUITES, help="of problems with named parameters")
-    parser.add_argument("--folder", default=FOLDER, help="where finished runs are kept")
-    parser.add_argument("--in-process", action="store_true", help="run without Ray")
-    args = parser.parse_args()
-    workers = None if args.in_process else "auto"
-    rows = []
-    for suite in args.suites:
-        runs = sweep(suite, "predictions:coverage", SEEDS, TRIALS, folder=args.folder, data=args.data, workers=workers)
-        if crashed := next((run for run in runs if run.error), None):
-            raise SystemExit(f"It crashed on {crashed.problem}, seed {crashed.seed}:\n{crashed.error}")
-        rows.append(row(suite, runs))
-    header = ["suite", "random points held", "by task", "worst tenth of runs, under", "next proposals held"]
-    print(markdown([*header, "explained, with no note", "with a note", "CPU seconds"], rows))
+    parser = arguments(__doc__)
+    parser.add_argument("data", nargs="?", help="the folder that holds reactions/ and yahpo/")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", lipray.LiprayWarning)
+    if given.tiny:
+        bowl = Problem(lambda x: x["a"] ** 2 + x["b"], {"a": lipray.Float(-1, 2), "b": lipray.Float(0, 1)})
+        rows = [row("a bowl", [bowl], SEEDS[:2], 10)]
+    else:
+        suites = {suite: [make_problem(text, data=given.data) for text in expand([suite])] for suite in SUITES}
+        rows = [row(suite, problems, SEEDS, TRIALS) for suite, problems in suites.items()]
+    method = (
+        f"After {TRIALS} trials, the percentage of values inside the 90% interval of `predict`: at up to {UNSEEN} "
+        f"random untried points, and at the next {NEXT} proposals. Standard errors are over {len(SEEDS)} seeds. The "
+        "two reaction tables shaped the model, so they are no independent test."
+    )
+    losses = "On tuning tasks the intervals are too narrow far from the trials, in some runs by much."
+    columns = ["tasks", "random points", "worst tenth of runs, under", "next proposals", "runs with a note"]
+    publish(given, [Table("How often predictions hold", method, columns, rows, losses)])
 
 
 if __name__ == "__main__":

@@ -21,8 +21,8 @@ _NUGGET_PRIOR = (-6.0, 3.0)
 # Of a choice with features. Tuned on lists of YAHPO's practice tasks.
 _MOST_AXES_OF_FEATURES = 3.0  # beside other parameters, all of its features count for at most so many
 _OWN_SHARE = 0.05  # of the difference between two of its values, what the features do not tell
-_FEATURE_FACTOR = 0.0
-_FEATURE_EFFECTS = 0.0
+_FEATURE_FACTOR = 0.15
+_FEATURE_EFFECTS = -0.3
 _FEATURE_DEVIATIONS = (0.8, 0.6)  # of what is each feature's own, and of what all share
 
 

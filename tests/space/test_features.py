@@ -188,3 +188,13 @@ def test_a_store_holds_the_features_once_and_resumes_exactly(tmp_path):
     rows = sqlite3.connect(store).execute("SELECT instr(body, 'm499') > 0 FROM log WHERE kind = 'settings'").fetchall()
     assert rows == [(1,), (0,), (0,)]
     assert lipray.load(store).stop_reason == "budget"
+
+
+def test_the_first_picks_are_spread_over_the_features():
+    def least_gap(seed, **features):
+        trials = Study({"m": Choice(range(200), **features)}, budget=30, seed=seed).ask_many(4)
+        return np.diff(np.sort([places[trial.x["m"]] for trial in trials])).min()
+
+    places = np.random.default_rng(0).random(200)
+    spread, blind = (np.mean([least_gap(seed, **given) for seed in range(30)]) for given in ({"features": places}, {}))
+    assert spread > 1.5 * blind

@@ -18,10 +18,17 @@ _CANDIDATES = 3
 _CHEAP_CANDIDATES = 12
 _FAR = 1.0
 _CATEGORY_DRAWS = 12
+_PLACE_DRAWS = 4
+_MARGIN = 0.75
+_FEW_LEVELS = 4  # on an axis with no more, the ends are no extremes
 
 
 class Design:
-    """It starts at the centre, or beside the user's own start. Then it spreads over the branches and the categories."""
+    """It starts at the centre, or beside the user's own start. Then it spreads over the branches and the categories.
+
+    Each range is filled on its own, as in a Latin hypercube. Points that are merely far apart lie in the corners, where
+    a real process tends to give nothing, and so teaches nothing.
+    """
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -30,6 +37,10 @@ class Design:
         self._size = max(float(np.clip(branches.sizes.max() + 1, *_SIZES)), _POINTS_PER_BRANCH * len(branches))
         self._tried = np.zeros(len(branches))
         self._counted = 0
+        domain = self._history.domain
+        self._is_filled = ~(
+            domain.categorical | domain.switches | np.isin(np.arange(domain.dim), domain.constrained_axes)
+        )
 
     def is_done(self, pending: Array) -> bool:
         history = self._history
@@ -61,8 +72,11 @@ class Design:
             if history.is_new(point, pending):
                 return point
         for label in np.argsort((self.count(pending) + 0.3) / self._branches.shares):
-            points = self._with_rare_categories(self._branches.draw(np.full(_CANDIDATES, label)), latest)
-            for point in points[np.argsort(-squared_distances(points, latest).min(1))]:
+            points = self._in_gaps(self._branches.draw(np.full(_CANDIDATES, label)), latest)
+            points = self._with_rare_categories(points, latest)
+            points = context.slice.moved(points) if context.slice else points
+            distances = squared_distances(self._unfilled(points), self._unfilled(latest)).min(1)
+            for point in points[np.argsort(-distances, kind="stable")]:
                 if history.is_new(point, pending):
                     return point
         return points[0]
@@ -78,6 +92,21 @@ class Design:
         if len(latest):
             scores += _FAR * np.log(squared_distances(points, latest).min(1) + 1e-300)
         return points[scores.argmax()]
+
+    def _in_gaps(self, points: Array, latest: Array) -> Array:
+        """With a place on each free range that is far from those taken. The ends are reached as the points add up."""
+        domain = self._history.domain
+        margins = np.where((domain.levels > 0) & (domain.levels <= _FEW_LEVELS), 0.0, _MARGIN / (len(latest) + 2))
+        draws = self._context.rng.uniform(margins, 1 - margins, (len(points), _PLACE_DRAWS, domain.dim))
+        taken = np.where(domain.active(latest), latest, np.inf)
+        gaps = abs(domain.snap_each(draws)[:, :, None] - taken).min(2)
+        places = np.take_along_axis(draws, gaps.argmax(1)[:, None], axis=1)[:, 0]
+        return domain.snap(np.where(self._is_filled, places, points))
+
+    def _unfilled(self, points: Array) -> Array:
+        """The columns that only a choice among candidates can spread. A choice with features is measured by those."""
+        domain = self._history.domain
+        return np.delete(domain.with_features(points), [*np.flatnonzero(self._is_filled), *domain.features], axis=1)
 
     def _with_rare_categories(self, points: Array, latest: Array) -> Array:
         domain = self._history.domain
