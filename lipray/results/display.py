@@ -64,6 +64,9 @@ def dataframe(trials: list[Trial], settings: "Settings") -> "pandas.DataFrame":
         add("param", name, [row[k] for row in rows])
     for name in dict.fromkeys(name for trial in trials for name in trial.metrics):
         add("metric", name, [trial.metrics.get(name) for trial in trials])
+    for name in ("seconds", "cost"):
+        add("trial", name, [np.nan if (spent := getattr(trial, name)) is None else spent for trial in trials])
+    add("trial", "curve", [trial.curve[:] for trial in trials])
     columns |= {name: [getattr(trial, name) for trial in trials] for name in last}
     columns["status"] = [trial.status.value for trial in trials]
     table = {_encodable(name): [_encodable(cell) for cell in cells] for name, cells in columns.items()}

@@ -170,7 +170,11 @@ class Result:
         }
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """One row for each trial, with a column for each parameter and metric. It needs pandas."""
+        """One row for each trial, with a column for each parameter and metric. It needs pandas.
+
+        "seconds", "cost" and "curve" are the trial's. Where you use such a name yourself, they are "trial.cost" and
+        so on. `table.explode("curve")` has a row for each (step, value).
+        """
         return display.dataframe(self._summary.trials, self._summary.settings)
 
     def __repr__(self) -> str:
