@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
 
+import joblib
 import numpy as np
+from scipy.sparse import issparse
 from sklearn import config_context, get_config
 from sklearn.base import clone
 from sklearn.model_selection._validation import _fit_and_score
@@ -108,7 +110,7 @@ class CrossValidation:
         """A store that differs in any of these is refused."""
         error_score = self.keywords["error_score"]
         parts = {
-            "data": (self.X, self.y),
+            "data": [_for_digest(part) for part in (self.X, self.y) if self.is_stored],
             "folds": self.splits,
             "estimator's parameters": {name: label_of(held) for name, held in _parameters_of(self.estimator).items()},
             "fit's parameters": (self.keywords["fit_params"], self.keywords["score_params"]),
@@ -138,6 +140,12 @@ class CrossValidation:
         names = {f"args[{k}]": name for k, name in enumerate(parts)}
         found = inputs_of(_parameters_of, tuple(parts.values())) if self.is_stored else {}
         return {names.get(key, key): digest for key, digest in found.items()}
+
+
+def _for_digest(data: Any) -> Any:
+    """A table's pickle differs between processes. Any other container is hashed whole, whatever library made it."""
+    is_table = type(data).__module__.partition(".")[0] in ("pandas", "polars", "pyarrow", "torch")
+    return data if is_table or issparse(data) else joblib.hash(data, coerce_mmap=True)
 
 
 def _parameters_of(value: Any) -> dict[str, Any]:

@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from joblib import cpu_count, effective_n_jobs
 from sklearn.base import _fit_context, clone, is_classifier
-from sklearn.callback import CallbackContext
 from sklearn.model_selection import RandomizedSearchCV, check_cv
 from sklearn.model_selection._search import BaseSearchCV
 from sklearn.model_selection._validation import _warn_or_raise_about_fit_failures
@@ -27,6 +26,9 @@ from lipray.results.stops import StopReason
 from lipray.results.trial import Trial
 from lipray.runtime.run import run_study
 from lipray.words import counted
+
+if not hasattr(BaseSearchCV, "set_callbacks"):
+    raise ImportError("LipraySearchCV needs scikit-learn 1.9 or later. Get it with: pip install -U scikit-learn")
 
 _PASSED_ON = (
     *("store", "time_limit", "related", "x0", "constraints", "method", "patience", "prune"),
@@ -249,7 +251,7 @@ class LipraySearchCV(BaseSearchCV):
         self.best_index_ = best
         self.best_params_ = table["params"][best]
 
-    def _refit(self, context: CallbackContext, task: dict[str, Any], params: dict[str, Any]) -> None:
+    def _refit(self, context: Any, task: dict[str, Any], params: dict[str, Any]) -> None:
         best = clone(self.estimator).set_params(**clone(self.best_params_, safe=False))
         data = [task["X"]] if task["y"] is None else [task["X"], task["y"]]
         with context.propagate_callback_context(best):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from PIL import Image
 from scipy.stats import loguniform, randint
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.callback import ScoringMonitor
@@ -147,7 +148,7 @@ def test_the_race_saves_fits_and_finds_the_best():
     given = {"C": loguniform(1e-3, 1e3), "gamma": loguniform(1e-4, 1e2)}
     search = LipraySearchCV(SVC(), given, n_iter=30, random_state=0).fit(*IRIS)
     table = pd.DataFrame(search.cv_results_)
-    assert len(table) == 30 and search.n_fits_ == table.filter(regex=r"split\d").count().sum() < 150
+    assert len(table) == 30 and search.n_fits_ == table.filter(regex=r"split\d").count().sum() < 90
     assert search.best_score_ == cross_val_score(search.best_estimator_, *IRIS).mean() > 0.975
     assert (table["mean_fit_time"] > 0).all()
 
@@ -265,6 +266,17 @@ def test_a_store_of_another_problem_is_refused(tmp_path, cause, options, change)
     search = quick(pipeline, {"ridge__alpha": [1, 2]}, cv=2, store=tmp_path / "run.db").fit(*DIABETES)
     with pytest.raises(lipray.StoreError, match=f"  {cause}"):
         search.set_params(**options).fit(**{"X": DIABETES[0], "y": DIABETES[1]} | change)
+
+
+def test_so_is_other_data_in_any_librarys_objects(tmp_path):
+    def images(shade):
+        return [Image.new("L", (1, 1), shade + k) for k in range(4)]
+
+    pipeline = make_pipeline(FunctionTransformer(lambda X: np.reshape(X, (-1, 1))), Ridge())
+    search = quick(pipeline, {"ridge__alpha": [1]}, cv=2, store=tmp_path / "run.db")
+    search.fit(images(0), np.arange(4)).fit(images(0), np.arange(4))
+    with pytest.raises(lipray.StoreError, match="  data"):
+        search.fit(images(1), np.arange(4))
 
 
 def test_another_process_goes_on_with_a_store(tmp_path):
