@@ -118,7 +118,7 @@ def _optimize(
             last.parent.rmdir()
     if not result.success:
         interrupted = result.stop_reason == StopReason.INTERRUPTED
-        _explain_ending(result, keywords["store"], interrupted)
+        _explain_ending(result, keywords["store"], interrupted, bool(keywords.get("join")))
         raise typer.Exit(INTERRUPTED if interrupted else FAILED)
 
 
@@ -186,13 +186,14 @@ def explained_if_objective_cannot_be_built() -> Iterator[None]:
         raise typer.Exit(FAILED) from None
 
 
-def _explain_ending(result: "Result", store: Path | None, interrupted: bool) -> None:
+def _explain_ending(result: "Result", store: Path | None, interrupted: bool, joins: bool) -> None:
     note(f"lipray: {printable(result.message)}")
     if store is None:
         if interrupted:
             note("This run had no --store, so it cannot be resumed.")
         return
     name = shlex.quote(str(store.relative_to(Path.cwd()) if store.is_relative_to(Path.cwd()) else store))
+    name += " --join" if joins else ""
     if interrupted:
         note(f"To go on: lipray resume {name}")
     elif any(trial.status.means.failure for trial in result.trials):

@@ -27,20 +27,23 @@ from lipray.runtime.local_ray import START_ATTEMPTS, Shared
 from lipray.runtime.network import own_ip, own_ip_toward
 from lipray.runtime.node import Node, allotted
 from lipray.runtime.options import RUN_OPTIONS, RunOptions
-from lipray.study.edits import CODE, changed_inputs
+from lipray.study.edits import changed_inputs
 from lipray.study.follower import Follower
 from lipray.study.gate import Gate
 from lipray.study.ledger import Ledger
 from lipray.study.lock import StoreInUse, is_locked
 from lipray.study.settings import Settings
 from lipray.study.store import Store
+from lipray.study.study import read_ledger
 from lipray.version import __version__
+from lipray.words import counted
 
-POLL_SECONDS = 1.0
+_POLL_SECONDS = 1.0
 _TAKE_OVER_SECONDS = 5.0  # by then, a job of the run has taken a lock that came free
 _DYING_SECONDS = 15.0  # a killed driver's Ray may answer a moment longer
 _UNREACHABLE_SECONDS = 150.0  # NFS holds the lock of a machine that has lost power for 90
 _NO_TIME = 1e-9
+_SHARED_FILES = ("the file ", "the copied file ")  # all jobs see the same ones, and a run may write to some
 _OWN_OPTIONS = ("progress", "callback", "args")  # each job's own, or part of the objective
 
 
@@ -83,10 +86,9 @@ class Member:
                 with interrupts.allowed():
                     return self._watch()
             except KeyboardInterrupt:
-                if not (ledger := self._ledger()):
+                if not self._ledger():
                     raise
-                ledger.ending = Ending(StopReason.INTERRUPTED, "This job has left it. Any others go on.")
-                return self._result_in(ledger)
+                return self._result(Ending(StopReason.INTERRUPTED, "This job has left it. Any others go on."))
             finally:
                 self._stop_node(tell_head=interrupts.received)
 
@@ -108,7 +110,7 @@ class Member:
                 self._follow(head, waited)
             elif store := self._take_over(head, waited):
                 return store
-            time.sleep(POLL_SECONDS)
+            time.sleep(_POLL_SECONDS)
 
     def _final_result(self, head: Head) -> Result | None:
         """That of a run that has ended, unless this call asks for something new."""
@@ -122,9 +124,11 @@ class Member:
                 return None
             if reason in (StopReason.TIME_LIMIT, StopReason.CALLBACK):
                 warn(f"The joined run in {self._store} has ended. To go on, change an option, or leave out join.")
-        return self._result_in(ledger)
+        return self._result()
 
-    def _result_in(self, ledger: Ledger) -> Result:
+    def _result(self, ending: Ending | None = None) -> Result:
+        ledger = read_ledger(self._store)  # a follower does not know the trials' folders
+        ledger.ending = ending or ledger.ending
         with suppress(StoreError):
             if _compared(own := self._settings_in(ledger)) == _compared(ledger.settings):
                 ledger.settings = own  # the stored ones lack the objects among the choices
@@ -147,6 +151,7 @@ class Member:
                 shared = Shared(ip, head.token)
                 self._node = Node(head.address, shared, self._resources, is_retry=bool(self._failed_starts))
                 self._has_lent = True
+                self._announce(head.address)
         elif waited > _UNREACHABLE_SECONDS and not (head and head.is_starting):
             raise StoreError(
                 f"No driver answers at {head.address}, though {self._store} is in use. The machines must reach all of "
@@ -154,6 +159,13 @@ class Member:
                 if head and head.address
                 else f"{self._store} is in use by a run without join, or by an open Study. Only joined runs are shared."
             )
+
+    def _announce(self, address: str) -> None:
+        """The driver has the progress line."""
+        wanted = self._options.progress
+        if sys.stderr and (sys.stderr.isatty() if wanted is None else wanted):
+            cores = counted(int(self._resources["num_cpus"]), "core")
+            print(f"This job lends {cores} to the driver at {address}.", file=sys.stderr, flush=True)
 
     def _take_over(self, head: Head | None, waited: float) -> Store | None:
         if head and head.address and own_ip_toward(head.address):
@@ -254,10 +266,10 @@ def _refuse_other_rays(options: RunOptions) -> None:
 
 
 def _described(options: RunOptions, inputs: Mapping[str, str]) -> dict[str, Any]:
-    """What a store does not say of a call. Files are left out: all jobs see the same, and a run may write some."""
+    """What a store does not say of a call."""
     versions = {"lipray": __version__, "Ray": version("ray"), "Python": platform.python_version()}
     chosen = {name: getattr(options, name) for name in RUN_OPTIONS if name not in _OWN_OPTIONS}
-    held = {name: digest for name, digest in inputs.items() if CODE in inputs and not name.startswith("the file ")}
+    held = {name: digest for name, digest in inputs.items() if not name.startswith(_SHARED_FILES)}
     return _as_stored(versions | chosen | held)
 
 

@@ -169,6 +169,8 @@ def _started_once(
         "raylet_start_wait_time_s": START_SECONDS,
         "worker_register_timeout_seconds": START_SECONDS,
     }
+    if shared:  # each server of metrics would open a port, and ask the name server what its machine is called
+        system_config["enable_metrics_collection"] = False
     with ExitStack() as stack:
         stack.callback(ray_internals.reload_token)
         home = stack.enter_context(private_home())

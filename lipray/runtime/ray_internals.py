@@ -48,9 +48,15 @@ def no_native_signal_handler() -> AbstractContextManager[None]:
     return _replaced(ray._private.ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True)
 
 
-def fewest_services() -> AbstractContextManager[None]:
-    """Start a node as a Ray without its extras would: with no server for metrics, logs or jobs."""
-    return _replaced(ray._private.utils, "get_dashboard_dependency_error", ImportError)
+@contextmanager
+def fewest_services() -> Iterator[None]:
+    """Start a node without the autoscaler's monitor, the dashboard, and the agent's servers for logs and jobs."""
+    with (
+        _replaced(ray._private.node.Node, "start_monitor", lambda node: None),
+        _replaced(ray._private.node.Node, "start_api_server", lambda node, **options: None),
+        _replaced(ray._private.utils, "get_dashboard_dependency_error", ImportError),
+    ):
+        yield
 
 
 def start_node(head: str, ip: str, folder: str, **resources: float) -> subprocess.Popen[bytes]:
@@ -61,6 +67,12 @@ def start_node(head: str, ip: str, folder: str, **resources: float) -> subproces
     )
     node = ray._private.node.Node(parameters, head=False, shutdown_at_exit=False)
     return node.all_processes[ray._private.ray_constants.PROCESS_TYPE_RAYLET][0].process
+
+
+def node_folder() -> str | None:
+    """Where the Ray node of this process keeps its files."""
+    node = ray._private.worker._global_node
+    return node.get_session_dir_path() if node else None
 
 
 def visible_gpus() -> int:

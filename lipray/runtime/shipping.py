@@ -36,11 +36,14 @@ class Parcel:
     def open(self) -> tuple[Any, tuple[Any, ...]]:
         from ray import cloudpickle
 
+        from lipray.runtime.ray_internals import node_folder
+
         with suppress(OSError):
             os.chdir(self.folder)
         sys.path[:0] = [path for path in self.paths if path not in sys.path]
         if self.sources:
-            self._copies = tempfile.TemporaryDirectory(prefix="lipray-code-")
+            # A worker is ended by a kill, so its copies go where they are removed with the node.
+            self._copies = tempfile.TemporaryDirectory(prefix="lipray-code-", dir=node_folder())
             for name, source in self.sources.items():
                 path = Path(self._copies.name, name)
                 path.parent.mkdir(parents=True, exist_ok=True)

@@ -23,15 +23,16 @@ import lipray
 
 def objective(x):
     trial, host = lipray.current_trial().id, socket.gethostname()
+    lipray.current_trial().report(1.0)
     with open(f"running/{host}", "w") as file:
         file.write(str(trial))
     while not os.path.exists(f"permit/{trial}"):
         time.sleep(0.1)
     return {"value": (x[0] - 0.3) ** 2, "host": host}
 
-options = {"budget": 16, "store": "run.db", "join": True, "retries": 0, "method": "random"} | json.loads(sys.argv[1])
+options = {"budget": 16, "store": "run.db", "join": True, "retries": 0, "prune": False} | json.loads(sys.argv[1])
 result = lipray.minimize(objective, [(0, options.pop("high", 1))], **options)
-print(json.dumps([result.nfev, result.fun, result.stop_reason]))
+print(json.dumps([result.nfev, result.fun, result.stop_reason, str(result.trials[0].folder)]))
 """
 KNOCK = "import ray, sys; ray._raylet.GcsClient(address=sys.argv[1]).get_all_node_info(timeout=60)"
 NAMES = ["a", "b", "c", "d", "e", "f"]
@@ -87,14 +88,16 @@ jobs |= {name: start(name) for name in NAMES[:5]}
 permit(running_on(jobs).values())
 wait_until(lambda: len(stored()) == 5)
 running_on(jobs)
+wait_until(lambda: sum(bool(trial.curve) for trial in lipray.load("run.db").trials) == 10)  # live, from every host
 seen["stored before"] = stored()
 seen["mode"] = stat.S_IMODE(Path("run.db.join").stat().st_mode)
 seen["token in the store"] = head()["token"].encode() in Path("run.db").read_bytes()
 
 stranger = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": "0" * 64, "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 knock = [*hosts["other"], sys.executable, "-c", KNOCK, head()["address"]]
+refused = start("other", high=2)
 seen["wrong token"] = subprocess.run(knock, env=os.environ | stranger, capture_output=True, text=True).stderr
-start("other", high=2).wait()
+refused.wait()
 seen["another space"] = output("other")
 
 # Only the driver's own process is killed, so its guard must end the rest.

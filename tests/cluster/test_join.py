@@ -1,6 +1,5 @@
-"""Jobs that share a study. Those that open ports do so in namespaces with no way out."""
+"""Which jobs may share a run, and when it is over. Nothing here leaves loopback."""
 
-import json
 import os
 import socket
 import sys
@@ -13,35 +12,13 @@ import pytest
 
 import lipray
 import lipray.runtime.run
-from cluster.hosts import can_isolate, isolated
+from lipray.cli import main
 from lipray.runtime import joining, local_ray, node
 from lipray.runtime.head_file import head_path, read_head, write_head
 from lipray.runtime.options import RunOptions
 from lipray.study.store import Store
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="join needs Linux")
-
-
-@pytest.mark.timeout(600)
-@pytest.mark.skipif(not can_isolate("ss"), reason="needs root, namespaces and iproute2")
-def test_six_jobs_share_a_study_though_one_is_late_and_two_are_killed(tmp_path):
-    seen = isolated("six_jobs.py", tmp_path)
-    stored = seen["stored"]
-    assert [trial["id"] for trial in stored] == list(range(16))
-    assert stored[:5] == seen["stored before"] and len({trial["metrics"]["host"] for trial in stored[:5]}) == 5
-    assert "f" in {trial["metrics"]["host"] for trial in stored}
-    assert len(set(seen["drivers"])) == 2
-
-    answer = json.dumps([16, min(trial["value"] for trial in stored), "budget"]) + "\n"
-    assert seen["exits"] == [0] * 4 and seen["outputs"] == [answer] * 4
-    assert seen["after the end"] == [answer, True]
-    assert "cannot join" in seen["another space"] and "differ in space" in seen["another space"]
-
-    assert seen["mode"] == 0o600 and not seen["token in the store"] and seen["token after the end"] is None
-    assert "InvalidAuthToken" in seen["wrong token"]
-    assert seen["listening without join"] == ["127.0.0.1"]
-    assert seen["attempts to leave"] == 0
-    assert seen["processes"] == [] and seen["folders"] == 1  # of the job that was killed together with its guard
 
 
 def loss(x, scale=1):
@@ -58,7 +35,7 @@ edited.__qualname__ = loss.__qualname__
 @pytest.fixture(autouse=True)
 def on_loopback(monkeypatch):
     monkeypatch.setenv("LIPRAY_INTERFACE", "lo")
-    monkeypatch.setattr(joining, "POLL_SECONDS", 0.01)
+    monkeypatch.setattr(joining, "_POLL_SECONDS", 0.01)
 
 
 def call(store, objective=loss, space=((0, 1),), **options):
@@ -146,6 +123,22 @@ def test_what_cannot_work_with_join_is_refused_by_name(tmp_path, options, enviro
     with local_ray.environment(environment), pytest.raises(ValueError, match=message):
         call(**{"store": tmp_path / "run.db"} | options)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_shell_takes_join_from_a_file_and_a_resume_must_ask_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("study.toml").write_text('command = "echo {x}"\nbudget = 2\nparams.x = "0:1"\nstore = "run.db"\njoin = true\n')
+    for words, joins in [("run study.toml --no-join", False), ("run study.toml", True), ("resume run.db", False)]:
+        assert main(words.split()) == 0
+        assert Path("run.db.join").exists() == joins
+        Path("run.db.join").unlink(missing_ok=True)
+
+
+def test_a_program_that_a_scheduler_ends_just_before_lipray_has_not_failed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("preempted").write_text("(sleep 0.1; kill $PPID) > /dev/null 2>&1 &\nkill $$\n")
+    main(f"run --param x=0:1 --budget 1 --store run.db -- sh {tmp_path}/preempted {{x}}".split())
+    assert [trial.status for trial in lipray.load("run.db").trials] == ["pending"]
 
 
 def test_a_users_own_ray_is_refused(tmp_path, monkeypatch):

@@ -3,6 +3,7 @@
 import codecs
 import os
 import queue
+import signal
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -17,6 +18,8 @@ MAX_LOG_BYTES = 64 << 20
 TAIL_BYTES = 1 << 16
 # A server that the program leaves running keeps the pipes open, and is not waited for.
 GRACE_SECONDS = 1.0
+# A scheduler ends a job's processes one by one. If this one's turn comes next, its program has not failed.
+_PREEMPTION_SECONDS = 2.0
 _POLL_SECONDS = 0.1
 _CHUNKS_IN_FLIGHT = 4
 
@@ -113,6 +116,8 @@ def run(
         while child.poll() is None:
             with suppress(TimeoutExpired):  # on Windows, Ctrl-C does not end an endless wait
                 child.wait(_POLL_SECONDS)
+        if child.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM):
+            time.sleep(_PREEMPTION_SECONDS)
         return child.returncode
 
 
