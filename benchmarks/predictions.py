@@ -17,7 +17,7 @@ from results import Table, arguments, mean_and_error, publish
 
 TRIALS = 50
 SEEDS = range(31, 39)
-SUITES = ("yahpo", "yahpo,median_noise=0.05", "yahpo-super", "aryl-amination", "direct-arylation")
+SUITES = ("yahpo", "yahpo-super", "aryl-amination", "direct-arylation")
 UNSEEN = 100
 NEXT = 5
 WITHIN_NINETY_PERCENT = 1.645

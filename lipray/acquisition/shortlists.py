@@ -26,7 +26,7 @@ def shortlist(features: Features, ranked: Levels, count: int, rng: np.random.Gen
     # Minus twice the log of the ratio of two normal densities, and a squared distance, both up to a constant.
     squares = [np.maximum(precisions - 1 / whole, 0), np.ones(len(whole))]
     slopes = [precisions * elite.mean(axis=0) - features.means / whole, elite[0]]
-    distances = np.float32(squares) @ (places**2).T - 2 * np.float32(slopes) @ places.T
+    distances = np.array(squares, np.float32) @ (places**2).T - 2 * np.array(slopes, np.float32) @ places.T
     distances[:, ranked] = np.inf
     alike, near = (np.argpartition(row, n)[:n] for row, n in zip(distances, (count // 2, count // 8), strict=True))
     return np.unique(np.concatenate([alike, near, rng.integers(len(places), size=count - len(alike) - len(near))]))

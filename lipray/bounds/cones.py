@@ -6,11 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from lipray.bounds.thinning import corners
 from lipray.space.domain import Domain
 from lipray.space.parameters import Array
 
 Rows = NDArray[np.intp]
 
+_MOST_FLAGS = 1000  # a column for each of a library of candidates would take gigabytes
 _PAIRS_AT_ONCE = 250_000
 _MATMUL_FROM = 24  # dimensions
 
@@ -29,15 +31,20 @@ class Metric:
         self.scales = np.where(domain.categorical, 0.0, widths / self.unit)
         self._categories = [(k, int(domain.levels[k])) for k in np.flatnonzero(domain.categorical)]
         self.diameter = float(np.sqrt(self.scales @ self.scales + len(self._categories))) or 1.0
-        self.dim = domain.dim + sum(count for _, count in self._categories)
+        self.dim = domain.dim + sum(n if n <= _MOST_FLAGS else corners(n).shape[1] for _, n in self._categories)
 
     def places(self, points: Array) -> Array:
         """Any two categories of an axis lie 1 apart."""
         scaled = (points - 0.5) * self.scales
         if not self._categories:
             return scaled
-        flags = [np.abs(points[..., k, None] * count - 0.5 - np.arange(count)) < 0.5 for k, count in self._categories]
-        return np.concatenate([scaled, 0.5**0.5 * np.concatenate(flags, axis=-1)], axis=-1)
+        return np.concatenate([scaled, *(_of_category(points[..., k], n) for k, n in self._categories)], axis=-1)
+
+
+def _of_category(places: Array, count: int) -> Array:
+    if count > _MOST_FLAGS:
+        return corners(count)[np.clip(places * count, 0, count - 1).astype(int)]
+    return 0.5**0.5 * (np.abs(places[..., None] * count - 0.5 - np.arange(count)) < 0.5)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """What a cubic-time fit needs first: a few well-chosen samples, coordinates for categories, and values near 1."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,11 +17,13 @@ def coordinates(points: Array, domain: Domain) -> Array:
     for axis in np.flatnonzero(domain.categorical):
         levels = int(domain.levels[axis])
         level = np.minimum(points[:, axis] * levels, levels - 1).astype(int)
-        columns.append(_corners(levels)[level])
+        columns.append(corners(levels)[level])
     return np.hstack(columns) if len(columns) > 1 else points
 
 
-def _corners(levels: int) -> Array:
+@lru_cache(maxsize=4)
+def corners(levels: int) -> Array:
+    """A row for each category, about 1 from every other."""
     if levels <= _MOST_CORNERS:
         return np.eye(levels) / 2**0.5
     # Random directions are nearly orthogonal, and keep the rows short.

@@ -49,7 +49,8 @@ def with_features(name: str, path: str, listed: Parameter | None, stored: Parame
     # The order of the choices steers the search, so a table that was sorted again does not change it.
     rows = {repr(label): row for row, label in enumerate(names)}
     order = list(dict.fromkeys([*(rows[key] for key in map(repr, before.options) if key in rows), *rows.values()]))
-    features = {heading: cells[order] for heading, cells in columns.items()}
+    columns_with_names = {"": np.array(list(map(str, names)), object)} | columns
+    features = {heading: cells[order] for heading, cells in columns_with_names.items()}
     choice = replace(before, values=[names[row] for row in order], features=features).checked(name)
     if choice.features is not None and (unused := sorted(columns.keys() - set(choice.features.columns))):
         warn(f"{table.source}: left out, as constant or as text that differs in every row: {_listed(unused)}.")

@@ -147,10 +147,10 @@ def _effects(
     owners = np.array([*range(domain.dim), *(axis for axis, _ in domain.feature_columns)])
     headings = np.array([None] * domain.dim + [name for _, name in domain.feature_columns])
     of_features = {}
-    for axis, names in features.items():
-        swaps = [(owners == axis) & (headings == name) for name in names]
-        parts = effects([*swaps, (owners == axis) & ~np.any(swaps, axis=0)])
-        of_features[axis] = dict(zip(names, (parts[:-1] / (parts.sum() or 1.0)).tolist(), strict=True))
+    for owner, names in features.items():
+        swaps = [(owners == owner) & (headings == name) for name in names]
+        parts = effects([*swaps, (owners == owner) & ~np.any(swaps, axis=0)])
+        of_features[owner] = dict(zip(names, (parts[:-1] / (parts.sum() or 1.0)).tolist(), strict=True))
     return effects([owners == axis for axis in axes]), of_features
 
 

@@ -56,7 +56,7 @@ class Features:
     @cached_property
     def places(self) -> NDArray[np.float32]:
         """From 0 to 1 in each column, as on an axis of the cube."""
-        return self._steps() / np.float32(_STEPS)
+        return np.divide(self._steps(), _STEPS, dtype=np.float32)
 
     @cached_property
     def means(self) -> NDArray[np.float64]:
@@ -85,6 +85,7 @@ def read_features(given: Any, labels: Sequence[Any], where: str) -> Features:
     rows = _order(index, labels, where) if index is not None else None
     if rows is None and columns and columns[0][1].dtype.kind in "OU":
         rows = _order(columns[0][1].tolist(), labels, where, surely=False)
+        columns = columns if rows is None else columns[1:]
     found = [
         (name, np.rint(places * _STEPS).astype(np.uint16))
         for name, cells in columns
@@ -116,7 +117,7 @@ def _columns(given: Any, labels: Sequence[Any], where: str) -> tuple[Columns, li
     """Each column's name and cells, and the rows' names if they have any."""
     index = None
     if isinstance(given, Mapping):
-        if not any(label in given for label in labels):
+        if 2 * sum(label in given for label in labels) <= len(given):
             return [(str(name), np.atleast_1d(_cells(cells))) for name, cells in given.items()], None
         index, given = list(given), list(given.values())
     elif hasattr(given, "iloc"):  # pandas
@@ -170,7 +171,7 @@ def _places(cells: NDArray[Any], labels: Sequence[Any], where: str) -> list[NDAr
     if cells.dtype.kind not in "biuf":
         is_word = np.isnan(numbers) & [isinstance(cell, str) and bool(cell.strip()) for cell in cells.tolist()]
     is_text = 2 * is_word.sum() > len(cells) or (is_word.any() and not np.isfinite(numbers).any())
-    for row in np.flatnonzero(~(np.isfinite(numbers) | (is_word & is_text))):
+    for row in np.flatnonzero(~(np.isfinite(numbers) | (is_word & is_text))).tolist():
         raise ValueError(
             f"{where} has {cells.tolist()[row]!r} for {labels[row]!r}, and no {'word' if is_text else 'number'}. "
             "Fill it in, or drop that choice or that feature."

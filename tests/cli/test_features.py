@@ -47,6 +47,12 @@ def test_columns_that_tell_nothing_are_left_out_and_named(cli):
     assert stored() == clean()
 
 
+def test_a_second_column_of_names_is_no_key(cli):
+    Path("ligands.csv").write_text("ligand,nearest,bulk\na,b,1\nb,c,2\nc,a,3\n")
+    cli(INIT)
+    assert stored().features.places.ravel() == pytest.approx([0, 0.5, 1], abs=1e-4)
+
+
 def test_a_workbook_gives_the_same(cli):
     book = openpyxl.Workbook()
     for row in csv.reader(io.StringIO(TABLE)):

@@ -12,6 +12,7 @@ from scipy.optimize import approx_fprime
 import lipray
 from lipray import Choice, Float, Study
 from lipray.acquisition.maximiser import Maximiser
+from lipray.bounds.cones import Metric
 from lipray.models.gp import tuning_loss
 from lipray.models.kernel import MixedKernel
 from lipray.report import write_report
@@ -198,3 +199,11 @@ def test_the_first_picks_are_spread_over_the_features():
     places = np.random.default_rng(0).random(200)
     spread, blind = (np.mean([least_gap(seed, **given) for seed in range(30)]) for given in ({"features": places}, {}))
     assert spread > 1.5 * blind
+
+
+def test_a_library_gets_no_column_for_each_candidate():
+    domain = Domain(Space({"m": Choice(range(5000)), "t": (0, 1)}))
+    metric = Metric(domain, user_units=False)
+    places = metric.places(domain.snap(np.array([[0.1, 0.5], [0.1, 0.75], [1.0, 0.5]])))
+    assert places.shape == (3, metric.dim) == (3, 34)
+    assert np.linalg.norm(places[1:] - places[0], axis=1) == pytest.approx([0.25, 1], rel=0.3)
