@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from lipray.space.parameters import Array
 
@@ -27,6 +27,7 @@ class Weights(NamedTuple):
 
     Attributes:
         trust: for each shape, the chance that its weight is not 0, and `any_trust` that one's is not.
+        evidence: the log of the values' likelihood, up to a constant.
     """
 
     mean: Array
@@ -34,6 +35,7 @@ class Weights(NamedTuple):
     variance: float
     trust: Array
     any_trust: float
+    evidence: float
 
 
 class PriorMean:
@@ -61,8 +63,8 @@ class PriorMean:
         ones = whitener.sum(1)
         columns = whitener @ np.column_stack([values, shapes])
         columns -= np.outer(ones, ones @ columns / (ones @ ones))
-        scales, chances = np.ones(_DRAWS), np.full(_DRAWS, 1 / _DRAWS)
-        if len(values) and np.ptp(values) > 0:
+        scales, logs = np.ones(_DRAWS), np.zeros(_DRAWS)
+        if np.ptp(values) > 0:
             # Laplace's approximation in log(1/s), on values of length 1.
             length = float(np.linalg.norm(columns[:, 0]))
             agreement = strengths @ (columns[:, 0] @ columns[:, 1:]) / length
@@ -70,9 +72,12 @@ class PriorMean:
             freedom = len(values) - 1
             inverse = (agreement + np.sqrt(agreement**2 + 4 * freedom)) / 2
             misfit = inverse**2 - 2 * agreement * inverse + size + np.log(inverse**2 + freedom)
-            scales, chances = length / inverse, softmax(freedom * np.log(inverse) - misfit / 2)
+            scales = length / inverse
+            logs = -freedom * np.log(scales) - misfit / 2
+        chances = softmax(logs)
         weights = strengths * scales[:, None]
         mean = chances @ weights
         covariance = (chances * (weights - mean).T) @ (weights - mean)
         is_used = strengths > 0
-        return Weights(mean, covariance, float(chances @ scales**2), chances @ is_used, float(chances @ is_used.any(1)))
+        trust = chances @ is_used, float(chances @ is_used.any(1))
+        return Weights(mean, covariance, float(chances @ scales**2), *trust, float(logsumexp(logs)))

@@ -122,8 +122,10 @@ def _for_models(study: Kept, settings: "Settings") -> RelatedStudy:
     theirs = Space.from_json(study["space"]).parameters
     space = Space({name: _joined(p, settings.space.parameters.get(name)) for name, p in theirs.items()})
     numbers = np.array([space.numbers_of(space.from_list(row)) for row in study["points"]])
-    values = [goal.loss(np.array(study["values"][goal.name], float)) for goal in settings.all_goals]
-    return RelatedStudy(study["name"], space, numbers, np.column_stack(values), np.array(study["feasible"]))
+    goals = settings.all_goals
+    values = [goal.sign * np.array(study["values"][goal.name], float) - (goal.aim or 0.0) for goal in goals]
+    aimed = tuple(k for k, goal in enumerate(goals) if goal.aim is not None)
+    return RelatedStudy(study["name"], space, numbers, np.column_stack(values), np.array(study["feasible"]), aimed)
 
 
 def _joined(theirs: Parameter, ours: Parameter | None) -> Parameter:
@@ -145,7 +147,7 @@ def trust_in_related(summary: "Summary") -> dict[str, float]:
     from lipray.results.observations import Observations
 
     seen = Observations(summary)
-    values = np.column_stack([goal.score(seen.costs(goal.name)) for goal in summary.settings.all_goals])
+    values = np.column_stack([seen.costs(goal.name) for goal in summary.settings.all_goals])
     trust = Transfer(seen.domain, studies).trust(seen.points, values)
     return {study.name: round(chance, 2) for study, chance in zip(studies, trust.tolist(), strict=True)}
 

@@ -18,7 +18,7 @@ class RelatedStudy:
     Attributes:
         numbers: a row for each result, as `space.numbers` gives them.
         values: a column for each of this study's goals, as minimised, but on the other problem's scale. NaN where
-            there is none.
+            there is none. For the `aimed` goals, they are the quantity less the number to hit.
         feasible: whether each result obeyed that problem's constraints.
     """
 
@@ -27,6 +27,7 @@ class RelatedStudy:
     numbers: Array
     values: Array
     feasible: NDArray[np.bool_]
+    aimed: tuple[int, ...]
 
 
 class Translation:

@@ -1,105 +1,132 @@
 """The part that opens a run with what related studies have found."""
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from lipray.acquisition.maximiser import Maximiser
-from lipray.methods.auto.part import Part
+from lipray.methods.auto.part import Part, SearchContext
 from lipray.methods.protocol import Proposal
+from lipray.methods.shared.context import Mask
 from lipray.models.gp import whitener
 from lipray.models.kernel import MixedKernel
 from lipray.space.parameters import Array
 from lipray.space.problem import Problem
-from lipray.space.related import Translation
+from lipray.space.slices import Slice
 
-_CANDIDATES = 200
+# These bound the cost.
+_MOST_ROWS = 1000  # of all related studies together
+_CANDIDATES = 120
 _DRAWS = 512
+_MOST_POINTS = 24  # of a first batch; the rest of it is the design's
 
 # Tuned on lipray_bench's practice tasks.
-_OPENING = 3
-_CONTRAST = 1
-_RESIDUAL = 0.5
-_OWN = 20
+_OPENING = 4
+_RESIDUAL = 0.5  # the deviation of what no related study tells
 _LEAST_TRUST = 0.5
-_GUIDED = 15
+_GUIDED = 15  # results
+
+
+class _Portfolio(NamedTuple):
+    """Candidates within a slice, and a row of their `values` for each problem that is drawn from the prior.
+
+    Those that are a study's own best go first: a model smooths a narrow peak away.
+    """
+
+    within: Slice | None
+    points: Array
+    values: Array
+    is_taken: Mask
+    is_best: Mask
 
 
 class RelatedStart(Part):
-    """First come the points of which one is likely to be good, whichever of the studies this one resembles. Then the
-    centre puts them to a test. While they are trusted, the next turns go to the global search, which builds on them.
+    """First come points of which one is likely to be good, whichever of the studies this one resembles (Wistuba and
+    others, 2015). Then the centre puts them to a test. While they are trusted, the next turns go to the global search,
+    whose prior mean they are.
     """
 
     exclusive = True
+    keeps_to_a_slice = True
+
+    def __init__(self, context: SearchContext) -> None:
+        super().__init__(context)
+        self._portfolio: _Portfolio | None = None
+        self._taken = 0
+        self._judged_at = 2  # so few results tell nothing
+        self._is_tested = False
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
         return bool(problem.related_studies)
 
     def ask(self, pending: Array) -> Proposal | None:
-        context = self._context
-        history = self._history
-        context.is_guided = self.exclusive = self.exclusive and context.done < _GUIDED and self._is_trusted()
+        results = len(self._history)
+        self._context.is_guided = self.exclusive = self.exclusive and results < _GUIDED and self._is_trusted()
         if not self.exclusive:
             return None
-        if context.done == _OPENING and _CONTRAST and history.is_new(centre := self._domain.centre, pending):
-            return Proposal(centre)
-        if context.done < _OPENING or len(history) < 2:
-            return self._most_promising(pending)
-        return None
+        if (point := self._next_of_portfolio(pending, _OPENING)) is None:
+            point = self._test(pending)
+        if point is None and results < 2:
+            point = self._next_of_portfolio(pending, _MOST_POINTS)
+        self._context.is_guided = results > 1
+        return None if point is None else Proposal(point)
 
     def _is_trusted(self) -> bool:
         history = self._history
-        if len(history) < 3:
+        if len(history) <= self._judged_at:
             return True
-        weights = self._context.transfer.weights(self._domain.unfolded(history.points), history.goals)
-        return max(each.any_trust for each in weights) > _LEAST_TRUST
+        self._judged_at = len(history)
+        values = history.goals.copy()
+        rows = np.flatnonzero(~np.isnan(history.values))
+        for goal in self._problem.aimed:
+            values[rows, goal] = history.misses(rows, goal)
+        return self._context.transfer.trust_in_any(self._domain.unfolded(history.points), values) > _LEAST_TRUST
 
-    def _most_promising(self, pending: Array) -> Proposal | None:
-        """The candidate that most lowers the best value so far, in the mean over the drawn problems."""
-        points, drawn = self._drawn_problems
-        is_new = np.array([self._history.is_new(point, pending) for point in points])
-        if not is_new.any():
+    def _test(self, pending: Array) -> Array | None:
+        """A point that they did not choose, once. If it beats theirs, they mislead."""
+        if self._is_tested:
             return None
-        bests = drawn[:, ~is_new].min(1, initial=np.inf)
-        means = np.minimum(drawn, bests[:, None]).mean(0)
-        return Proposal(points[np.where(is_new, means, np.inf).argmin()])
-
-    @cached_property
-    def _drawn_problems(self) -> tuple[Array, Array]:
-        """The candidates, and a row of their values for each problem that is drawn from the prior."""
-        rng = self._rng
-        points = self._candidates()
-        unfolded = self._domain.unfolded(points)
-        kernel = MixedKernel(self._domain.unconstrained, self._domain.unconstrained.active(unfolded))
-        root = np.linalg.inv(whitener(kernel.gram(kernel.embed(unfolded))))
-        drawn = _RESIDUAL * rng.standard_normal((_DRAWS, len(points))) @ root.T
-        drawn -= drawn.mean(0)
-        prior_means = self._context.transfer.prior_means
-        goal_weights = rng.dirichlet(np.full(len(prior_means), 0.5), _DRAWS)
-        for prior_mean, shares in zip(prior_means, goal_weights.T, strict=True):
-            drawn += shares[:, None] * rng.choice(prior_mean.strengths, _DRAWS) @ prior_mean.shapes(unfolded).T
-        return points, drawn
-
-    def _candidates(self) -> Array:
+        self._is_tested = True
         domain = self._domain
-        space = domain.space
-        studies = self._problem.related_studies
-        centre = space.numbers(domain.centre[None])[0]
-        best = []
-        for study in studies:
-            rows = study.numbers[study.feasible] if study.feasible.any() else study.numbers
-            best.append(Translation(study.space, space, centre)(rows[: min(_CANDIDATES // len(studies), 12)]))
-        points = domain.repair(space.points(np.vstack(best)))
-        if _OWN:
-            prior_means = self._context.transfer.prior_means
+        [point] = self._allowed(np.where(domain.categorical, self._rng.random((1, domain.dim)), domain.centre))
+        return point if self._history.is_new(point, pending) else None
 
-            def acquisition(points: Array, labels: object) -> Array:
-                unfolded = domain.unfolded(points)
-                return -np.sum([each.shapes(unfolded) @ each.strengths.mean(0) for each in prior_means], axis=0)
+    def _next_of_portfolio(self, pending: Array, most: int) -> Array | None:
+        """The candidate that most lowers the best value so far, in the mean over the drawn problems."""
+        while self._taken < most:
+            if not self._portfolio or self._portfolio.within is not self._context.slice:
+                self._portfolio = self._new_portfolio()
+            _, points, values, is_taken, is_best = self._portfolio
+            if is_taken.all():
+                break
+            bests = values[:, is_taken].min(1, initial=values.max())
+            gains = np.log(np.maximum(bests[:, None] - values, 0).mean(0) + 1e-9)
+            if funds := self._context.funds:
+                gains += funds.log_weights(self._domain.unfolded(points), 0.0)
+            free = np.flatnonzero(~is_taken & is_best if (~is_taken & is_best).any() else ~is_taken)
+            is_taken[chosen := free[gains[free].argmax()]] = True
+            self._taken += 1
+            if self._history.is_new(points[chosen], pending):
+                return points[chosen]
+        return None
 
-            leaders = points[np.argsort(-acquisition(points, points))]
-            maximiser = Maximiser(self._context.branches, (0.8, 0.8, 0.5, 0.3), self._rng)
-            found = maximiser.ranked(acquisition, leaders, np.full(domain.dim, 0.5), rows=1)
-            points = np.vstack([points, found[:_OWN]])
-        return np.unique(points, axis=0)
+    def _new_portfolio(self) -> _Portfolio:
+        transfer = self._context.transfer
+        domain = self._domain
+        tried = transfer.feasible_points(domain, _MOST_ROWS // len(self._problem.related_studies))
+        points = np.unique(self._allowed(np.vstack(tried)), axis=0)
+        values = transfer.drawn_values(domain.unfolded(points), _DRAWS, self._rng)
+        bests = self._allowed(np.array([t[0] for t in tried]))
+        is_best = (points[:, None] == bests).all(2).any(1)
+        # Those that come near the top for some problem.
+        kept = np.argsort(np.where(is_best, -1, np.quantile(values.argsort(1).argsort(1), 0.02, axis=0)))[:_CANDIDATES]
+        unfolded = domain.unfolded(points[kept])
+        kernel = MixedKernel(domain.unconstrained, domain.unconstrained.active(unfolded))
+        root = np.linalg.inv(whitener(kernel.gram(kernel.embed(unfolded))))
+        rest = _RESIDUAL * self._rng.standard_normal((_DRAWS, len(kept))) @ root.T
+        values = values[:, kept] + rest - rest.mean(0)
+        return _Portfolio(self._context.slice, points[kept], values, np.zeros(len(kept), bool), is_best[kept])
+
+    def _allowed(self, points: Array) -> Array:
+        points = self._domain.repair(points)
+        return self._context.slice.moved(points) if self._context.slice else points

@@ -33,9 +33,7 @@ class Surrogate:
         )
         self.aimed = context.problem.aimed
         self.goals = [
-            GaussianProcess(kernel, context.transfer.prior_means[goal])
-            if context.problem.related_studies and goal not in self.aimed
-            else GaussianProcess(kernel)
+            GaussianProcess(kernel, context.transfer.prior_means[goal] if context.problem.related_studies else None)
             for goal in range(context.problem.n_goals)
         ]
         self.feasibility = Feasibility(kernel)
