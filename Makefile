@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 CORE_TESTS := tests/space tests/study tests/runtime tests/programs tests/tables tests/cli tests/report/test_page.py \
 	tests/bounds/test_certificate.py tests/methods/test_contract.py
 
-.PHONY: demo test test-oldest lint quantize gpu-check
+.PHONY: demo test test-oldest lint docs quantize gpu-check
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py out/demo.db
@@ -22,6 +22,11 @@ lint: .venv/.all
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site is out/site/index.html. Its search needs a server, such as `.venv/bin/mkdocs serve`.
+docs: .venv/.all
+	$(BIN)/python benchmarks/page.py
+	$(BIN)/mkdocs build --strict
 
 quantize: .venv/.all
 	mkdir -p out
