@@ -2,8 +2,8 @@
 
     python benchmarks/record_curves.py FOLDER WIKITEXT [--only NAME ...]
 
-WIKITEXT is the folder with WikiText-2's valid.txt and test.txt. Thousands of small networks train side by side, each
-with its own weights, batches and dropout, which wants a large GPU. A recording that is in FOLDER already is kept.
+WIKITEXT is the folder with WikiText-2's valid.txt and test.txt. Many small networks train side by side, each with its
+own weights, batches and dropout. A grid takes under a minute on one core. Recordings that FOLDER has are kept.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -24,11 +24,11 @@ from sklearn import datasets
 from torch import Tensor
 from torch.nn import functional
 
-DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+SIDE_BY_SIDE = 108
 CHARACTERS = 48
-WORDS = 400
+WORDS = 100
 SCHEDULES = ["constant", "cosine", "steps"]
-DEFAULTS = {"batch": 64, "decay": 0, "dropout": 0, "momentum": 0.9, "beta2": 0.999, "gain": 1, "warmup": 0, "width": 1}
+DEFAULTS = {"decay": 0, "dropout": 0, "momentum": 0.9, "beta2": 0.999, "gain": 1, "warmup": 0, "width": 1}
 
 Point = dict[str, Tensor]
 Data = tuple[Tensor, Tensor]
@@ -53,18 +53,18 @@ class Layers:
         return h @ next(self._weights).view(-1, size) + next(self._weights)
 
     def hidden(self, h: Tensor, size: int, *, after_hidden: bool = False) -> Tensor:
-        used = torch.arange(size, device=DEVICE) < self.x["width"] * size
+        used = torch.arange(size) < self.x["width"] * size
         return self.dropout(self.linear(h, size, after_hidden=after_hidden).relu() * used)
 
     def dropout(self, h: Tensor) -> Tensor:
         return h * ((torch.rand_like(h) >= self.x["dropout"]) / (1 - self.x["dropout"])) if self._training else h
 
     def embed(self, tokens: Tensor, vocabulary: int, size: int) -> Tensor:
-        hot = tokens[..., None] == torch.arange(vocabulary, device=DEVICE)
+        hot = tokens[..., None] == torch.arange(vocabulary)
         return self.linear(hot * math.sqrt(vocabulary), size)
 
 
-def mlp(net: Layers, h: Tensor, outputs: int, depth: int = 2, size: int = 96) -> Tensor:
+def mlp(net: Layers, h: Tensor, outputs: int, depth: int = 2, size: int = 32) -> Tensor:
     for layer in range(depth):
         h = net.hidden(h, size, after_hidden=layer > 0)
     return net.linear(h, outputs, after_hidden=True)
@@ -74,33 +74,22 @@ def cnn(net: Layers, pixels: Tensor) -> Tensor:
     def patches(h: Tensor, stride: int) -> Tensor:
         return h.unfold(1, 3, stride).unfold(2, 3, stride).flatten(3)
 
-    h = net.hidden(patches(pixels.view(-1, 8, 8, 1), 1), 16)
-    h = net.hidden(patches(functional.pad(h, (0, 0, 0, 1, 0, 1)), 2), 32, after_hidden=True)
+    h = net.hidden(patches(pixels.view(-1, 8, 8, 1), 1), 8)
+    h = net.hidden(patches(functional.pad(h, (0, 0, 0, 1, 0, 1)), 2), 16, after_hidden=True)
     return net.linear(h.flatten(1), 10, after_hidden=True)
 
 
 def window_model(net: Layers, tokens: Tensor, vocabulary: int) -> Tensor:
-    return mlp(net, net.embed(tokens, vocabulary, 16).flatten(1), vocabulary, depth=1)
+    return mlp(net, net.embed(tokens, vocabulary, 8).flatten(1), vocabulary, depth=1)
 
 
-def gru(net: Layers, tokens: Tensor, size: int = 48) -> Tensor:
-    inputs = net.linear(net.dropout(net.embed(tokens, CHARACTERS, 16)), 3 * size)
-    recurrent = net.linear(torch.eye(size, device=DEVICE), 3 * size)
-    states = [torch.zeros_like(inputs[:, 0, :size])]
-    for given in inputs.unbind(1):
-        (reset, keep, new), (r, k, n) = given.chunk(3, -1), (states[-1] @ recurrent).chunk(3, -1)
-        new = (new + (reset + r).sigmoid() * n).tanh()
-        states.append(new + (keep + k).sigmoid() * (states[-1] - new))
-    return net.linear(net.dropout(torch.stack(states[1:], 1)), CHARACTERS)
-
-
-def transformer(net: Layers, tokens: Tensor, size: int = 32) -> Tensor:
+def transformer(net: Layers, tokens: Tensor, size: int = 16) -> Tensor:
     def normed(h: Tensor) -> Tensor:
         return h * (h.square().mean(-1, keepdim=True) + 1e-5).rsqrt()
 
     length = tokens.shape[1]
-    h = net.embed(tokens, CHARACTERS, size) + net.embed(torch.arange(length, device=DEVICE), length, size)
-    future = torch.full((length, length), -math.inf, device=DEVICE).triu(1)
+    h = net.embed(tokens, CHARACTERS, size) + net.embed(torch.arange(length), length, size)
+    future = torch.full((length, length), -math.inf).triu(1)
     query, key, value = net.linear(normed(h), 3 * size).unflatten(-1, (3, 2, -1)).permute(2, 0, 3, 1, 4)
     attended = (query @ key.mT / math.sqrt(size / 2) + future).softmax(-1) @ value
     h = h + net.dropout(net.linear(attended.transpose(1, 2).flatten(2), size))
@@ -109,8 +98,8 @@ def transformer(net: Layers, tokens: Tensor, size: int = 32) -> Tensor:
 
 
 def coordinate_network(net: Layers, places: Tensor) -> Tensor:
-    angles = net.linear(places, 24) * net.x["frequency"]
-    return mlp(net, torch.cat([angles.sin(), angles.cos()], -1), 3, size=64)
+    angles = net.linear(places, 12) * net.x["frequency"]
+    return mlp(net, torch.cat([angles.sin(), angles.cos()], -1), 3)
 
 
 def split(inputs: np.ndarray, targets: np.ndarray, train: int, valid: int) -> tuple[Data, Data]:
@@ -120,21 +109,16 @@ def split(inputs: np.ndarray, targets: np.ndarray, train: int, valid: int) -> tu
 
 def tensors(inputs: np.ndarray, targets: np.ndarray, rows: np.ndarray) -> Data:
     given, wanted = (each[rows].astype(np.float32 if each.dtype.kind == "f" else int) for each in (inputs, targets))
-    return torch.as_tensor(given, device=DEVICE), torch.as_tensor(wanted, device=DEVICE)
+    return torch.as_tensor(given), torch.as_tensor(wanted)
 
 
 def standard(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(0)) / values.std(0)
 
 
-def digits(_: Path, train: int) -> tuple[Data, Data]:
+def digits(_: Path, train: int, valid: int) -> tuple[Data, Data]:
     pixels, labels = datasets.load_digits(return_X_y=True)
-    return split(pixels / 8 - 0.6, labels, train, 1797 - train)
-
-
-def cancer(_: Path) -> tuple[Data, Data]:
-    measures, labels = datasets.load_breast_cancer(return_X_y=True)
-    return split(standard(measures), labels, 256, 313)
+    return split(pixels / 8 - 0.6, labels, train, valid)
 
 
 def spirals(_: Path) -> tuple[Data, Data]:
@@ -153,14 +137,7 @@ def photo(_: Path) -> tuple[Data, Data]:
     """A pixel's colour from its place."""
     image = datasets.load_sample_image("china.jpg")[::4, ::4] / 255
     places = np.indices(image.shape[:2]).reshape(2, -1).T
-    return split(standard(places), standard(image.reshape(-1, 3)), 12000, 2048)
-
-
-def noisy_patches(_: Path) -> tuple[Data, Data]:
-    """A patch of a photograph from a noisy copy."""
-    image = datasets.load_sample_image("flower.jpg").mean(2)
-    clean = standard(np.lib.stride_tricks.sliding_window_view(image, (6, 6))[::6, ::6].reshape(-1, 36))
-    return split(clean + 0.3 * np.random.default_rng(0).normal(size=clean.shape), clean, 4096, 1024)
+    return split(standard(places), standard(image.reshape(-1, 3)), 12000, 768)
 
 
 def text(
@@ -205,127 +182,84 @@ class Training:
     epochs: int
     examples: int
     grid: dict[str, dict]
-    fixed: dict = field(default_factory=dict)
+    schedule: str = "constant"
+    batch: int = 32
 
 
-ADAM = {"rate": log(1e-4, 0.1, 10), "decay": log(1e-3, 1, 4)}
-SGD = {"rate": log(1e-3, 1, 10), "decay": log(1e-5, 1e-2, 4), "momentum": even(0.5, 0.95, 3)}
-SHAPE = {"dropout": even(0, 0.45, 4), "width": log(1 / 8, 1, 4)}
-BATCH = {"batch": log(16, 256, 3)}
-ANY_SCHEDULE = {"schedule": choice(SCHEDULES)}
-COSINE = {"schedule": "cosine"}
+ADAM = {"rate": log(1e-4, 0.1, 8), "decay": log(1e-3, 1, 3)}
+SGD = {"rate": log(1e-3, 1, 8), "decay": log(1e-5, 1e-2, 3)}
+WIDTH = {"width": log(1 / 4, 1, 3)}
+SHAPE = {"dropout": even(0, 0.4, 3)} | WIDTH
+MOMENTUM = {"momentum": even(0.5, 0.95, 3)}
+GAIN = {"gain": log(0.3, 3, 3)}
+SCHEDULE = {"schedule": choice(SCHEDULES)}
 CHARACTER_MLP = partial(window_model, vocabulary=CHARACTERS)
 
 TRAININGS = {
     # For practice.
     "digits-mlp": Training(
-        partial(digits, train=768), partial(mlp, outputs=10), "sgd", "error", 30, 768, SGD | SHAPE | BATCH
-    ),
-    "spirals-mlp": Training(
-        spirals,
-        partial(mlp, outputs=3, depth=3, size=64),
-        "adam",
-        "error",
-        20,
-        768,
-        ADAM | SHAPE | BATCH | ANY_SCHEDULE,
-    ),
-    "cancer-mlp": Training(
-        cancer,
-        partial(mlp, outputs=2, size=64),
-        "adam",
-        "loss",
-        50,
-        256,
-        ADAM | SHAPE | BATCH | {"gain": log(0.3, 3, 3)},
-    ),
-    "friedman-mlp": Training(
-        friedman,
-        partial(mlp, outputs=1),
-        "adam",
-        "loss",
-        50,
-        512,
-        ADAM | SHAPE | BATCH | {"gain": log(0.3, 3, 3)},
-        COSINE,
-    ),
-    "flower-denoiser": Training(
-        noisy_patches,
-        partial(mlp, outputs=36, size=64),
+        partial(digits, train=1000, valid=797),
+        partial(mlp, outputs=10),
         "sgd",
-        "loss",
-        40,
-        1024,
-        SGD | {"dropout": even(0, 0.15, 3), "width": SHAPE["width"]} | ANY_SCHEDULE,
+        "error",
+        30,
+        384,
+        SGD | SHAPE | MOMENTUM,
     ),
+    "spirals-mlp": Training(spirals, partial(mlp, outputs=3), "adam", "error", 20, 768, ADAM | SHAPE | SCHEDULE),
+    "friedman-mlp": Training(friedman, partial(mlp, outputs=1), "adam", "loss", 40, 384, ADAM | SHAPE | GAIN, "cosine"),
     "characters-mlp": Training(
-        partial(text, length=6, target=6, train=30000, valid=2048),
+        partial(text, length=3, target=3, train=10000, valid=768),
         CHARACTER_MLP,
         "sgd",
-        "loss",
-        30,
-        5120,
-        SGD | SHAPE | {"warmup": even(0, 0.2, 2)},
-        COSINE | {"batch": 128},
-    ),
-    "characters-gru": Training(
-        partial(text, length=12, target=None, train=3000, valid=256),
-        gru,
-        "adam",
         "loss",
         24,
         512,
-        ADAM | {"dropout": SHAPE["dropout"], "gain": log(0.3, 3, 4)} | ANY_SCHEDULE,
-        {"batch": 16},
+        SGD | SHAPE | SCHEDULE,
     ),
     # For the report.
     "digits-cnn": Training(
-        partial(digits, train=512), cnn, "sgd", "error", 30, 512, SGD | SHAPE | {"batch": log(16, 64, 2)}, COSINE
+        partial(digits, train=600, valid=512),
+        cnn,
+        "sgd",
+        "error",
+        20,
+        256,
+        SGD | SHAPE | {"momentum": even(0.6, 0.9, 2)},
+        "cosine",
+        batch=16,
     ),
     "photo-coordinates": Training(
-        photo,
-        coordinate_network,
-        "adam",
-        "loss",
-        40,
-        3072,
-        ADAM | {"frequency": log(1, 100, 6), "width": SHAPE["width"], "dropout": even(0, 0.1, 2)} | ANY_SCHEDULE,
-        {"batch": 128},
+        photo, coordinate_network, "adam", "loss", 30, 512, ADAM | WIDTH | SCHEDULE | {"frequency": log(1, 30, 3)}
     ),
     "words-mlp": Training(
-        partial(text, length=2, target=2, train=20000, valid=2048, words=True),
+        partial(text, length=2, target=2, train=4000, valid=768, words=True),
         partial(window_model, vocabulary=WORDS),
         "adam",
         "loss",
-        25,
-        3072,
-        ADAM | SHAPE | ANY_SCHEDULE,
-        {"batch": 96},
+        20,
+        512,
+        ADAM | SHAPE | SCHEDULE,
     ),
     "missing-character": Training(
-        partial(text, length=4, target=2, train=30000, valid=2048),
+        partial(text, length=2, target=1, train=10000, valid=768),
         CHARACTER_MLP,
         "sgd",
         "error",
-        40,
-        2048,
-        SGD | SHAPE | {"batch": log(32, 128, 2)},
+        30,
+        384,
+        SGD | SHAPE | MOMENTUM,
     ),
     "characters-transformer": Training(
-        partial(text, length=16, target=None, train=50000, valid=256),
+        partial(text, length=8, target=None, train=20000, valid=96),
         transformer,
         "adam",
         "loss",
-        32,
-        512,
-        ADAM
-        | {
-            "dropout": even(0, 0.3, 3),
-            "gain": log(0.3, 3, 3),
-            "warmup": even(0, 0.3, 3),
-            "momentum": even(0.6, 0.95, 3),
-        },
-        COSINE | {"batch": 16, "beta2": 0.99},
+        24,
+        80,
+        {"rate": ADAM["rate"], "dropout": even(0, 0.2, 2), "warmup": even(0, 0.3, 3)} | GAIN | MOMENTUM,
+        "cosine",
+        batch=8,
     ),
 }
 
@@ -344,11 +278,11 @@ def losses(outputs: Tensor, targets: Tensor, metric: str = "loss") -> Tensor:
 def rates(x: Point, progress: float) -> Tensor:
     factors = [1.0, (1 + math.cos(math.pi * progress)) / 2, 0.1 ** ((progress > 0.5) + (progress > 0.75))]
     warm = (progress / x["warmup"]).clamp(max=1)
-    return x["rate"] * warm * torch.tensor(factors, device=DEVICE)[x["schedule"].long()]
+    return x["rate"] * warm * torch.tensor(factors)[x["schedule"].long()]
 
 
-def train(training: Training, data: tuple[Data, Data], x: Point, batch: int) -> Tensor:
-    """The curves of all points in `x`, which share a batch size."""
+def train(training: Training, data: tuple[Data, Data], x: Point) -> Tensor:
+    """The curves of all points in `x`."""
     (inputs, targets), valid = data
     count = len(x["rate"])
     tracer = Layers({name: values[0] for name, values in x.items()})
@@ -356,7 +290,7 @@ def train(training: Training, data: tuple[Data, Data], x: Point, batch: int) -> 
     pieces = []
     for fan_in, size, after_hidden in tracer.shapes:  # as torch.nn.Linear starts
         bound = x["gain"] * (fan_in * x["width"] ** after_hidden) ** -0.5
-        pieces += [bound[:, None] * (2 * torch.rand(count, n, device=DEVICE) - 1) for n in (fan_in * size, size)]
+        pieces += [bound[:, None] * (2 * torch.rand(count, n) - 1) for n in (fan_in * size, size)]
     sizes = [piece.shape[1] for piece in pieces]
     weights = torch.cat(pieces, 1).requires_grad_()
     mean, square = torch.zeros_like(weights), torch.zeros_like(weights)
@@ -368,10 +302,10 @@ def train(training: Training, data: tuple[Data, Data], x: Point, batch: int) -> 
     def score(own: tuple[Tensor], point: Point, given: Tensor, wanted: Tensor) -> Tensor:
         return losses(training.model(Layers(point, iter(own)), given), wanted, training.metric).sum()
 
-    steps = max(training.examples // batch, 1)
+    steps = max(training.examples // training.batch, 1)
     curves = []
     for step in range(1, steps * training.epochs + 1):
-        rows = torch.randint(len(inputs), (count, batch), device=DEVICE)
+        rows = torch.randint(len(inputs), (count, training.batch))
         total = torch.vmap(loss, randomness="different")(weights.split(sizes, 1), x, inputs[rows], targets[rows]).sum()
         [gradient] = torch.autograd.grad(total, weights)
         with torch.no_grad():
@@ -395,15 +329,13 @@ def record(training: Training, wikitext: Path, path: Path) -> None:
     torch.manual_seed(0)
     data = training.data(wikitext)
     levels = [axis["levels"] for axis in training.grid.values()]
-    base = DEFAULTS | {"schedule": "constant"} | training.fixed
+    base = DEFAULTS | {"schedule": training.schedule}
     points = [base | dict(zip(training.grid, row, strict=True)) for row in itertools.product(*levels)]
     points = [point | {"schedule": SCHEDULES.index(point["schedule"])} for point in points]
-    x = {name: torch.tensor([float(point[name]) for point in points], device=DEVICE) for name in points[0]}
-    curves = torch.empty(len(points), training.epochs, device=DEVICE)
-    for batch in x["batch"].unique():
-        rows = x["batch"] == batch
-        curves[rows] = train(training, data, {name: values[rows] for name, values in x.items()}, round(batch.item()))
-    np.savez_compressed(path, grid=json.dumps(training.grid), curves=curves.view(*map(len, levels), -1).cpu().numpy())
+    x = {name: torch.tensor([float(point[name]) for point in points]) for name in points[0]}
+    groups = torch.arange(len(points)).split(SIDE_BY_SIDE)
+    curves = torch.cat([train(training, data, {name: values[rows] for name, values in x.items()}) for rows in groups])
+    np.savez_compressed(path, grid=json.dumps(training.grid), curves=curves.view(*map(len, levels), -1).numpy())
 
 
 def shrunk(training: Training) -> Training:
@@ -414,7 +346,6 @@ def shrunk(training: Training) -> Training:
 
 
 def main(folder: Path, wikitext: Path, trainings: dict[str, Training]) -> None:
-    torch.set_float32_matmul_precision("high")
     folder.mkdir(parents=True, exist_ok=True)
     for name, training in trainings.items():
         if not (path := folder / f"{name}.npz").exists():
