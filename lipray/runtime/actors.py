@@ -14,6 +14,7 @@ from ray.exceptions import ActorUnavailableError, OutOfMemoryError, RayError
 from lipray.errors import warn
 from lipray.results.measurement import Measurement
 from lipray.results.status import Status
+from lipray.runtime import ray_internals
 from lipray.runtime.capacity import Capacity
 from lipray.runtime.channel import Receiver
 from lipray.runtime.evaluation import Job, JobResult, ReportListener
@@ -25,6 +26,7 @@ from lipray.runtime.worker import PRINTED, Worker, WorkerSetup, pack_job
 _RESIZE_SECONDS = 1.0  # between looks at the cluster's size
 _LONG_IDLE_SECONDS = 0.2  # an actor that waited longer is pinged with its job
 _SILENT_WAIT_SECONDS = 30.0  # for the first worker, before a warning
+_PREEMPTION_SECONDS = 5.0  # a scheduler ends a job's processes one by one, so a node may leave after its worker
 _FAILED_STARTS = 5  # in a row, before no more actors are started
 
 
@@ -33,7 +35,7 @@ class _Actor:
     handle: Any
     name: str = ""
     job: Job | None = None
-    since: float = 0.0  # on the monotonic clock: when it became idle or busy
+    since: float = 0.0  # on the monotonic clock: when it became idle or busy, or crashed
     ping: Any = None
 
 
@@ -57,6 +59,8 @@ class ActorPool:
         self._starting: dict[Any, _Actor] = {}  # these two by the reference of the call that is awaited
         self._running: dict[Any, _Actor] = {}
         self._idle: dict[str, _Actor] = {}
+        self._crashed: list[tuple[_Actor, JobResult]] = []  # until it is known whether their nodes went too
+        self._may_be_preempted = options.join
         self._size = 0
         self._resize_at = 0.0
         self._failed_starts = 0
@@ -70,7 +74,7 @@ class ActorPool:
 
     @property
     def busy(self) -> int:
-        return len(self._running)
+        return len(self._running) + len(self._crashed)
 
     def submit(self, job: Job, worker: str) -> None:
         actor = self._idle.pop(worker)
@@ -90,7 +94,7 @@ class ActorPool:
         for reference in ready:
             if reference in self._starting:
                 self._started(reference)
-        return [result for result in results if result] + self._end_overdue()
+        return [result for result in results if result] + self._settle_crashes() + self._end_overdue()
 
     def replace(self, worker: str) -> None:
         if actor := self._idle.pop(worker, None):
@@ -190,7 +194,12 @@ class ActorPool:
         except RayError as error:
             cause = "it ran out of memory" if isinstance(error, OutOfMemoryError) else "it crashed or was killed"
             blameless = _lost_node(error) or (actor.ping is not None and _failed(actor.ping))
-            return self._cut_off(actor, None, death=None if blameless else cause)
+            lost = self._cut_off(actor, None, death=None if blameless else cause)
+            if blameless or not self._may_be_preempted:
+                return lost
+            actor.since = time.monotonic()
+            self._crashed.append((actor, lost))
+            return None
         if pickled is None:  # it answered that ping, so only the connection was lost, and the result with it
             return self._cut_off(actor, None)
         result: JobResult = pickle.loads(pickled)
@@ -200,6 +209,13 @@ class ActorPool:
         else:
             self._make_idle(actor)
         return result
+
+    def _settle_crashes(self) -> list[JobResult]:
+        settled = []
+        while self._crashed and self._crashed[0][0].since < time.monotonic() - _PREEMPTION_SECONDS:
+            actor, lost = self._crashed.pop(0)
+            settled.append(lost if ray_internals.node_is_alive(actor.handle) else lost._replace(death=None))
+        return settled
 
     def _make_idle(self, actor: _Actor) -> None:
         actor.job = None

@@ -274,7 +274,10 @@ def _described(options: RunOptions, inputs: Mapping[str, str]) -> dict[str, Any]
 
 
 def _compared(settings: Settings) -> dict[str, Any]:
-    return _as_stored(settings.to_json() | {"launch": None})
+    stored = settings.to_json() | {"launch": None}
+    # These come first, so that a message names the one that differs.
+    parameters = {f"the parameter {entry['name']}": entry for entry in stored["space"]["parameters"]}
+    return _as_stored(parameters | stored)
 
 
 def _as_stored(data: dict[str, Any]) -> dict[str, Any]:

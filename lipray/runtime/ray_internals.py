@@ -15,6 +15,7 @@ import ray._private.node
 import ray._private.parameter
 import ray._private.ray_constants
 import ray._private.services
+import ray._private.state
 import ray._private.utils
 import ray._private.worker
 
@@ -73,6 +74,12 @@ def node_folder() -> str | None:
     """Where the Ray node of this process keeps its files."""
     node = ray._private.worker._global_node
     return node.get_session_dir_path() if node else None
+
+
+def node_is_alive(actor: Any) -> bool:
+    """Whether the node of an actor is still up, though the actor may be dead."""
+    own = ray._private.state.actors(actor._actor_id.hex()).get("Address", {}).get("NodeID")
+    return not any(node["NodeID"] == own and not node["Alive"] for node in ray.nodes())
 
 
 def visible_gpus() -> int:

@@ -8,6 +8,7 @@ import os
 import stat
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -40,8 +41,7 @@ hosts = make_hosts([*NAMES, "other"])
 Path("job.py").write_text(JOB)
 Path("running").mkdir()
 Path("permit").mkdir()
-# One core for each job, and a head that misses a node sooner than in 15 s.
-os.environ.update(SLURM_CPUS_PER_TASK="1", RAY_health_check_period_ms="500", OMP_NUM_THREADS="1")
+os.environ.update(SLURM_CPUS_PER_TASK="1", OMP_NUM_THREADS="1")
 jobs = {}
 seen = {}
 
@@ -109,12 +109,13 @@ for path in Path("running").iterdir():
 running_on(jobs)
 seen["drivers"] = [first, driver()]
 
-# A job that lends is killed whole, as by a scheduler. The late one finds a trial waiting for it.
+# A job that lends is ended as by a scheduler, its newest processes first. The late one finds a trial waiting for it.
 lost = next(name for name in jobs if name != driver())
-for process in processes_on(lost):
+for process in sorted(processes_on(lost), key=lambda process: -process.pid):
     with suppress(psutil.NoSuchProcess):
-        process.kill()
-del jobs[lost]
+        process.terminate()
+        time.sleep(0.02)
+jobs.pop(lost).wait()
 jobs["f"] = start("f")
 running_on(jobs)
 

@@ -68,7 +68,7 @@ def a_head(store, **changes):
         ({"objective": edited}, "differ in the objective's code.$"),
         ({"args": 2}, "holds another study.*\n  args"),
         ({"space": [(0, 1)] * 2}, "holds another study.*\n  parameters"),
-        ({"space": [(0, 2)]}, "differ in space"),
+        ({"space": [(0, 2)]}, "differ in the parameter x.0.: .*1.0.* there, .*2.0.* here"),
         ({"budget": 4}, "differ in budget: 3 there, 4 here"),
         ({"timeout": 9}, "differ in timeout: None there, 9.0 here"),
         ({"version": "9.9"}, "differ in lipray: '.*' there, '9.9' here"),
@@ -99,6 +99,18 @@ def test_a_job_that_finds_no_driver_says_why(store, monkeypatch):
             pass
         with pytest.raises(lipray.StoreError, match="No driver answers at 127"):
             call(store)
+
+
+def test_a_job_whose_node_never_starts_says_why(store, monkeypatch):
+    monkeypatch.setattr(node, "__name__", "absent")
+    with closing(Store(store, write=True)), a_head(store), pytest.raises(RuntimeError, match="No module named absent"):
+        call(store)
+
+
+def test_a_worker_that_crashes_on_a_living_node_is_to_blame(tmp_path, monkeypatch):
+    monkeypatch.setattr("lipray.runtime.actors._PREEMPTION_SECONDS", 0.2)
+    with pytest.warns(lipray.LiprayWarning, match="worker died 1 time"):
+        call(tmp_path / "run.db", lambda x: os._exit(1), budget=1, retries=0, workers=1)
 
 
 def test_a_head_file_that_others_can_read_or_have_written_is_not_followed(store):

@@ -20,10 +20,10 @@ def test_six_jobs_share_a_study_though_one_is_late_and_two_are_killed(tmp_path):
     answer = json.dumps([16, min(trial["value"] for trial in stored), "budget", stored[0]["folder"]]) + "\n"
     assert seen["exits"] == [0] * 4 and seen["outputs"] == [answer] * 4
     assert seen["after the end"] == [answer, True]
-    assert "cannot join" in seen["another space"] and "differ in space" in seen["another space"]
+    assert "cannot join" in seen["another space"] and "the parameter x[0]" in seen["another space"]
 
     assert seen["mode"] == 0o600 and not seen["token in the store"] and seen["token after the end"] is None
     assert "InvalidAuthToken" in seen["wrong token"]
     assert seen["listening without join"] == ["127.0.0.1"]
     assert seen["attempts to leave"] == 0
-    assert seen["processes"] == [] and seen["folders"] == 1  # of the job that was killed together with its guard
+    assert seen["processes"] == [] and seen["folders"] == 0

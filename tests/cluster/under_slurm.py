@@ -49,6 +49,7 @@ echo "$3"
 STUDY = """
 command = "./simulate {root} {trial.id} {x}"
 budget = 8
+retries = 0
 method = "random"
 params.x = "0:1"
 """
