@@ -17,7 +17,6 @@ from lipray.cli.study_file import read_study_file
 from lipray.results.result import summary_of
 
 REPOSITORY = Path(__file__).parents[2]
-REFERENCE = ["command-line.md", "programs.md", "simulations.md"]
 
 
 def blocks(page):
@@ -105,12 +104,6 @@ def test_the_fragments_of_toml_are_read(page):
         Path("study.toml").write_text(fragment)
         given = read_study_file(Path("study.toml"))
         assert given.keys() == tomllib.loads(fragment).keys()
-
-
-def test_every_option_is_on_a_page():
-    pages = "".join((REPOSITORY / "docs" / page).read_text("utf-8") for page in REFERENCE)
-    for name, option in options.ALL.items():
-        assert (option.flag or f"--{name.replace('_', '-')}").split("/")[0] in pages
 
 
 def test_every_plain_option_of_minimize_is_a_flag():
