@@ -18,6 +18,8 @@ BUDGET = "100d+100"
 ROWS = {
     "NIST": ("nist", (21, 22), ("auto", "dfo-ls", "least-squares")),
     "Moré-Wild": ("more-wild", (21,), ("auto", "dfo-ls", "least-squares")),
+}
+NOISY = {
     "NIST, 1% noise": ("nist,relative_noise=0.01", (21,), ("auto", "dfo-ls,noisy", "least-squares,diff_step=0.01")),
 }
 TINY = {"Rosenbrock": ("more-wild-fit,name=rosenbrock_good_start", (21, 22), ROWS["NIST"][2])}
@@ -45,7 +47,7 @@ def table(rows: dict[str, Any], **options: Any) -> Table:
     return Table(
         "Least squares",
         "Standard curve-fitting problems, with 100·(parameters + 1) evaluations. All solvers share the start; the "
-        "peers restart at random, and under noise use their settings for it. The ratio is a geometric mean over the "
+        "peers restart at random. The ratio is a geometric mean over the "
         "runs that both solve. The method was tuned on these problems, in other boxes.",
         ["runs solved; median evaluations", "lipray", "DFO-LS", "SciPy", "lipray's evaluations over DFO-LS's"],
         lines,
@@ -58,5 +60,7 @@ if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--data", metavar="DATA", help="the folder that holds nist/")
     parser.add_argument("--folder", default="out/bench", help="where finished runs are kept")
+    parser.add_argument("--noisy", action="store_true", help="add noisy outputs, with the peers' settings for them")
     given = parser.parse_args()
-    publish(given, [table(TINY if given.tiny else ROWS, data=given.data, folder=given.folder)])
+    rows = ROWS | NOISY if given.noisy else ROWS
+    publish(given, [table(TINY if given.tiny else rows, data=given.data, folder=given.folder)])
