@@ -13,6 +13,7 @@ from results import Table, publish
 
 SEEDS = 10
 MOST_TRIALS = 10_000  # the time ends every run long before
+TASKS = {"one": 4, "sixteen": 3}  # of each scenario, at most
 CLOCKS = {"one": "time=30", "sixteen": "time=5,workers=16"}
 # A column shows the best of its forms in each row.
 COLUMNS = {
@@ -23,7 +24,7 @@ COLUMNS = {
     "random": ["random"],
 }
 WITH_CURVES = {"lipray": ["auto"], "ASHA": ["asha", "asha,grace=4"], "ASHA with TPE": ["asha,tpe", "asha,tpe,grace=4"]}
-REAL = {"digits": "train-digits,seconds=5,thinking", "yields": "train-yields,seconds=6,thinking"}
+REAL = {"digits": "train-digits,seconds=4,thinking", "yields": "train-yields,seconds=4,thinking"}
 ON_REAL = {"lipray": ["auto"], "grouped TPE": ["optuna-tpe,group"], "CFO": ["cfo"], "BlendSearch": ["blendsearch"]}
 
 
@@ -35,7 +36,7 @@ def simulated(given: argparse.Namespace) -> list[Table]:
     scenarios = {"a formula": ["slow-starter,steps=3"]} if given.tiny else SCENARIOS
     clocks = {part: "time=1,workers=2" if given.tiny else CLOCKS[part] for part in CLOCKS if part in given.parts}
     runs = {
-        (part, name): runs_of(given, [f"{task},{clock}" for task in tasks], COLUMNS)
+        (part, name): runs_of(given, [f"{task},{clock}" for task in tasks[: TASKS[part]]], COLUMNS)
         for part, clock in clocks.items()
         for name, tasks in scenarios.items()
     }
@@ -51,37 +52,27 @@ def simulated(given: argparse.Namespace) -> list[Table]:
         rows.append(row(f"{workers}, mean", pooled(shown.values()), regret))
     method = (
         "Regret on 11 YAHPO Gym tasks (0: best known; 1: median configuration), 10 seeds, on a simulated clock. One "
-        "worker has the time of 30 random configurations; 16 have that of 5. Every trial takes 5% of the mean cost "
-        "more. FLAML's CFO and BlendSearch are told the cheap settings, or the conditions if that does better."
+        "worker has the time of 30 random configurations; 16 have that of 5, on nine tasks. Every trial takes 5% "
+        "of the mean cost more. FLAML's CFO and BlendSearch are told the cheap settings, or the conditions if that "
+        "does better."
     )
     return [Table("Tuning in equal time", method, ["regret", *COLUMNS, RATIO], rows, losses(every, regret))]
 
 
 def with_curves(given: argparse.Namespace) -> list[Table]:
-    tasks = ["slow-starter,steps=8"] if given.tiny else [f"{task},curves" for task in SCENARIOS["networks"]]
-    clocks = (
-        {"2 workers": "time=2,workers=2"}
-        if given.tiny
-        else {"1 worker": CLOCKS["one"], "16 workers": CLOCKS["sixteen"]}
-    )
-    runs = {name: runs_of(given, [f"{task},{clock}" for task in tasks], WITH_CURVES) for name, clock in clocks.items()}
+    tasks = [f"{task},curves,{CLOCKS['one']}" for task in SCENARIOS["networks"]]
+    runs = runs_of(given, ["slow-starter,steps=8,time=3"] if given.tiny else tasks, WITH_CURVES)
     if given.peers_only:
         return []
-    regret = regret_among(list(runs.values()))
-    shown = {name: best_forms(own, WITH_CURVES, regret) for name, own in runs.items()}
-    rows = [row(name, own, regret) for name, own in shown.items()]
+    regret = regret_among([runs])
+    shown = best_forms(runs, WITH_CURVES, regret)
     method = (
         "The three network tasks on the same clock, where each of 51 epochs is reported and a training may be stopped. "
         "Only a finished training counts. Ray Tune's ASHA first judges after 1 or 4 epochs, whichever does better."
     )
+    rows = [row("1 worker", shown, regret)]
     return [
-        Table(
-            "Equal time, with early stopping",
-            method,
-            ["regret", *WITH_CURVES, RATIO],
-            rows,
-            losses(shown.values(), regret),
-        )
+        Table("Equal time, with early stopping", method, ["regret", *WITH_CURVES, RATIO], rows, losses([shown], regret))
     ]
 
 
@@ -100,8 +91,8 @@ def real(given: argparse.Namespace) -> list[Table]:
     rows = [row(name, own, loss) for name, own in shown.items()]
     method = (
         "Real scikit-learn models whose costs differ more than a hundredfold, 10 seeds. Digits: the Brier score of a "
-        "forest, network or nearest neighbours, after 5 CPU seconds. Reaction yields: 1 − R² of boosted trees, after "
-        "6. Each solver's own CPU time counts, and its answer is judged on test rows."
+        "forest, network or nearest neighbours. Reaction yields: 1 − R² of boosted trees. Each solver has 4 CPU "
+        "seconds, its own included, and its answer is judged on test rows."
     )
     return [
         Table(

@@ -19,7 +19,7 @@ OURS = {"lipray": ["auto"]}
 
 
 def bbob(given: argparse.Namespace) -> Table | None:
-    columns = OURS | {"SLSQP": ["slsqp"], "lq-CMA-ES": ["lq-cma-es"], "COBYQA": ["cobyqa"]}
+    columns = OURS | {"SLSQP": ["slsqp"], "lq-CMA-ES": ["lq-cma-es"]}
     cases = {f"d = {d}": f"bbob,d={d}" for d in (2, 5, 10)} | {"d = 5, with 1% noise": "bbob,d=5,relative_noise=0.01"}
     cases, budget = ({"a bowl": "sphere,d=2,shift"}, 10) if given.tiny else (cases, "50d")
     runs = {name: compared(given, [suite], columns, 4, budget, early_end=True) for name, suite in cases.items()}
@@ -43,7 +43,6 @@ def tuning(given: argparse.Namespace) -> Table | None:
     cases = {
         "networks, XGBoost and trees": "yahpo",
         "a choice among six learners": "yahpo-super",
-        "six learners, with noise": "yahpo-super,median_noise=0.05",
     }
     cases, budget = ({"a formula": "branin,integer"}, 10) if given.tiny else (cases, 100)
     runs = {name: compared(given, [suite], columns, 8, budget) for name, suite in cases.items()}
@@ -54,7 +53,7 @@ def tuning(given: argparse.Namespace) -> Table | None:
     rows = [row(name, own, regret) for name, own in shown.items()]
     method = (
         "Regret after 100 trials on 14 tasks of YAHPO Gym (0: best known; 1: median configuration), 8 seeds, beside "
-        "Optuna's grouped multivariate TPE. The noise is 0.05 on that scale."
+        "Optuna's grouped multivariate TPE."
     )
     return Table("Tuning models", method, ["regret", *columns, RATIO], rows, losses(shown.values(), regret))
 

@@ -15,7 +15,7 @@ from lipray_bench import Problem, Run, expand
 from lipray_bench.scores import grouped
 from results import Table, publish
 
-SEEDS = 10
+SEEDS = 8
 COLD = {"cold start": ["auto"]}
 WITH_RELATED = {
     "lipray": ["auto"],
@@ -73,7 +73,7 @@ def head_starts(given: argparse.Namespace) -> list[Table]:
         rows.append(line("yield short of the best", best_forms(amination, columns, shortfall), shortfall, 1))
     if rows:
         method = (
-            "After 15 trials, given five studies of 50 trials on other data sets or substrates; 10 seeds. The regret "
+            "After 15 trials, given five studies of 50 trials on other data sets or substrates; 8 seeds. The regret "
             "is on 11 YAHPO Gym tasks (0: best known; 1: median configuration), and the yield on 15 substrates of a "
             "measured amination. Syne Tune has the better of its quantile and zero-shot methods."
         )
@@ -128,7 +128,7 @@ def lists(given: argparse.Namespace) -> list[Table]:
         name = problem.partition("=")[2] if problem else "all"
         rows.append([name, *(geometric(each) if len(each) else "" for each in (*logs, *ratios))])
     method = (
-        "Four lists of 164 to 600 measured materials with 3 to 5 features, from BOCoDe; 10 seeds. The figure is the "
+        "Four lists of 164 to 600 measured materials with 3 to 5 features, from BOCoDe; 8 seeds. The figure is the "
         "rank in its list of the best pick so far, as a geometric mean over picks 10 to 30. The peers begin with five "
         "random picks, and then use expected improvement."
     )
