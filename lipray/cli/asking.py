@@ -1,10 +1,9 @@
 """The work of `lipray ask`: which trials go on the sheet, and which files it may be written to."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from lipray.cli.search import by_name
 from lipray.cli.sheet_cells import is_same_cell
 from lipray.cli.sheet_layout import Form
 from lipray.cli.sheet_results import is_same_outcome
@@ -20,12 +19,11 @@ from lipray.tables import Row
 from lipray.tables.workbooks import file_and_sheet, holds_a_workbook
 
 
-def ask_trials(study: Study, points: int, replicates: int, fix: Sequence[str], same: Sequence[str]) -> list[Trial]:
+def ask_trials(study: Study, points: int, replicates: int, fix: Mapping[str, str], same: Sequence[str]) -> list[Trial]:
     """Each point `replicates` times, as far as the budget goes. Every one is a trial of its own."""
     ledger = ledger_of(study)
     space = ledger.settings.space
-    fixed = by_name("fix", fix)
-    fixed = {name: parse_setting(text, space.parameters.get(name)) for name, text in fixed.items()}
+    fixed = {name: parse_setting(text, space.parameters.get(name)) for name, text in fix.items()}
     if replicates > 1 and ledger.settings.noise == 0:
         warn("This study has noise=0, which says that a repeat gives the same result. Change that with lipray init.")
     trials: list[Trial] = []

@@ -128,6 +128,7 @@ def ask(
     ] = False,
 ) -> None:
     """Get the next trials as a sheet to fill in: a workbook, or CSV."""
+    from lipray.cli import search
     from lipray.cli.asking import ask_trials, refuse_to_lose
     from lipray.cli.expectations import expectations
     from lipray.cli.sheet_layout import Form, blank_sheet
@@ -147,7 +148,11 @@ def ask(
         if output:
             refuse_to_lose(output, ledger, is_export=False)
         with study.batch():  # a sheet that cannot be written leaves no trial pending
-            trials = study.pending if pending else ask_trials(study, count, replicates, fix or (), same or ())
+            trials = (
+                study.pending
+                if pending
+                else ask_trials(study, count, replicates, search.by_name("fix", fix or ()), same or ())
+            )
             figures = expectations(trials, ledger) if expected else {}
             cells, layout = blank_sheet(trials, Form.of(ledger.settings), figures, with_notes=is_workbook)
             place = output and write_table(output, *cells, decimal_comma=decimal_comma, layout=layout)

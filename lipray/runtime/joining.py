@@ -274,7 +274,7 @@ def _described(options: RunOptions, inputs: Mapping[str, str]) -> dict[str, Any]
 
 
 def _compared(settings: Settings) -> dict[str, Any]:
-    stored = settings.to_json() | {"launch": None}
+    stored: dict[str, Any] = settings.to_json() | {"launch": None}
     # These come first, so that a message names the one that differs.
     parameters = {f"the parameter {entry['name']}": entry for entry in stored["space"]["parameters"]}
     return _as_stored(parameters | stored)

@@ -202,7 +202,7 @@ class Proposer:
         if part.domain.dim and hasattr(self._search, "keep_to"):
             self._search.keep_to(part)
             for _ in range(_TRIES_IN_A_SLICE):
-                if pick := (proposal := self._ask(remaining)) and self._vetted(proposal, remaining):
+                if (proposal := self._ask(remaining)) and (pick := self._vetted(proposal, remaining)):
                     break
             self._search.keep_to(None)
         if pick is None and (point := self.seen.new_point_in(part)) is not None:
