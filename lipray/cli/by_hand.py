@@ -147,12 +147,9 @@ def ask(
             warn(FIT_BY_HAND)
         if output:
             refuse_to_lose(output, ledger, is_export=False)
+        fixed = search.by_name("fix", fix or ())
         with study.batch():  # a sheet that cannot be written leaves no trial pending
-            trials = (
-                study.pending
-                if pending
-                else ask_trials(study, count, replicates, search.by_name("fix", fix or ()), same or ())
-            )
+            trials = study.pending if pending else ask_trials(study, count, replicates, fixed, same or ())
             figures = expectations(trials, ledger) if expected else {}
             cells, layout = blank_sheet(trials, Form.of(ledger.settings), figures, with_notes=is_workbook)
             place = output and write_table(output, *cells, decimal_comma=decimal_comma, layout=layout)

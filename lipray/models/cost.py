@@ -9,7 +9,7 @@ from lipray.space.parameters import Array, Int
 
 # Tuned on lipray_bench's practice tasks.
 _POWER_OF_A_COUNT = 0.5  # counts of trees, layers or cells mostly add to the cost
-_MOST_RISE = 2.0  # of the logarithm, along one axis
+_MOST_RISE = 3.0  # of the logarithm, along one axis
 _FIRST_DEVIATION = 1.0  # it fades as costs come in
 _TUNING_STEPS = 10
 _TUNING_GROWTH = 1.3  # of the number of costs, from one tuning to the next

@@ -3,13 +3,14 @@
 import math
 from collections import deque
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from lipray.methods.protocol import Funds
 from lipray.models.cost import CostModel
-from lipray.results.costs import Charges, stated_cost
+from lipray.results.costs import Charges
 from lipray.results.status import Status
 from lipray.results.stops import StopReason
 from lipray.results.trial import Trial, has_result
@@ -25,7 +26,8 @@ _SAFE_MARGIN = 10  # with room for so many of the dearest trial yet, any point f
 _THINKING_SECONDS = 0.02  # about what a proposal and its commit take, so no trial is quicker
 _LEAST_SHARE = 0.002  # of a limit; a trial that costs less is no better bargain
 _MOST_SHARE = 0.3  # of what is left, for one trial
-_OVERDUE = 1.5  # a trial that has outrun its forecast is taken to need this many times as long again
+_LAST_SHARE = 0.05  # of a limit; one trial may take all of that
+_OVERDUE = 1.5  # a trial that has outrun its forecast is taken to need this many times its age
 _FEWEST_TO_COMPARE = 4
 _AMPLE = 3  # times the trials that another budget allows; a limit with such room changes nothing
 
@@ -65,16 +67,14 @@ class Account:
         if not trial.prior:
             self._spent += cost
             self._recent.append(cost + self._overhead)
-        # A quick failure must not make its place look like a bargain.
         if has_result(trial):
             self._longest = max(self._longest, len(trial.curve))
-        elif trial.status is Status.PRUNED and trial.curve:
+        elif self._metric is None and trial.status is Status.PRUNED and trial.curve:
             cost *= max(self._longest / len(trial.curve), 1)
-        elif trial.status is not Status.TIMEOUT:
-            return
-        is_measured = self._metric is None or stated_cost(trial, self._metric) is not None or not self._settings.ordered
-        if point is not None and is_measured and (has_result(trial) or self._metric is None):
-            self._known.append((point, cost))
+        elif self._metric is not None or trial.status is not Status.TIMEOUT:
+            return  # its cost is a guess, or a quick failure's, which must not make its place look like a bargain
+        if point is not None:
+            self._known.append((point, max(cost, self._overhead, 1e-9 * self._total)))
             self._seen += 1
             self._dearest = max(self._dearest, cost)
 
@@ -106,38 +106,38 @@ class Account:
 
     @property
     def is_spent(self) -> bool:
-        """Whether even the cheapest trial so far would not fit."""
+        """Whether even half of the cheapest trial so far would not fit."""
         is_close = self.room < self._dearest
         return self.room <= 0 or (is_close and len(self._known) > 1 and self.room < min(c for _, c in self._known) / 2)
 
     def _data(self) -> list[tuple[Array, float]]:
         return list(self._known)
 
-    def _news(self) -> int:
-        """It grows with all that the model could learn from."""
-        return self._seen
-
     def log_costs(self, unfolded: Array) -> tuple[Array, Array]:
-        if (news := self._news()) > _REFIT_GROWTH * self._fitted_at and (data := self._data()):
-            self._fitted_at = news
-            points, costs = map(np.array, zip(*data, strict=True))
-            least = max(self._overhead, 1e-9 * self._total)
-            self._model.fit(self._settings.domain.unfolded(points), np.maximum(costs, least), self._seen)
+        if self._seen > _REFIT_GROWTH * self._fitted_at:
+            points, costs = map(np.array, zip(*self._data(), strict=True))
+            self._model.fit(self._settings.domain.unfolded(points), costs, self._seen)
+            self._fitted_at = self._seen
         return self._model.predict(unfolded)
+
+    def _log_cost(self, point: Array) -> float:
+        return float(self.log_costs(self._settings.domain.unfolded(point[None]))[0][0])
+
+    @property
+    def _known_logs(self) -> Array:
+        return np.log([cost + self._overhead for _, cost in self._known])
 
     def fits(self, point: Array) -> bool:
         """Whether the trial is more likely than not to end within the limit."""
         if not self._known or self.room > _SAFE_MARGIN * self._dearest:
             return self.room > 0
-        return self.room > 0 and self.log_costs(self._settings.domain.unfolded(point[None]))[0][0] < np.log(self.room)
+        return self.room > 0 and self._log_cost(point) < math.log(self.room) + 1e-9
 
     def price(self, point: Array) -> float:
         """What a whole trial there would cost, over what they have typically cost; 1 at the end of the limit."""
         if len(self._known) < _FEWEST_TO_COMPARE:
             return 1.0
-        typical = np.log([cost + self._overhead + 1e-300 for _, cost in self._known]).mean()
-        mean = self.log_costs(self._settings.domain.unfolded(point[None]))[0][0]
-        return float(np.exp((1 - self.share_spent) * (mean - typical)))
+        return math.exp((1 - self.share_spent) * (self._log_cost(point) - self._known_logs.mean()))
 
     def log_weights(self, unfolded: Array, power: float) -> Array:
         """The chance to fit, over the cost to this power: what is gained for each unit, and cheap points first."""
@@ -146,18 +146,16 @@ class Account:
         if not self._fitted_at:
             return -power * expected
         whole = self.left / max(1 - self.share_spent, 1e-9)
-        room = max(self.room, 1e-300)
-        most = min(room, max(_MOST_SHARE * self.left, 0.05 * whole))
-        return log_ndtr((np.log(most) - mean) / deviation) - power * np.logaddexp(
-            expected, np.log(_LEAST_SHARE * whole + 1e-300)
-        )
+        most = min(self.room, max(_MOST_SHARE * self.left, _LAST_SHARE * whole))
+        most, least = np.log(np.maximum([most, _LEAST_SHARE * whole], 1e-300))
+        return log_ndtr((most - mean) / deviation) - power * np.logaddexp(expected, least)
 
     @property
     def spread(self) -> float:
         """The standard deviation of the logarithm of the costs so far."""
         if len(self._known) < _FEWEST_TO_COMPARE:
             return math.inf
-        return float(np.log([cost + self._overhead + 1e-300 for _, cost in self._known]).std())
+        return float(self._known_logs.std())
 
 
 class Deadline(Account):
@@ -196,8 +194,8 @@ class Deadline(Account):
         return 1 - self.time_left / ((self._total or self.time_left) + earlier / self._width)
 
     def _data(self) -> list[tuple[Array, float]]:
-        oldest = [trial_id for trial_id, _ in zip(self._asked_at, range(_CAPACITY // 2), strict=False)]
-        if not oldest or not self._known:
+        oldest = list(islice(self._asked_at, _CAPACITY // 2))
+        if not oldest:
             return list(self._known)
         points = np.array([self._running[trial_id] for trial_id in oldest])
         ages = np.array([self._asked_at[trial_id] for trial_id in oldest]) - self.time_left

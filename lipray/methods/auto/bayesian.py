@@ -21,7 +21,7 @@ from lipray.space.slices import Slice
 _EXPLORING_SHARE = 0.8  # of a round; the rest is the leader's
 _FIRST_ROUND = 100  # trials, or
 _TRIALS_PER_AXIS = 3  # so many for each axis, if that is more
-_COST_POWER = 1.0
+_COST_POWER = 1.2  # at the start of a limit of cost or time
 _NOISY_NUGGET = 1e-3
 # After DYCORS (Regis and Shoemaker, 2013): in many dimensions the reach of a mutation follows success.
 _MANY_AXES = 15

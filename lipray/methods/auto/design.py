@@ -16,7 +16,7 @@ _POINTS_PER_BRANCH = 1.5
 _MOST_SHARE = 0.4  # of the run
 _CANDIDATES = 3
 _CHEAP_CANDIDATES = 12
-_FAR = 1.0
+_DISTANCE_POWER = 0.3
 _CATEGORY_DRAWS = 12
 _PLACE_DRAWS = 4
 _MARGIN = 0.75
@@ -63,35 +63,40 @@ class Design:
         history = self._history
         domain = history.domain
         latest = np.vstack([history.points[-_LATEST:], pending[-_LATEST:]])
-        if context.funds and not context.problem.x0:
-            return self._cheap_point(context.funds, latest, pending)
-        if not len(latest):
+        if not len(latest) and not context.funds:
             return domain.repair(np.where(domain.categorical, context.rng.random(domain.dim), domain.centre))
-        if context.problem.x0 and context.spent <= context.problem.x0 + 1:
+        if len(latest) and context.problem.x0 and context.spent <= context.problem.x0 + 1:
             point = jitter(domain, context.start(pending), np.full((1, 1), 2 * context.first_radius), context.rng)[0]
             if history.is_new(point, pending):
                 return point
         for label in np.argsort((self.count(pending) + 0.3) / self._branches.shares):
-            points = self._in_gaps(self._branches.draw(np.full(_CANDIDATES, label)), latest)
-            points = self._with_rare_categories(points, latest)
-            points = context.slice.moved(points) if context.slice else points
-            distances = squared_distances(self._unfilled(points), self._unfilled(latest)).min(1)
-            for point in points[np.argsort(-distances, kind="stable")]:
+            points = self._cheap(context.funds, label, latest) if context.funds else self._spread_out(label, latest)
+            for point in points:
                 if history.is_new(point, pending):
                     return point
         return points[0]
 
-    def _cheap_point(self, funds: Funds, latest: Array, pending: Array) -> Array:
-        """Far from the others for what it costs (Lee and others, 2020)."""
+    def _spread_out(self, label: int, latest: Array) -> Array:
+        """Candidates in a branch, the farthest from the latest points first."""
+        points = self._in_gaps(self._branches.draw(np.full(_CANDIDATES, label)), latest)
+        points = self._in_slice(self._with_rare_categories(points, latest))
+        distances = squared_distances(self._unfilled(points), self._unfilled(latest)).min(1)
+        return points[np.argsort(-distances, kind="stable")]
+
+    def _cheap(self, funds: Funds, label: int, latest: Array) -> Array:
+        """The same, by their distance for what they cost (Lee and others, 2020)."""
         domain = self._history.domain
-        label = np.argmin((self.count(pending) + 0.3) / self._branches.shares)
         points = self._with_rare_categories(self._branches.draw(np.full(_CHEAP_CANDIDATES, label)), latest)
         if not len(latest):
             points = domain.repair(np.where(domain.categorical | (domain.levels > 0), points, domain.centre))
-        scores = funds.log_weights(domain.unfolded(points), 1.0)
-        if len(latest):
-            scores += _FAR * np.log(squared_distances(points, latest).min(1) + 1e-300)
-        return points[scores.argmax()]
+        points = self._in_slice(points)
+        distances = squared_distances(points, latest).min(1, initial=domain.dim) + 1e-300
+        return points[
+            np.argsort(-funds.log_weights(domain.unfolded(points), 1.0) - _DISTANCE_POWER * np.log(distances))
+        ]
+
+    def _in_slice(self, points: Array) -> Array:
+        return self._context.slice.moved(points) if self._context.slice else points
 
     def _in_gaps(self, points: Array, latest: Array) -> Array:
         """With a place on each free range that is far from those taken. The ends are reached as the points add up."""

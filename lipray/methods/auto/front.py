@@ -76,7 +76,9 @@ class ExpectedHypervolume:
             self.surrogate.feasibility.expect_misses(unfolded(pending))
             return lambda points, labels: -costs[labels]
         unmodelled = np.setdiff1d(self._window.front, rows)
-        expected = [m.warp.inverse(self.surrogate.expected(m, goal, pending)[0]) for goal, m in enumerate(self.surrogate.goals)]
+        expected = [
+            m.warp.inverse(self.surrogate.expected(m, goal, pending)[0]) for goal, m in enumerate(self.surrogate.goals)
+        ]
         points = np.vstack([history.points[rows[feasible]], history.points[unmodelled], pending])
         values = np.vstack([smoothed[feasible], history.goals[unmodelled], np.column_stack(expected)])
         if (is_own := is_wanted[branches.of(points)]).any():

@@ -15,6 +15,7 @@ from lipray.space.parameters import Array
 # Tuned on lipray_bench's practice tasks.
 _DEPTHS = (0.4,)
 _EXTRA_WIDENING = 1.5  # of the model's deviations at first, when it is too sure of itself
+_WIDENING_AMONG_COSTS = 0.3  # the pull of cheap places explores already, and an unknown one may be ruinous
 
 
 class ExpectedImprovement:
@@ -68,9 +69,11 @@ class ExpectedImprovement:
         unvalued = np.vstack([history.points[failed], pending])
         model = model.believing(domain.unfolded(unvalued), -np.inf if surrogate.aimed else bests[branches.of(unvalued)])
 
+        widening = _WIDENING_AMONG_COSTS if self._context.costs_differ else _EXTRA_WIDENING
+
         def acquisition(points: Array, labels: Labels) -> Array:
             mean, deviation = model.predict(points)
-            deviation *= 1 + _EXTRA_WIDENING * exploration
+            deviation *= 1 + widening * exploration
             if surrogate.aimed:
                 return log_expected_nearness(targets[labels], mean, deviation) - handicaps[labels]
             return log_expected_improvement(targets[labels] - mean, deviation) - handicaps[labels]

@@ -12,8 +12,6 @@ from lipray.methods.shared.plans import Plan, Planner, Slot
 from lipray.space.parameters import Array
 from lipray.space.problem import Problem
 
-_LIKE_COSTS = 0.4  # a standard deviation of their logarithm
-
 
 class Arms(NamedTuple):
     """The screening's points. `values` are those of the base, of the move along each axis, and of the corner."""
@@ -135,7 +133,7 @@ class StructureTest(PlannedPart):
 
     def ask(self, pending: Array) -> Proposal | None:
         """Its points are set whatever they cost, so it rests while costs differ."""
-        if (funds := self._context.funds) and funds.spread > _LIKE_COSTS:
+        if self._context.costs_differ:
             self.exclusive = False
             return None
         return super().ask(pending)

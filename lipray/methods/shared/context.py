@@ -21,6 +21,7 @@ Mask = NDArray[np.bool_]
 WIDE_RADIUS = 0.25  # the first steps reach half way from the centre to the bounds
 _NARROW_RADIUS = 0.05  # or this far from a start that the user chose
 _LEAST_RADIUS = 1e-7
+_LIKE_COSTS = 0.4  # a standard deviation of their logarithm
 _FITS_PER_ROUND = 16
 
 
@@ -97,6 +98,11 @@ class Context:
     def points_per_fit(self) -> int:
         """With many workers one more result changes little, so a fit of the models serves a share of them."""
         return max(self.width // _FITS_PER_ROUND - 1, 1)
+
+    @property
+    def costs_differ(self) -> bool:
+        """Under a limit of cost or time, unless the trials have proved to cost about the same."""
+        return self.funds is not None and self.funds.spread > _LIKE_COSTS
 
     @cached_property
     def branches(self) -> Branches:
