@@ -2,11 +2,12 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import erfcx, log_ndtr
 
 from lipray.methods.protocol import Funds
 from lipray.models.cost import CostModel
@@ -27,7 +28,9 @@ _THINKING_SECONDS = 0.02  # about what a proposal and its commit take, so no tri
 _LEAST_SHARE = 0.002  # of a limit; a trial that costs less is no better bargain
 _MOST_SHARE = 0.3  # of what is left, for one trial
 _LAST_SHARE = 0.05  # of a limit; one trial may take all of that
-_OVERDUE = 1.5  # a trial that has outrun its forecast is taken to need this many times its age
+_OVERDUE = 1.5  # a trial that has outrun its forecast needs at least this many times its age
+_GRACE = 0.1  # the share of a limit by which a trial may overrun it, at
+_SURELY = 1.28  # so many deviations: one time in ten
 _FEWEST_TO_COMPARE = 4
 _AMPLE = 3  # times the trials that another budget allows; a limit with such room changes nothing
 
@@ -110,34 +113,43 @@ class Account:
         is_close = self.room < self._dearest
         return self.room <= 0 or (is_close and len(self._known) > 1 and self.room < min(c for _, c in self._known) / 2)
 
-    def _data(self) -> list[tuple[Array, float]]:
-        return list(self._known)
+    def _fit(self, data: Iterable[tuple[Array, float]]) -> None:
+        points, costs = map(np.array, zip(*data, strict=True))
+        self._model.fit(self._settings.domain.unfolded(points), costs, self._seen)
+
+    def _overdue(self) -> list[tuple[Array, float]]:
+        """Running trials that have outlasted their forecast, with what they will then cost."""
+        return []
 
     def log_costs(self, unfolded: Array) -> tuple[Array, Array]:
         if self._seen > _REFIT_GROWTH * self._fitted_at:
-            points, costs = map(np.array, zip(*self._data(), strict=True))
-            self._model.fit(self._settings.domain.unfolded(points), costs, self._seen)
             self._fitted_at = self._seen
+            self._fit(self._known)
+            if overdue := self._overdue():
+                self._fit([*self._known, *overdue])
         return self._model.predict(unfolded)
 
-    def _log_cost(self, point: Array) -> float:
-        return float(self.log_costs(self._settings.domain.unfolded(point[None]))[0][0])
+    def _log_cost(self, point: Array) -> tuple[float, float]:
+        mean, deviation = self.log_costs(self._settings.domain.unfolded(point[None]))
+        return float(mean[0]), float(deviation[0])
 
     @property
     def _known_logs(self) -> Array:
         return np.log([cost + self._overhead for _, cost in self._known])
 
     def fits(self, point: Array) -> bool:
-        """Whether the trial is more likely than not to end within the limit."""
-        if not self._known or self.room > _SAFE_MARGIN * self._dearest:
+        """Whether the trial is more likely than not to end within the limit, and unlikely to end far beyond it."""
+        if self.room <= 0 or not self._known or self.room > _SAFE_MARGIN * self._dearest:
             return self.room > 0
-        return self.room > 0 and self._log_cost(point) < math.log(self.room) + 1e-9
+        mean, deviation = self._log_cost(point)
+        doubt = _SURELY * deviation * (len(self._known) >= _FEWEST_TO_COMPARE)
+        return mean < math.log(self.room) + 1e-9 and mean + doubt < math.log(self.room + _GRACE * self._total + 1e-9)
 
     def price(self, point: Array) -> float:
         """What a whole trial there would cost, over what they have typically cost; 1 at the end of the limit."""
         if len(self._known) < _FEWEST_TO_COMPARE:
             return 1.0
-        return math.exp((1 - self.share_spent) * (self._log_cost(point) - self._known_logs.mean()))
+        return math.exp((1 - self.share_spent) * (self._log_cost(point)[0] - self._known_logs.mean()))
 
     def log_weights(self, unfolded: Array, power: float) -> Array:
         """The chance to fit, over the cost to this power: what is gained for each unit, and cheap points first."""
@@ -193,18 +205,16 @@ class Deadline(Account):
         earlier = self._earlier if self._total else self._spent
         return 1 - self.time_left / ((self._total or self.time_left) + earlier / self._width)
 
-    def _data(self) -> list[tuple[Array, float]]:
-        oldest = list(islice(self._asked_at, _CAPACITY // 2))
-        if not oldest:
-            return list(self._known)
+    def _overdue(self) -> list[tuple[Array, float]]:
+        if not (oldest := list(islice(self._asked_at, _CAPACITY // 2))):
+            return []
         points = np.array([self._running[trial_id] for trial_id in oldest])
         ages = np.array([self._asked_at[trial_id] for trial_id in oldest]) - self.time_left
-        forecast = (
-            np.exp(self._model.predict(self._settings.domain.unfolded(points))[0]) if self._fitted_at else self._usual
-        )
-        costs = np.maximum(forecast, _OVERDUE * ages)
-        is_overdue = _OVERDUE * ages > np.minimum(forecast, self._usual)
-        return [*self._known, *zip(points[is_overdue], costs[is_overdue], strict=True)]
+        mean, deviation = self._model.predict(self._settings.domain.unfolded(points))
+        z = (np.log(np.maximum(ages, 1e-300)) - mean) / deviation
+        # The mean of a normal variable beyond z, and at least a margin, since a model that was wrong is too sure.
+        beyond = np.exp(mean + deviation * np.sqrt(2 / np.pi) / erfcx(np.maximum(z, 0) / np.sqrt(2)))
+        return list(zip(points[z > 0], np.maximum(beyond, _OVERDUE * ages)[z > 0], strict=True))
 
 
 class Spending:
