@@ -34,7 +34,10 @@ def read_priors(
 def read_related(paths: Sequence[str], space: Space, goals: Sequence[str]) -> list[Any]:
     """Entries for the `related` option. The study itself looks for a file that is gone, and "" stands for none."""
     form = Form(space, goals, ())
-    return [RelatedTable(path, _from_file(path, form)) if _is_table(path) else path for path in paths if path]
+    return [
+        RelatedTable(Path(path).resolve(), _from_file(path, form)) if _is_table(path) else store_path(path)
+        for path in filter(None, paths)
+    ]
 
 
 def _is_table(path: str) -> bool:

@@ -11,7 +11,7 @@ from lipray.errors import is_number
 from lipray.results.goals import losses
 from lipray.results.status import Status
 from lipray.results.trial import Trial, has_result, quantities
-from lipray.space.parameters import Choice, Float, Parameter
+from lipray.space.parameters import Choice, Parameter
 from lipray.space.related import RelatedStudy, is_scale
 from lipray.space.space import Space
 from lipray.words import percent
@@ -96,7 +96,7 @@ def _holding(parameter: Parameter, tried: list[Any], is_switch: bool) -> Paramet
     """Only what a model of these values needs of it."""
     if not isinstance(parameter, Choice):
         low, high = min([parameter.low, *tried]), max([parameter.high, *tried])
-        return Float(low, high, log=parameter.log, when=parameter.when)
+        return type(parameter)(low, high, log=parameter.log, when=parameter.when)
     options = parameter.options
     if len(options) > _LONG_LIST and not is_switch:
         options = tuple(options[k] for k in sorted({int(parameter.number(value)) for value in tried}) or [0])

@@ -27,7 +27,7 @@ MOST_STUDIES = 32
 class RelatedTable(NamedTuple):
     """The rows of a file of old results, with this study's parameters and goals."""
 
-    path: str
+    path: Path
     rows: list[Prior]
 
 
@@ -56,7 +56,7 @@ def read_related(settings: Settings, stored: Sequence[Kept], own_path: Path | No
 
 def _path(entry: Any) -> Path | None:
     if isinstance(entry, RelatedTable):
-        return Path(entry.path).resolve()
+        return entry.path
     return store_path(entry) if isinstance(entry, str | os.PathLike) else None
 
 

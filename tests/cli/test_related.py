@@ -41,4 +41,7 @@ def test_a_toml_file_names_stores_from_its_own_folder_and_resume_needs_none(cli)
     assert abs(cli("run job/study.toml --store new.db --json").json["trials"][0]["x"]["x"] - 0.9) < 0.1
     os.remove("job/old.db")
     assert cli("resume new.db --budget 8 --json").json["related"]["old.db"] > 0.8
+    os.rename("new.db", "job/first.db")
+    cli("run job/study.toml --store new.db --related ''")
+    assert list(cli("resume new.db --related job/first.db --json").json["related"]) == ["first.db"]
     assert "gone.db" in cli("run job/study.toml --related gone.db", code=2).err

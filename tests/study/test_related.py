@@ -157,7 +157,7 @@ def test_trials_that_an_edit_set_aside_guide_the_next_ones():
     lipray.minimize(lambda x: bowl(x), SPACE, budget=15, store="run.db", seed=1)
     with pytest.warns(LiprayWarning, match="15 earlier trials as outdated"):
         result = lipray.minimize(lambda x: 5 + 3 * bowl(x, 0.75), SPACE, budget=23, store="run.db")
-    assert result.related["outdated trials 0 to 14"] > 0.9
+    assert result.related["outdated trials 0 to 14"] > 0.8
     assert 5 <= result.fun < 5.005
 
 

@@ -52,6 +52,9 @@ class RelatedStart(Part):
         super().__init__(context)
         self._portfolio: _Portfolio | None = None
         self._taken = 0
+        self._opening = min(len(self._problem.related_studies) + 1, _OPENING)
+        # A fit's own steps learn far more from each result.
+        self._guided = self._opening if self._problem.residuals else _GUIDED
         self._judged_at = 2  # so few results tell nothing
         self._is_tested = False
 
@@ -61,10 +64,10 @@ class RelatedStart(Part):
 
     def ask(self, pending: Array) -> Proposal | None:
         results = len(self._history)
-        self._context.is_guided = self.exclusive = self.exclusive and results < _GUIDED and self._is_trusted()
+        self._context.is_guided = self.exclusive = self.exclusive and results < self._guided and self._is_trusted()
         if not self.exclusive:
             return None
-        if (point := self._next_of_portfolio(pending, _OPENING)) is None:
+        if (point := self._next_of_portfolio(pending, self._opening)) is None:
             point = self._test(pending)
         if point is None and results < 2:
             point = self._next_of_portfolio(pending, _MOST_POINTS)
