@@ -31,7 +31,10 @@ from results import Table, arguments, mean_and_error, publish
 TRIALS = 50
 FOLDS = 5
 MOST_TRAINING_ROWS = 500
-LOSSES = ""
+LOSSES = (
+    "Extra trees on wine score lower, by two standard errors. These fits take milliseconds, so the search's own work "
+    "uses up much of the time that the race saves."
+)
 KEPT = Path("out/search_cv.json")
 
 PAIRS = {
