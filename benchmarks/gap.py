@@ -1,22 +1,18 @@
 """The estimated gap and the forecast, judged on runs that shaped nothing.
 
-    python benchmarks/gap.py DATA [--side practice] [--fit]
-
 `--fit` prints the constants of lipray/bounds/estimate.py, from the practice runs. Figures are shares of a run's gain,
 from the median of its first ten values to its best. Standard errors are from a bootstrap over problems, in which a
 BBOB function counts as one.
 """
 
-import argparse
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from gap_runs import cases, recorded
+from gap_runs import TINY_CASES, cases, recorded
 from scipy.stats import norm
-from sklearn.linear_model import QuantileRegressor
 
 from lipray.bounds import estimate
 from lipray.bounds.evidence import Evidence
@@ -25,9 +21,9 @@ from lipray.bounds.gain import run_gain
 from lipray.space.domain import Domain
 from lipray.space.problem import Problem
 from lipray.space.space import Space
+from results import Table, arguments, publish
 
 STAGES = (0.25, 0.5, 0.75, 1.0)
-SOLVED = 1e-3  # the most regret of a converged fit or a solved design
 TOLERANCE = 0.01
 RESAMPLES = 300
 Run = dict[str, Any]
@@ -76,34 +72,51 @@ def judge(run: Run) -> dict[str, float]:
 
 def gap_row(runs: Columns) -> dict[str, float]:
     given = np.isfinite(runs["gap"])
-    gaps = runs["gap"][given]
-    covered = np.mean(gaps >= runs["regret"][given])
-    return {"given": given.mean(), "covered": covered, "median": np.median(gaps), "widest": gaps.max(initial=0)}
+    return {
+        "given": given.mean(),
+        "covered": np.mean(runs["gap"][given] >= runs["regret"][given]),
+        "median gap": np.median(runs["gap"][given]),
+        "trials saved": runs["saved"].mean(),
+        "stopped too soon": np.mean(runs["regret at the stop"] > TOLERANCE),
+    }
 
 
 def forecast_row(runs: Columns) -> dict[str, float]:
     given = np.isfinite(runs["at most"])
-    held = {name: np.mean(runs["second half"][given] <= runs[name][given]) for name in ("at most", "likely")}
-    return {"given": given.mean(), **held, "median of at most": np.median(runs["at most"][given])}
+    return {
+        "given": given.mean(),
+        "gained at most `at_most`": np.mean(runs["second half"][given] <= runs["at most"][given]),
+        "gained at most `likely`": np.mean(runs["second half"][given] <= runs["likely"][given]),
+        "median `at_most`": np.median(runs["at most"][given]),
+    }
 
 
-def tolerance_row(runs: Columns) -> dict[str, float]:
-    return {"saved": runs["saved"].mean(), "stopped too soon": np.mean(runs["regret at the stop"] > TOLERANCE)}
-
-
-def print_table(title: str, rows: dict[str, list[Run]], figures: Callable[[Columns], dict[str, float]]) -> None:
+def table(
+    title: str, method: str, groups: dict[str, list[Run]], figures: Callable[[Columns], dict[str, float]], aim: float
+) -> Table:
+    """The second figure is a coverage. The groups in which it is under `aim` are the losses."""
     rng = np.random.default_rng(0)
-    print(f"\n{title}")
-    for label, runs in rows.items():
+    rows, short = [], []
+    for label, runs in groups.items():
         columns = {name: np.array([run["figures"][name] for run in runs]) for name in runs[0]["figures"]}
         problems = np.array([re.sub(r"^(bbob-\d+),.*", r"\1", run["case"].problem) for run in runs])
         members = [np.flatnonzero(problems == problem) for problem in np.unique(problems)]
         picks = rng.integers(len(members), size=(RESAMPLES, len(members)))
         draws = [np.concatenate([members[k] for k in picked]) for picked in picks]
         resampled = [figures({name: column[draw] for name, column in columns.items()}) for draw in draws]
-        errors = {name: error([row[name] for row in resampled]) for name in resampled[0]}
-        cells = (f"{name} {figure:.3g} ± {errors[name]:.2g}" for name, figure in figures(columns).items())
-        print(f"  {label} ({len(runs)} runs): {', '.join(cells)}")
+        found = figures(columns)
+        cells = [percent(figure, error([row[name] for row in resampled])) for name, figure in found.items()]
+        rows.append([label, len(runs), *cells])
+        if list(found.values())[1] < aim:
+            short.append(label)
+    losses = f"It holds less often than the {aim:.0%} that it aims at for: {'; '.join(short)}." if short else ""
+    return Table(title, method, ["runs", "count", *found], rows, losses)
+
+
+def percent(share: float, error: float) -> str:
+    if np.isnan(share):
+        return ""
+    return "under 0.5%" if 0 < share < 0.005 else f"{100 * share:.0f} ± {100 * error:.0f}%"
 
 
 def error(resampled: list[float]) -> float:
@@ -111,20 +124,25 @@ def error(resampled: list[float]) -> float:
     return np.ptp(np.nanquantile(resampled, [0.16, 0.84])) / 2
 
 
-def report(runs: list[Run]) -> None:
+def tables(runs: list[Run]) -> list[Table]:
     """A design run that found nothing feasible has no answer, and so is left out."""
     groups: dict[str, list[Run]] = {}
     for run in runs:
         if np.isfinite(run["values"]).any():
             groups.setdefault(run["case"].group, []).append(run | {"figures": judge(run)})
-    solved = {
-        f"{group}, solved": [run for run in groups[group] if run["figures"]["regret"] <= SOLVED]
-        for group in ("fits", "designs")
-        if group in groups
-    }
-    print_table("The last gap", groups | solved, gap_row)
-    print_table("The forecast of the second half: how often the gain stayed within", groups, forecast_row)
-    print_table(f"A tolerance of {TOLERANCE:.0%} of the gain", groups, tolerance_row)
+    gap = (
+        "Each run's last gap, on seeds and tuning or fitting tasks that shaped nothing. Covered: the true regret was "
+        "no larger. Sizes are shares of the run's gain. The last two columns are for a `tolerance` of 1% of that "
+        "gain. A tuning task's best known value stands for its optimum, which flatters the coverage."
+    )
+    forecast = (
+        "The same runs' second half is forecast from their middle. `at_most` should hold nine times in ten, and "
+        "`likely` about half of the time, or more where most runs gain nothing. Sizes are shares of the run's gain."
+    )
+    return [
+        table("The estimated gap", gap, groups, gap_row, estimate.REGRET_LEVEL),
+        table("The forecast", forecast, groups, forecast_row, 0.9),
+    ]
 
 
 def fit(runs: list[Run]) -> None:
@@ -149,6 +167,8 @@ def fit(runs: list[Run]) -> None:
 
 def power_law(rows: list[tuple[dict[str, float], float]], like: estimate.PowerLaw, level: float) -> estimate.PowerLaw:
     """Quantile regression of the outcome's logarithm on those of the features that `like` has."""
+    from sklearn.linear_model import QuantileRegressor
+
     features, outcomes = zip(*rows, strict=True)
     logs = np.log([[each[name] for name in like.powers] for each in features])
     model = QuantileRegressor(quantile=level, alpha=0).fit(logs, np.log(np.maximum(outcomes, SMALLEST)))
@@ -157,16 +177,23 @@ def power_law(rows: list[tuple[dict[str, float], float]], like: estimate.PowerLa
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", help="the folder of public data that docs/bench.md describes")
-    parser.add_argument("--folder", default="out/gap", help="where the runs are kept")
-    parser.add_argument("--side", choices=("practice", "report"), default="report")
-    parser.add_argument("--fit", action="store_true")
+    parser = arguments(__doc__)
+    parser.add_argument("--data", help="the folder of public data that docs/bench.md describes")
+    parser.add_argument("--practice", action="store_true", help="judge the runs that the constants are fitted on")
+    parser.add_argument("--fit", action="store_true", help="print the constants")
     given = parser.parse_args()
-    side = "practice" if given.fit else given.side
-    runs = recorded(list(cases(side, given.data)), given.data, f"{given.folder}/{side}")
+    side = "practice" if given.fit or given.practice else "report"
+    if given.save and side == "practice":
+        parser.error("--save keeps only figures of runs that shaped nothing.")
+    if given.tiny:
+        runs = recorded(TINY_CASES, None, None)
+    else:
+        runs = recorded(list(cases(side, given.data)), given.data, f"out/gap/{side}")
     with warnings.catch_warnings(action="ignore"):  # a resample may have no gap at all
-        (fit if given.fit else report)(runs)
+        if given.fit:
+            fit(runs)
+        else:
+            publish(given, tables(runs))
 
 
 if __name__ == "__main__":

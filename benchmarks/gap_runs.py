@@ -49,6 +49,9 @@ class Case(NamedTuple):
     budget: int
 
 
+TINY_CASES = [Case("BBOB", "bbob-1,d=2", "auto", 1, 30), Case("designs", "sizing,d=5,limits=8", "auto", 1, 20)]
+
+
 def cases(side: str, data: str) -> Iterator[Case]:
     is_report = side == "report"
     seeds = range(21, 41) if is_report else range(1, 21)
@@ -56,7 +59,7 @@ def cases(side: str, data: str) -> Iterator[Case]:
     budgets = itertools.cycle(PER_DIMENSION)
     methods = itertools.cycle(OTHER_METHODS)
     for seed, d, function in itertools.product(seeds[:3], (2, 3, 5), SUITES["bbob"]):
-        yield Case("BBOB", f"{function},d={d}", "auto", seed, d * next(budgets))
+        yield Case("BBOB, d = 2 to 5", f"{function},d={d}", "auto", seed, d * next(budgets))
     for seed, problem in itertools.product(seeds[:2], [*SUITES["nist"], *SUITES["more-wild"]]):
         [row] = [k for k, words in enumerate(FIT_FAMILIES) if problem.split("=")[1].startswith(words)]
         if row % 2 == is_report:
@@ -70,8 +73,8 @@ def cases(side: str, data: str) -> Iterator[Case]:
         yield Case("tuning", problem, "auto", seed, (200, 80)[seed % 2])
     for function in SUITES["bbob"]:
         for d in (2, 3, 5):
-            yield Case("BBOB, other methods", f"{function},d={d}", next(methods), seeds[3], d * next(budgets))
-            yield Case("BBOB, random", f"{function},d={d}", "random", seeds[3], d * next(budgets))
+            yield Case("BBOB, by SequOOL or CGP", f"{function},d={d}", next(methods), seeds[3], d * next(budgets))
+            yield Case("BBOB, by random search", f"{function},d={d}", "random", seeds[3], d * next(budgets))
     if not is_report:
         return
     for seed, problem in itertools.product(seeds[:4], SUITES["yahpo-curves"]):
@@ -81,7 +84,7 @@ def cases(side: str, data: str) -> Iterator[Case]:
         yield Case("BBOB, d = 10", f"{function},d=10", "auto", seeds[5], 300)
 
 
-def record(case: Case, data: str) -> dict[str, Any]:
+def record(case: Case, data: str | None) -> dict[str, Any]:
     """Points are in the unit cube. `values` is NaN for a trial that has none or is infeasible; `exact` has no noise."""
     problem = make_problem(case.problem, case.seed, data)
     task = Task(problem, 2 * case.budget, case.seed)
@@ -116,7 +119,9 @@ def _train(study: lipray.Study, trial: lipray.Trial, task: Task) -> None:
         study.tell(trial, value)
 
 
-def _kept(folder: str, words: Any, work: Callable[[], Any]) -> Any:
+def _kept(folder: str | None, words: Any, work: Callable[[], Any]) -> Any:
+    if folder is None:
+        return work()
     file = Path(folder, re.sub(r"\W+", "-", str(words)).strip("-") + ".pickle")
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -124,7 +129,7 @@ def _kept(folder: str, words: Any, work: Callable[[], Any]) -> Any:
     return pickle.loads(file.read_bytes())
 
 
-def recorded(listed: list[Case], data: str, folder: str) -> list[dict[str, Any]]:
+def recorded(listed: list[Case], data: str | None, folder: str | None) -> list[dict[str, Any]]:
     """Missing runs are made first. A tuning task's optimum is searched for from the best points of its runs."""
     runs = [_kept(folder, tuple(case), partial(record, case, data)) | {"case": case} for case in listed]
     for run in runs:

@@ -1,35 +1,21 @@
-"""The figures of docs/noise.md: how far `fun` can be trusted under noise that is not declared.
+"""How far `result.fun` can be trusted under noise that is not declared."""
 
-    python benchmarks/noise.py [--practice] [--seeds 10] [--batch 1] [--save runs.json] [--against earlier.json]
-
-To compare with another commit, run it with that commit's Python and `--save`, and then here with `--against`.
-"""
-
-import argparse
 import itertools
-import json
 import math
-from pathlib import Path
 
 import numpy as np
 
 import lipray
+from results import Table, arguments, mean_and_error, publish
 
 BUDGET = 60
 NOISE_SHARES = (0.03, 0.3)  # of the median height above the optimum
-FIRST_SEED = {"practice": 1, "report": 21}
-
+SEEDS = range(21, 29)
 # Each is 0 at u = 0, and higher elsewhere.
 SHAPES = {
-    "practice": {
-        "bowl": lambda u: u @ u,
-        "trough": lambda u: u[0] ** 2 + 10 * np.sum((u[1:] - u[0] ** 2) ** 2),
-    },
-    "report": {
-        "well": lambda u: 1 - math.exp(-4 * u @ u),
-        "cone": lambda u: np.abs(u) @ np.arange(1, len(u) + 1),
-        "ripples": lambda u: np.sum(u**2 + 0.03 * (1 - np.cos(14 * u))),
-    },
+    "well": lambda u: 1 - math.exp(-4 * u @ u),
+    "cone": lambda u: np.abs(u) @ np.arange(1, len(u) + 1),
+    "ripples": lambda u: np.sum(u**2 + 0.03 * (1 - np.cos(14 * u))),
 }
 SPACES = {
     "continuous": {name: lipray.Float(0, 1) for name in "abc"},
@@ -58,42 +44,36 @@ def run(space: str, shape, share: float, seed: int, batch: int) -> dict[str, flo
             study.tell(trial, truth(trial.x) + noise * rng.normal())
     result = study.result()
     error = result.fun - truth(result.x)
-    standard_error = getattr(result, "standard_error", None)
+    luckiest = min(result.trials, key=lambda trial: trial.value)
     return {
+        "found": result.standard_error is not None,
+        "covered": result.standard_error is not None and abs(error) <= 2 * result.standard_error,
         "error": error / noise,
-        "regret": truth(result.x) / noise,
-        "found": standard_error is not None,
-        "covered": standard_error is not None and bool(abs(error) <= 2 * standard_error),
+        "error of the best trial": (luckiest.value - truth(luckiest.x)) / noise,
     }
 
 
-def mean(figures: list[float]) -> str:
-    return f"{np.mean(figures):.2f} ± {np.std(figures, ddof=1) / math.sqrt(len(figures)):.2f}"
+def row(share: float, batch: int, tiny: bool) -> list[object]:
+    cases = list(itertools.product(SEEDS, SPACES, SHAPES.values()))[: 1 if tiny else None]
+    runs = [run(space, shape, share, 100 * seed + k, batch) for k, (seed, space, shape) in enumerate(cases)]
+    figures = (mean_and_error([each[name] for each in runs], 2) for name in runs[0])
+    return [f"{share:.0%}", batch, len(runs), *figures]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--practice", action="store_const", const="practice", default="report", dest="tasks")
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--batch", type=int, default=1)
-    parser.add_argument("--save", type=Path)
-    parser.add_argument("--against", type=Path)
-    options = parser.parse_args()
-    shapes = SHAPES[options.tasks]
-    seeds = range(FIRST_SEED[options.tasks], FIRST_SEED[options.tasks] + options.seeds)
-    runs = {}
-    for task, (space, shape, share) in enumerate(itertools.product(SPACES, shapes, NOISE_SHARES)):
-        for seed in seeds:
-            runs[f"{space} {shape} {share} {seed}"] = run(space, shapes[shape], share, 100 * seed + task, options.batch)
-    if options.save:
-        options.save.write_text(json.dumps(runs))
-    earlier = json.loads(options.against.read_text()) if options.against else None
-    for group in [*SPACES, *map(str, NOISE_SHARES), "all"]:
-        keys = [key for key in runs if group == "all" or group in key.split()]
-        cells = [f"{name} {mean([runs[key][name] for key in keys])}" for name in runs[keys[0]]]
-        if earlier:
-            cells.append(f"more regret {mean([runs[key]['regret'] - earlier[key]['regret'] for key in keys])}")
-        print(f"{group:12}", *cells, f"({len(keys)} runs)", sep="  ")
+    given = arguments(__doc__).parse_args()
+    rows = [row(share, batch, given.tiny) for batch in (1, 6) for share in NOISE_SHARES]
+    method = (
+        f"Runs of {BUDGET} trials on three functions in continuous, stepped and conditional spaces, with Gaussian "
+        "noise that lipray is not told of, sized by the median height above the optimum. A bias is the reported "
+        "value less the true one, in standard deviations of the noise; below 0 is too hopeful."
+    )
+    columns = [
+        *("noise", "batch", "runs", "share that found the noise", "share within two standard errors"),
+        *("bias of `result.fun`", "bias of the best trial"),
+    ]
+    losses = "A run that misses the noise reports its luckiest trial with no standard error, and counts as not within."
+    publish(given, [Table("Noise that is not declared", method, columns, rows, losses)])
 
 
 if __name__ == "__main__":

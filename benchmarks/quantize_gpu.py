@@ -5,43 +5,33 @@ only raised, and tensors that are only counted. That tests this script, and says
 """
 
 import argparse
-import io
 import os
 import statistics
 import sys
 import tempfile
 import time
 import traceback
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
 import torch
-from quantize_shapes import arguments, llama_programs, mock_gpu, random_model, summary_of, tiny_models
+from quantize_shapes import NARROWER, job_memory, llama_programs, mock_gpu, quantize, random_model, tiny_models
 from transformers import AutoModelForCausalLM
 
 import lipray
 from lipray.integrations.ray import connection
 from lipray.runtime.local_ray import private_ray
-from lipray_awq.cli import main
-from lipray_awq.needs import Needs
 from lipray_awq.network import Checkpoint
 
 FAULTS = {1: "out of memory", 3: "device-side assert", 5: "timeout"}  # by trial
 TIMEOUT = 15
 MOST_QUALITY_GAP = 0.02  # in perplexity
-NARROWER = 16
 
 
 def require(holds, fault):
     if not holds:
         raise AssertionError(fault)
-
-
-def quantize(model, out, flags):
-    with redirect_stdout(io.StringIO()):
-        require(main(arguments(model, out, flags)) == 0, "the job failed, as it says above")
-    return summary_of(out)
 
 
 class Work:
@@ -117,26 +107,8 @@ def quality(folder, real):
     return "; ".join(report)
 
 
-@contextmanager
-def peak_memory(real):
-    """Gives a function for the most bytes that tensors have held."""
-    if real:
-        torch.cuda.reset_peak_memory_stats()
-        yield torch.cuda.max_memory_allocated
-        torch.cuda.empty_cache()
-        return
-    with mock_gpu(narrower=NARROWER) as usage:
-        yield lambda: usage.peak
-
-
 def memory(folder, real):
-    narrower = 1 if real else NARROWER
-    model, weights = random_model(folder, "Llama-3-8B", narrower, num_hidden_layers=1)
-    tokens = {"seq-len": 512, "calibration-tokens": 65_536, "search-tokens": 4096, "eval-tokens": 4096}
-    flags = " ".join(f"--{name} {count // narrower}" for name, count in tokens.items())
-    with peak_memory(real) as peak, mock.patch.object(Needs, "check", autospec=True, side_effect=Needs.check) as check:
-        quantize(model, folder / "wide", f"--size {int(0.9 * weights)} --group-size 32 --no-tuning {flags}")
-        used, said = (size * narrower**2 / 1e9 for size in (peak(), check.call_args[0][0].stages()))
+    used, said = job_memory(folder, "Llama-3-8B", 1, 1 if real else NARROWER)
     report = f"one block of Llama-3-8B's shape with --size took {used:.1f} GB, where the job said {said:.1f}"
     require(used <= said, report)
     return report
@@ -175,7 +147,10 @@ def run_checks():
     parser.add_argument("--mock", action="store_true")
     checks = {check.__name__: check for check in (shares, faults, quality, memory, search)}
     parser.add_argument("--only", nargs="+", choices=checks, default=checks)
+    parser.add_argument("--tiny", action="store_true", help="only check that it runs: the quickest check, on the mock")
     given = parser.parse_args()
+    if given.tiny:
+        given.mock, given.only = True, ["shares"]
     real = not given.mock
     if real and not torch.cuda.is_available():
         sys.exit(

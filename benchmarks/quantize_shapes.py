@@ -1,15 +1,20 @@
 """Models of real shapes with random weights, and jobs on them. Nothing is downloaded."""
 
+import io
 import json
 import math
 import subprocess
 import sys
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
+from unittest import mock
 
 import torch
 from accelerate import init_empty_weights
 from transformers import AutoConfig, AutoModelForCausalLM
 
+from lipray_awq.cli import main
+from lipray_awq.needs import Needs
 from lipray_awq.shelf import Lazy
 from lipray_awq.weights import write_tensors
 
@@ -21,6 +26,8 @@ from mock_gpu import mock_gpu  # noqa: E402
 
 __all__ = ["llama_programs", "mock_gpu", "tiny_models"]
 
+NARROWER = 16  # times, on the mock
+_DEFAULT_TOKENS = {"seq-len": 512, "calibration-tokens": 65_536, "search-tokens": 4096, "eval-tokens": 4096}
 _LLAMA = {"model_type": "llama", "dtype": "bfloat16", "max_position_embeddings": 8192, "num_key_value_heads": 8}
 SHAPES = {
     "OPT-1.3B": {"model_type": "opt", "dtype": "float16", "num_hidden_layers": 24, "num_attention_heads": 32}
@@ -60,17 +67,42 @@ def random_model(folder, shape, narrower=1, **changes):
     return folder, sum(sizes)
 
 
-def arguments(model, out, flags):
-    """Those of `lipray quantize`, with Python's language reference as the text."""
-    text = Path(out).parent / "text.txt"
-    if not text.exists():
-        text.write_bytes(subprocess.check_output([sys.executable, ROOT / "examples" / "python_docs.py"]))
-    return [str(model), f"--out={out}", f"--calibration={text}", *flags.split()]
+def python_reference(folder):
+    path = Path(folder, "python-reference.txt")
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(subprocess.check_output([sys.executable, ROOT / "examples" / "python_docs.py"]))
+    return path
 
 
-def command(model, out, flags):
-    return [sys.executable, str(ROOT / "scripts" / "quantize.py"), *arguments(model, out, flags)]
-
-
-def summary_of(out):
+def quantize(model, out, flags, *more, calibration=None):
+    """Runs `lipray quantize`, by default on Python's language reference, and returns its summary."""
+    text = calibration or python_reference(Path(out).parent)
+    with redirect_stdout(io.StringIO()):
+        if main([str(model), f"--out={out}", f"--calibration={text}", *flags.split(), *more]):
+            raise RuntimeError("the job failed, as it says above")
     return json.loads(Path(out, "lipray.json").read_bytes())
+
+
+@contextmanager
+def _peak_memory(narrower):
+    """Gives a function for the most bytes that tensors have held."""
+    if narrower == 1:
+        torch.cuda.reset_peak_memory_stats()
+        yield torch.cuda.max_memory_allocated
+        torch.cuda.empty_cache()
+        return
+    with mock_gpu(narrower=narrower) as usage:
+        yield lambda: usage.peak
+
+
+def job_memory(folder, shape, blocks, narrower):
+    """The GB that a job with --size took on the GPU, and those that it announced. A narrower one runs on the mock."""
+    model, weights = random_model(folder, shape, narrower, num_hidden_layers=blocks)
+    flags = " ".join(f"--{name} {count // narrower}" for name, count in _DEFAULT_TOKENS.items())
+    with (
+        _peak_memory(narrower) as peak,
+        mock.patch.object(Needs, "check", autospec=True, side_effect=Needs.check) as check,
+    ):
+        quantize(model, Path(folder, "wide"), f"--size {int(0.9 * weights)} --group-size 32 --no-tuning {flags}")
+        return [size * narrower**2 / 1e9 for size in (peak(), check.call_args[0][0].stages())]
