@@ -40,12 +40,14 @@ def fit_bound(
     """Estimate how low a function can go, from its values `y` at the rows of `x`. To maximise, pass `-y`.
 
     The surface is f̂(x) − l·φ(distance to the nearest sample), after Almasi, Anahideh and Rosenberger (2024). Distances
-    are measured with the box scaled to the unit cube, and repeated rows are averaged.
+    are measured with the box scaled to the unit cube, and repeated rows are averaged. The result's `bound` and `gap`
+    are estimated as a run's are, and do not depend on the law.
 
     Args:
         bounds: a (low, high) pair for each column; by default the smallest box around the rows.
         law: φ(r) is "linear" m·r, "exponential" exp(m·r) − 1, "logarithmic" ln(m·r + 1) or "power" m·r^power.
             "lipschitz" and "working-hotelling" are the paper's baselines. "auto" chooses on held-out rows.
+        m, power: the law's constants. The paper gives no m, and `power` is at most 10.
         folds: l is the least constant that holds on this many held-out folds; None leaves out one row at a time.
         solver: "closed-form", or "lp" for the paper's linear programme, which gives the same constant.
     """

@@ -1,4 +1,8 @@
-"""The share of a domain that lies in the active set, with an error bar of about 95%."""
+"""The share of a domain that lies in the active set, with an error bar of about 95%.
+
+It is counted exactly in a small discrete space, on an adaptive grid in a plain box of a few dimensions, and otherwise
+from Sobol points, with subset simulation where it is rare. From about 20 dimensions on it stays at 1.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,7 +1,8 @@
 """How much each part of a model minds being rounded, estimated from one backward pass.
 
 To second order, an error δ in a layer's output adds ½(g·δ)² to the KL divergence, where g is the gradient there of the
-log probability of words drawn from the model itself.
+log probability of words drawn from the model itself. Rounding each part alone and measuring the whole model does
+only slightly better, at a cost that grows with the square of the number of blocks.
 """
 
 from contextlib import ExitStack

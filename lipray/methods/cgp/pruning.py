@@ -10,7 +10,7 @@ from lipray.methods.shared.moves import jitter
 from lipray.models.sobol import SobolPoints
 from lipray.space.parameters import Array
 
-# The paper's summary gives none of these. They were tuned on its functions; see docs/cgp.md.
+# The paper's summary gives none of these. They were tuned on its functions.
 _SOBOL_EVERY = 10  # turns
 _HOPEFUL_EVERY = 10
 _NEAR_EVERY = 4

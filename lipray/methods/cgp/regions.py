@@ -13,7 +13,7 @@ from lipray.methods.protocol import Findings, Outcome, Proposal, TrustRegion
 from lipray.methods.shared.box_search import BoxSearch, Move
 from lipray.space.parameters import Array
 
-# The paper's summary gives none of these. They were tuned on its functions; see docs/cgp.md.
+# The paper's summary gives none of these. They were tuned on its functions.
 _COLLAPSED = 1e-3  # a radius
 _LEADER_COLLAPSED = 1e-8
 _MERGED = 0.25  # radii from a better centre

@@ -30,7 +30,9 @@ class CGP:
         - The confidence radius holds for every budget at once, so that a run can be extended.
         - The next point minimises the floor itself. The paper's score, which also counts distance, stalls.
         - A point is repeated only when its radius, and not its distance, is what keeps the floor low.
-        - Every fourth point is sought near the best one, while that place is still active.
+          Repeating every uncertain point would leave no budget for new ones.
+        - Every fourth point is sought near the best one, while that place is still active. Above a few dimensions
+          the lowest floor is always in a far corner.
         - A constant that the results contradict is doubled, as in `CGPAdaptive`.
     """
 
@@ -76,7 +78,9 @@ class CGPTrustRegion:
         - A region steps by a ridge-fitted quadratic model, within its active set. In many dimensions the floor alone
           only says to go far from every sample.
         - A region that has collapsed, or that only a learned constant rules out, is parked and not eliminated.
+          The paper restarts only after an elimination, which is rare in many dimensions.
         - A region does not shrink while noise is all that its model fails to explain.
+        - Under noise and with `lipschitz`, the run ends on repeats of its best point, as that of `CGPHybrid` does.
 
     Attributes:
         regions: how many are active at once. By default one for each 30·d evaluations, from 1 to 4.

@@ -30,8 +30,9 @@ class SequOOL:
     """Optimistic search in a tree of cells, each cut in three (Bartlett, Gabillon and Valko, ALT 2019).
 
     Departures from the paper:
-        - h_max is bisected on the exact cost, and a larger schedule follows one that leaves budget over.
-        - The root lies at the best starting point, if there is one.
+        - h_max is bisected on the exact cost, and a larger schedule follows one that leaves budget over. The paper's
+          formula leaves half of the budget unspent.
+        - The root lies at the best starting point, if there is one, so as to build on `x0`.
         - Workers that would be idle get the next cut of the cells that are being opened.
     """
 
@@ -44,12 +45,16 @@ class SequOOL:
 class SequOOLSubspace:
     """Learn the few directions along which the objective varies, then run SequOOL on those.
 
-    This is Algorithm 1 of Sunkara and Tripathy (ICML 2025). The learners' modules list their own departures.
+    This is Algorithm 1 of Sunkara and Tripathy (ICML 2025).
 
     Departures from the paper:
+        - A sketch of a few slopes finds the dimension, and sets the number of learning samples, which the paper fixes.
+          Its rule for the dimension, 95% of the weights' variance, gives several times the true one.
         - The box reaches as far along each direction as the domain does, not as far as along the longest.
         - Where the budget allows, smaller trees around the best point follow the first, turned along the last move.
-        - Between trees, the slope at the best point is checked for a direction that the learner missed.
+          One tree stalls in valleys, and often ends in a local minimum beside the best.
+        - Between trees, the slope at the best point is checked for a direction that the learner missed, which would
+          stall the search for good.
         - Where there is no subspace, the whole space is searched, from the best sample.
 
     Attributes:
@@ -94,7 +99,8 @@ class SequOOLAdaptive:
     These are Algorithms 2 and 3 of Sunkara and Tripathy (ICML 2025). They need torch.
 
     Departures from the paper, beside those of `SequOOLSubspace`:
-        - The network has 32 units, and is fitted to the ranks of the values in and around the best cell.
+        - The network has 32 units, and is fitted to the ranks of the values in and around the best cell. So it fits
+          in a fraction of a second, and outliers cannot swamp it.
         - The refits' samples are scaled to the budget, and counted in the bisection of h_max.
 
     Attributes:

@@ -1,7 +1,8 @@
 """Sunkara and Tripathy, "Adaptive Partitioning Schemes for Optimistic Optimization" (ICML 2025): Figures 3 and 7.
 
 The paper runs a method that plans for its budget once for each of 100 budgets. Here a curve is one run's history, so
-only its end compares with the paper's.
+only its end compares with the paper's. Its random search is in the learned subspace, and ours in the whole space.
+Its HEBO, REMBO and HeSBO are left out, and SLSQP, the closest rival, is added.
 """
 
 from lipray_bench.papers.report import Experiment, Report, RunCells

@@ -1,6 +1,7 @@
 """Shihab, Akter and Sharma, "Certificate-Guided Pruning for Stochastic Lipschitz Optimization" (arXiv 2601.20231).
 
-This follows a summary of the paper, which names its problems but gives no scaling, noise or budgets. Those are ours.
+This follows a summary of the paper, which names its problems but gives no scaling, noise or budgets. Those are ours,
+as is the needle's formula. Levy's optimum is near the centre, which favours the solvers that start there.
 """
 
 from pathlib import Path
