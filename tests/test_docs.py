@@ -1,6 +1,7 @@
-"""The examples in the README and the docs run, and their links lead somewhere."""
+"""The examples in the README and the docs run, their links lead somewhere, and they stay short."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -34,6 +35,17 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    readme = (ROOT / "README.md").read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+def test_the_site_lists_every_page():
+    listed = re.findall(r"[\w/-]+\.md", (ROOT / "mkdocs.yml").read_text().partition("\nnav:")[2])
+    assert [page.name for page in PAGES[1:] if page.name not in listed] == []
+
+
+def test_the_written_docs_are_short():
+    words = {page.name: len(page.read_text().split()) for page in PAGES if page.name != "benchmarks.md"}
+    assert sum(words.values()) <= 30_000, words
+
+
+def test_the_benchmarks_page_is_made_from_the_result_files(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    page = runpy.run_path(str(ROOT / "benchmarks" / "page.py"))
+    assert page["PAGE"].read_text("utf-8") == page["text"](), "Run python benchmarks/page.py."
