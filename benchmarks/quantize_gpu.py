@@ -147,10 +147,10 @@ def run_checks():
     parser.add_argument("--mock", action="store_true")
     checks = {check.__name__: check for check in (shares, faults, quality, memory, search)}
     parser.add_argument("--only", nargs="+", choices=checks, default=checks)
-    parser.add_argument("--tiny", action="store_true", help="only check that it runs: the quickest check, on the mock")
+    parser.add_argument("--tiny", action="store_true", help="only check that it runs: one check on the mock, without Ray")
     given = parser.parse_args()
     if given.tiny:
-        given.mock, given.only = True, ["shares"]
+        given.mock, given.only = True, ["memory"]
     real = not given.mock
     if real and not torch.cuda.is_available():
         sys.exit(
@@ -158,10 +158,8 @@ def run_checks():
         )
     lines = [f"{torch.cuda.get_device_name() if real else 'A mock, and no GPU'}; torch {torch.__version__}"]
     Path("out").mkdir(exist_ok=True)
-    with (
-        tempfile.TemporaryDirectory(dir="out") as scratch,
-        connection() if real else private_ray(num_cpus=2, num_gpus=1),
-    ):
+    cluster = nullcontext() if given.tiny else connection() if real else private_ray(num_cpus=2, num_gpus=1)
+    with tempfile.TemporaryDirectory(dir="out") as scratch, cluster:
         for check in map(checks.get, given.only):
             started = time.monotonic()
             try:
@@ -172,8 +170,9 @@ def run_checks():
             lines.append(f"{verdict} ({time.monotonic() - started:.0f} s)")
             print(lines[-1], file=sys.stderr, flush=True)
     print("", *lines, sep="\n")
-    return any(line.startswith("FAILED") for line in lines)
+    if any(line.startswith("FAILED") for line in lines):
+        sys.exit(1)
 
 
 if __name__ == "__main__":
-    sys.exit(run_checks())
+    run_checks()
