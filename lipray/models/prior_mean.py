@@ -39,7 +39,8 @@ class Weights(NamedTuple):
 
 
 class PriorMean:
-    """
+    """The shapes, and the draws of their strengths.
+
     Args:
         shapes: gives a column for each shape at some points, each with a spread of about 1.
         chances: that each has a weight, before any value is seen, if any has.

@@ -1,7 +1,7 @@
 """Models of related studies, whose shapes are the prior means of this study's goals."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,10 @@ _NEAR_MISS = 0.1  # of a number to hit, in deviations of the quantity
 _CHANCE = 0.8  # that a study helps, if its model explains
 _WELL_EXPLAINED = 0.3  # this share of its own held-out results
 _LEAST_CHANCE = 0.1
+_CAUTION = 0.5  # in deviations: a search stays away from poor places, so where it has not been is likely to be poor
+_BEST_POINTS = 3  # of each study, which tell where a parameter's good values lie
+_NEAR = 0.2  # along an axis
+_ELSEWHERE = 0.2  # the density far from all of them
 
 
 def _apart(kernel: MixedKernel, points: Array, values: Array) -> tuple[Array, Array]:
@@ -53,6 +57,7 @@ class _Source:
 
     def __init__(self, study: RelatedStudy, seen_from: Domain) -> None:
         self._space = study.space
+        self._aimed = study.aimed
         self._translation = Translation(seen_from.space, study.space, study.numbers[0])
         self._models: dict[int, GaussianProcess] = {}
         self.chances = np.zeros(study.values.shape[1])
@@ -73,7 +78,8 @@ class _Source:
     def shape(self, goal: int, numbers: Array) -> Array:
         if goal not in self._models:
             return np.zeros(len(numbers))
-        return self._models[goal].predict(self._space.points(self._translation(numbers)))[0]
+        mean, deviation = self._models[goal].predict(self._space.points(self._translation(numbers)))
+        return mean if goal in self._aimed else mean + _CAUTION * deviation
 
 
 class Transfer:
@@ -108,6 +114,32 @@ class Transfer:
             for study in self._studies
         ]
 
+    def log_popularity(self, points: Array, trust: Array) -> Array:
+        """Summed over a point's axes, how often the trusted studies' best points have such a value. Half gives 0.
+
+        So a search keeps what they agree on, and tries each one's value where they differ.
+        """
+        owners, bests, is_known = self._best_points
+        votes = trust[owners, None] * is_known
+        has_votes = votes.sum(0) > 0
+        densities = np.full(points.shape, _ELSEWHERE)
+        for best, shares in zip(bests, votes / np.where(has_votes, votes.sum(0), 1), strict=True):
+            steps = points - best
+            densities += shares * np.where(
+                self._domain.categorical, abs(steps) < 1e-9, np.exp(-((steps / _NEAR) ** 2) / 2)
+            )
+        return (np.log(densities / (_ELSEWHERE + 0.5)) * (self._domain.active(points) & has_votes)).sum(1)
+
+    @cached_property
+    def _best_points(self) -> tuple[NDArray[np.intp], Array, NDArray[np.bool_]]:
+        """Each one's study, the points, and the axes on which they have a value of their own."""
+        domain = self._domain
+        found = self.feasible_points(domain, _BEST_POINTS)
+        owners = np.repeat(np.arange(len(found)), [len(points) for points in found])
+        points = domain.snap(np.vstack(found))
+        is_varied = np.array([np.isin(domain.space.axis_names, study.space.axis_names) for study in self._studies])
+        return owners, points, domain.active(points) & is_varied[owners]
+
     def drawn_values(self, points: Array, count: int, rng: np.random.Generator) -> Array:
         """A row for each of so many problems: a blend of the studies, and of the goals, to minimise."""
         values = np.zeros((count, len(points)))
@@ -118,19 +150,13 @@ class Transfer:
             values += goal_weights[:, [goal]] * rng.choice(prior_mean.strengths, count) @ losses.T
         return values
 
-    def trust_in_any(self, points: Array, values: Array) -> float:
-        """The chance that some study helps to predict some goal."""
-        everyone = [slice(None)]
-        return max(self._trust(goal, points, column, everyone)[0] for goal, column in enumerate(values.T))
-
     def trust(self, points: Array, values: Array) -> Array:
         """For each study, the chance that it helps by itself, as a mean over the goals that it has."""
-        each = [slice(k, k + 1) for k in range(len(self._studies))]
-        total = np.sum([self._trust(goal, points, column, each) for goal, column in enumerate(values.T)], axis=0)
+        total = np.sum([self._trust(goal, points, column) for goal, column in enumerate(values.T)], axis=0)
         return total / np.maximum(np.count_nonzero(self._chances, axis=0), 1)
 
-    def _trust(self, goal: int, points: Array, values: Array, groups: list[slice]) -> list[float]:
-        """In each group of studies. The kernel is not tuned, so that it is the broad shape that is judged."""
+    def _trust(self, goal: int, points: Array, values: Array) -> list[float]:
+        """The kernel is not tuned, so that it is the broad shape that is judged."""
         rows = np.flatnonzero(np.isfinite(values))[:_MOST_ROWS]
         points, values = (points[rows], values[rows]) if len(rows) else (self._domain.centre[None], np.zeros(1))
         kernel = MixedKernel(self._domain, self._domain.active(points))
@@ -141,8 +167,8 @@ class Transfer:
         # One value's slope is left out, as the likelihood has one degree of freedom less.
         slopes = np.array([warp.log_slopes(values).mean() * (len(values) - 1) for warp in warps])
         trust = []
-        for group in groups:
-            prior_mean = PriorMean(self.prior_means[goal].shapes, self._chances[goal, group])
-            found = [prior_mean.weigh(white, shapes[:, group], warp(values)) for warp in warps]
+        for k in range(len(self._studies)):
+            prior_mean = PriorMean(self.prior_means[goal].shapes, self._chances[goal, [k]])
+            found = [prior_mean.weigh(white, shapes[:, [k]], warp(values)) for warp in warps]
             trust.append(float(softmax(slopes + [w.evidence for w in found]) @ [w.any_trust for w in found]))
         return trust

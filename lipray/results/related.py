@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # These bound the size of the store, and the cost of a proposal.
 MOST_ROWS = 160
 _MOST_CELLS = 20_000
+_FEWEST_ROWS = 20
 _MOST_EDITS = 3
 _LONG_LIST = 200  # of a longer Choice, only the values that were tried are kept
 
@@ -67,7 +68,7 @@ def kept(name: str, space: Space, rows: Sequence[Row], settings: "Settings") -> 
     # With several goals, the rows near the front have few others that beat them, which their ranks' product reflects.
     ranks = (np.argsort(np.argsort(costs, axis=0, kind="stable"), axis=0) + 1.0)[:, ~np.isnan(costs).all(0)]
     order = np.lexsort((ranks.prod(1), [not row.feasible for row in rows]))
-    if len(order) > (most := min(MOST_ROWS, _MOST_CELLS // len(space.names))):
+    if len(order) > (most := min(MOST_ROWS, max(_MOST_CELLS // len(space.names), _FEWEST_ROWS))):
         spread = np.linspace(most // 4, len(order) - 1, most - most // 4).astype(int)
         order = np.append(order[: most // 4], order[spread])
     rows = [rows[k] for k in order]
@@ -96,7 +97,8 @@ def _holding(parameter: Parameter, tried: list[Any], is_switch: bool) -> Paramet
     """Only what a model of these values needs of it."""
     if not isinstance(parameter, Choice):
         low, high = min([parameter.low, *tried]), max([parameter.high, *tried])
-        return type(parameter)(low, high, log=parameter.log, when=parameter.when)
+        kind: Any = type(parameter)
+        return kind(low, high, log=parameter.log, when=parameter.when)
     options = parameter.options
     if len(options) > _LONG_LIST and not is_switch:
         options = tuple(options[k] for k in sorted({int(parameter.number(value)) for value in tried}) or [0])

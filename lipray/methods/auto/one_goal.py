@@ -16,6 +16,12 @@ from lipray.space.parameters import Array
 _DEPTHS = (0.4,)
 _EXTRA_WIDENING = 1.5  # of the model's deviations at first, when it is too sure of itself
 _WIDENING_AMONG_COSTS = 0.3  # the pull of cheap places explores already, and an unknown one may be ruinous
+# With related studies.
+_FINE_REACHES = (0.8, 0.8, 0.8, 0.4)  # their shapes have detail that a few results would not give
+_POPULARITY = 0.7  # the power of that weight, which fades as in πBO (Hvarfner and others, 2022)
+_FADES_FROM = 15  # results
+_LEAST_TRUST = 0.2  # for a study's best point to be among the leaders
+_OWN_LEADERS = 2  # that come before those
 
 
 class ExpectedImprovement:
@@ -27,7 +33,8 @@ class ExpectedImprovement:
     """
 
     feasibility_power = 1
-    reaches = (0.8, 0.8)  # finer ones would crowd at the best point, whose last digits are the descents' work
+    # Finer ones would crowd at the best point, whose last digits are the descents' work.
+    reaches: tuple[float, ...] = (0.8, 0.8)
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -35,6 +42,10 @@ class ExpectedImprovement:
         self.surrogate = Surrogate(context, _DEPTHS)
         self.rows: Rows = np.empty(0, np.intp)
         self._read = 0
+        if context.problem.related_studies:
+            domain = context.problem.domain
+            self._their_bests = domain.repair(np.vstack(context.transfer.feasible_points(domain, 1)))
+            self.reaches = _FINE_REACHES
 
     def refit(self, pending: Array, tried: Array, exploration: float) -> Acquisition:
         """`tried` counts each branch's trials, and `exploration` falls from 1 to 0."""
@@ -78,7 +89,17 @@ class ExpectedImprovement:
                 return log_expected_nearness(targets[labels], mean, deviation) - handicaps[labels]
             return log_expected_improvement(targets[labels] - mean, deviation) - handicaps[labels]
 
-        return acquisition
+        return self._with_related(acquisition) if self._context.problem.related_studies else acquisition
+
+    def _with_related(self, acquisition: Acquisition) -> Acquisition:
+        """The trusted studies' best points join the leaders, and their values are favoured."""
+        weights = self.surrogate.goals[0].weights
+        self.leaders = np.insert(
+            self.leaders, min(_OWN_LEADERS, len(self.leaders)), self._their_bests[weights.trust > _LEAST_TRUST], axis=0
+        )
+        power = _POPULARITY * weights.any_trust * _FADES_FROM / max(len(self._history), _FADES_FROM)
+        log_popularity = self._context.transfer.log_popularity
+        return lambda points, labels: acquisition(points, labels) + power * log_popularity(points, weights.trust)
 
     def probe(self, pending: Array) -> Array | None:
         return None

@@ -20,9 +20,8 @@ _DRAWS = 512
 _MOST_POINTS = 24  # of a first batch; the rest of it is the design's
 
 # Tuned on lipray_bench's practice tasks.
-_OPENING = 4
+_OPENING = 4  # points
 _RESIDUAL = 0.5  # the deviation of what no related study tells
-_LEAST_TRUST = 0.5
 _GUIDED = 15  # results
 
 
@@ -41,7 +40,7 @@ class _Portfolio(NamedTuple):
 
 class RelatedStart(Part):
     """First come points of which one is likely to be good, whichever of the studies this one resembles (Wistuba and
-    others, 2015). Then the centre puts them to a test. While they are trusted, the next turns go to the global search,
+    others, 2015). Then the centre puts them to a test. Unless they fail it, the next turns go to the global search,
     whose prior mean they are.
     """
 
@@ -51,12 +50,11 @@ class RelatedStart(Part):
     def __init__(self, context: SearchContext) -> None:
         super().__init__(context)
         self._portfolio: _Portfolio | None = None
-        self._taken = 0
+        self._taken: list[Array] = []
         self._opening = min(len(self._problem.related_studies) + 1, _OPENING)
         # A fit's own steps learn far more from each result.
         self._guided = self._opening if self._problem.residuals else _GUIDED
-        self._judged_at = 2  # so few results tell nothing
-        self._is_tested = False
+        self._test: Array | None = None
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
@@ -64,39 +62,37 @@ class RelatedStart(Part):
 
     def ask(self, pending: Array) -> Proposal | None:
         results = len(self._history)
-        self._context.is_guided = self.exclusive = self.exclusive and results < self._guided and self._is_trusted()
+        self.exclusive = self.exclusive and results < self._guided and not self._has_failed_the_test()
+        self._context.is_guided = self.exclusive and results > 1
         if not self.exclusive:
             return None
         if (point := self._next_of_portfolio(pending, self._opening)) is None:
-            point = self._test(pending)
+            point = self._new_test(pending)
         if point is None and results < 2:
             point = self._next_of_portfolio(pending, _MOST_POINTS)
-        self._context.is_guided = results > 1
         return None if point is None else Proposal(point)
 
-    def _is_trusted(self) -> bool:
-        history = self._history
-        if len(history) <= self._judged_at:
-            return True
-        self._judged_at = len(history)
-        values = history.goals.copy()
-        rows = np.flatnonzero(~np.isnan(history.values))
-        for goal in self._problem.aimed:
-            values[rows, goal] = history.misses(rows, goal)
-        return self._context.transfer.trust_in_any(self._domain.unfolded(history.points), values) > _LEAST_TRUST
-
-    def _test(self, pending: Array) -> Array | None:
-        """A point that they did not choose, once. If it beats theirs, they mislead."""
-        if self._is_tested:
+    def _new_test(self, pending: Array) -> Array | None:
+        """A point that they did not choose, unless the study has such already."""
+        if self._test is not None or self._context.done > self._opening + self._problem.x0:
             return None
-        self._is_tested = True
         domain = self._domain
-        [point] = self._allowed(np.where(domain.categorical, self._rng.random((1, domain.dim)), domain.centre))
-        return point if self._history.is_new(point, pending) else None
+        [self._test] = self._allowed(np.where(domain.categorical, self._rng.random((1, domain.dim)), domain.centre))
+        return self._test if self._history.is_new(self._test, pending) else None
+
+    def _has_failed_the_test(self) -> bool:
+        """Whether that point beat most of theirs in every goal."""
+        history = self._history
+        if self._test is None or (test := history.row(self._test)) is None:
+            return False
+        rows = [row for point in self._taken if (row := history.row(point)) is not None]
+        violations, own = history.violations[rows], history.violations[test]
+        is_worse = (history.goals[rows] > history.goals[test]).all(1)
+        return 2 * int(np.where(violations == own, is_worse, violations > own).sum()) > len(rows)
 
     def _next_of_portfolio(self, pending: Array, most: int) -> Array | None:
         """The candidate that most lowers the best value so far, in the mean over the drawn problems."""
-        while self._taken < most:
+        while len(self._taken) < most:
             if not self._portfolio or self._portfolio.within is not self._context.slice:
                 self._portfolio = self._new_portfolio()
             _, points, values, is_taken, is_best = self._portfolio
@@ -108,7 +104,7 @@ class RelatedStart(Part):
                 gains += funds.log_weights(self._domain.unfolded(points), 0.0)
             free = np.flatnonzero(~is_taken & is_best if (~is_taken & is_best).any() else ~is_taken)
             is_taken[chosen := free[gains[free].argmax()]] = True
-            self._taken += 1
+            self._taken.append(points[chosen])
             if self._history.is_new(points[chosen], pending):
                 return points[chosen]
         return None
