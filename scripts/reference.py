@@ -25,6 +25,10 @@ RETURNED = [
     Prediction,
     "lipray.bounds.gap.Gap",
     "lipray.bounds.gap.Forecast",
+    "lipray.bounds.gap.Volume",
+    "lipray.bounds.fit.LowerBound",
+    "lipray.results.findings.Region",
+    "lipray.results.findings.Subspace",
     "lipray.runtime.current.RunningTrial",
 ]
 INTEGRATIONS = [
