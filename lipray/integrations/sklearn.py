@@ -1,4 +1,4 @@
-"""`LipraySearchCV`, which stands in for scikit-learn's `RandomizedSearchCV`. It needs scikit-learn 1.9 or later."""
+"""`LipraySearchCV`, which stands in for scikit-learn's `RandomizedSearchCV`. It needs scikit-learn 1.9."""
 
 import math
 import time
@@ -28,7 +28,7 @@ from lipray.runtime.run import run_study
 from lipray.words import counted
 
 if not hasattr(BaseSearchCV, "set_callbacks"):
-    raise ImportError("LipraySearchCV needs scikit-learn 1.9 or later. Get it with: pip install -U scikit-learn")
+    raise ImportError("LipraySearchCV needs scikit-learn 1.9. Get it with: pip install 'scikit-learn==1.9.*'")
 
 _PASSED_ON = (
     *("store", "time_limit", "related", "x0", "constraints", "method", "patience", "prune"),
