@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 from lipray.errors import Pruned, is_number, warn
 from lipray.results.measurement import Curve, read_number
 
-# A curve that hardly slows down would be carried far past anything possible. Tuned on LCBench's practice tasks.
-_SLOWEST_DECAY = 0.67
+# A curve's latest fall over the one before: up to the first ratio its trend counts in full, and from the second not at
+# all. Real curves that are not yet levelling off would be carried far past the best ones. Tuned on practice recordings.
+_LEVELLING = 0.4
+_NOT_LEVELLING = 0.67
 
 
 class Cutoff(NamedTuple):
@@ -107,8 +109,8 @@ class CurveRecorder:
 def trend(reports: Sequence[float], count: int, whole: int) -> tuple[float, float]:
     """The level of minimised reports after `count` of them, and how much further it seems set to fall.
 
-    The means of their three thirds, which average out noise, are carried on as a geometric series (Aitken's
-    extrapolation) to a length of `whole` reports. Both are NaN if there are fewer than `count`.
+    The level is the mean of the last third. If the falls from third to third shrink, they go on as a geometric series
+    (Aitken's extrapolation) to a length of `whole` reports. Both are NaN if there are fewer than `count`.
     """
     if count > len(reports):
         return math.nan, math.nan
@@ -118,11 +120,12 @@ def trend(reports: Sequence[float], count: int, whole: int) -> tuple[float, floa
     values = reports[count - 3 * size : count]
     first, second, third = (sum(values[start : start + size]) / size for start in (0, size, 2 * size))
     fall = second - third
-    if not fall > 0:
+    if not 0 < fall < _NOT_LEVELLING * (first - second):
         return third, 0.0
-    ratio = fall / (first - second) if fall < _SLOWEST_DECAY * (first - second) else _SLOWEST_DECAY
+    ratio = fall / (first - second)
+    trust = min((_NOT_LEVELLING - ratio) / (_NOT_LEVELLING - _LEVELLING), 1)
     thirds_left = max(whole - count, 0) / size + 0.5  # a mean stands for the middle of its third
-    return third, fall * ratio * (1 - ratio**thirds_left) / (1 - ratio)
+    return third, trust * fall * ratio * (1 - ratio**thirds_left) / (1 - ratio)
 
 
 def rewind(curve: Curve, step: float) -> None:

@@ -14,33 +14,44 @@ from lipray.results.curve import trend
 from lipray.results.measurement import Curve
 from lipray.space.parameters import Array
 
-# Tuned on LCBench's practice tasks; see docs/early-stopping.md.
+# Tuned on the practice tasks of benchmarks/early_stopping.py.
 _EARLIEST_SHARE = 1 / 21  # of a whole curve: no rung is earlier
 _PRIOR_MOMENTUM = 1.0  # a trend is believed until curves that went further speak against it
 _PRIOR_WEIGHT = 2.0  # in curves
 _MOST_WEIGHT = 4.0  # of one curve, so that one that diverged does not decide
+_LASTING_LEAD = 0.2  # the share of a lead that is expected to last, until two curves have shown it
 
-_FEWEST_FOR_A_TREND = 3
-LONGEST_SHORT = 10
+FEWEST_FOR_A_TREND = 3
+LONGEST_SHORT = 10  # reports
 
 
 class Rung(NamedTuple):
-    """A curve is expected to end at its level here, less `momentum` times its trend's fall, plus `offset`."""
+    """A curve's projection is its level here, less `momentum` times its trend's fall.
+
+    Attributes:
+        knots: the projections of the curves that went further, and their ends, each in order.
+    """
 
     reports: int
     momentum: float = _PRIOR_MOMENTUM
-    offset: float = 0.0
+    knots: Array = np.zeros((2, 1))
+
+    def end(self, levels: Array | float, falls: Array | float) -> Array:
+        """The k-th best projection is expected to have the k-th best end."""
+        projections = levels - self.momentum * falls
+        inside = np.clip(projections, *self.knots[0, [0, -1]])
+        spread, spread_of_ends = np.ptp(self.knots, axis=1)
+        # Curves draw together as they go on, so a lead over all of these shrinks. A deficit may well stay.
+        lasting = min(spread_of_ends / spread, 1) if spread and spread_of_ends else _LASTING_LEAD
+        return np.interp(inside, *self.knots) + (projections - inside) * np.where(projections < inside, lasting, 1)
 
 
 def rungs_of(length: int) -> list[Rung]:
     """The rungs along a whole curve, earliest first. None is at its end."""
     counts = [length / 2**k for k in range(int(-math.log2(_EARLIEST_SHARE)), 0, -1)]
-    if length <= LONGEST_SHORT:
+    if length <= LONGEST_SHORT:  # each report is a large piece of work, such as a fold or a coarse mesh
         return [Rung(count, 0.0) for count in sorted(set(map(math.ceil, counts)) - {length})]
-    counts = list(map(round, counts))
-    # A short curve, such as a coarse and a fine mesh, has one rung though it shows no trend there.
-    kept = [count for count in counts if count >= _FEWEST_FOR_A_TREND] or [count for count in counts[-1:] if count]
-    return [Rung(count) for count in kept]
+    return [Rung(count) for count in map(round, counts) if count >= FEWEST_FOR_A_TREND]
 
 
 class Extrapolation:
@@ -89,9 +100,11 @@ class Extrapolation:
             gains = levels[:, k] - ends
             known = np.isfinite(gains)
             momentum = _momentum(gains[known], falls[known, k]) if self.length > LONGEST_SHORT else 0.0
-            offset = float(np.median(momentum * falls[known, k] - gains[known])) if known.any() else 0.0
-            self.rungs[k] = self.rungs[k]._replace(momentum=momentum, offset=offset)
-            ends = np.where(np.isfinite(ends), ends, levels[:, k] - momentum * falls[:, k] + offset)
+            rung = Rung(self.rungs[k].reports, momentum)
+            if known.any():
+                rung = rung._replace(knots=np.sort([levels[known, k] - momentum * falls[known, k], ends[known]]))
+            self.rungs[k] = rung
+            ends = np.where(np.isfinite(ends), ends, rung.end(levels[:, k], falls[:, k]))
         return np.where(np.isfinite(values), values, self._as_values(ends))
 
     def _fit_scale(self, ends: Array, values: Array) -> None:
@@ -125,8 +138,7 @@ class Extrapolation:
         reports = self._minimised(curve)
         end = reports[-1]
         if reached := [rung for rung in self.rungs if rung.reports <= len(reports)]:
-            level, fall = trend(reports, reached[-1].reports, self.length)
-            end = level - reached[-1].momentum * fall + reached[-1].offset
+            end = float(reached[-1].end(*trend(reports, reached[-1].reports, self.length)))
         return float(self._as_values(np.array(end)))
 
     def _table(self) -> tuple[Array, Array]:

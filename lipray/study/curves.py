@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from lipray.results.comparability import Comparability
-from lipray.results.curve import Cutoff
-from lipray.results.extrapolation import LONGEST_SHORT, Extrapolation
+from lipray.results.curve import Cutoff, trend
+from lipray.results.extrapolation import LONGEST_SHORT, Extrapolation, Rung
 from lipray.results.measurement import Curve
 from lipray.space.parameters import Array
 
-# Tuned on LCBench's practice tasks; see docs/early-stopping.md.
+# Tuned on the practice tasks of benchmarks/early_stopping.py.
 _PASSING_SHARE = 0.6  # of the trials that reach a rung
 _SHORT_PASSING_SHARE = 0.5  # the same for short curves; tuned on folds of cross-validations
-_UNJUDGED = 4  # the first trials, which no cutoff could stop
 _NEAR = 0.15  # a pruned point this close to a finished one, on average over the axes, promises nothing new
 
+FEWEST_CURVES = 4  # before a cutoff is trusted, unless steps are short
+_ROUNDING = 1e-12
 _REFIT_GROWTH = 1.02
 _MOST_CANDIDATES = 50
 
@@ -27,6 +28,15 @@ class _Entry(NamedTuple):
     point: Array
     curve: Curve
     value: float | None
+
+
+class _Standing(NamedTuple):
+    """The projections of the curves that reached a rung, in order; that of the best trial; and how many went on."""
+
+    rung: Rung
+    reached: Array
+    best: float
+    went_on: int
 
 
 class Candidate(NamedTuple):
@@ -40,7 +50,6 @@ class Curves:
     """The finished and the pruned trials that reported.
 
     Attributes:
-        cutoffs: for the next trial, one at each rung.
         finished: how many have a value.
     """
 
@@ -50,8 +59,9 @@ class Curves:
         self._taken: set[int] = set()
         self._model: Extrapolation | None = None
         self._fitted = 0
+        self._falling = 0  # curves that fall, less those that rise
         self._ranked: list[tuple[float, int]] = []
-        self.cutoffs: tuple[Cutoff, ...] = ()
+        self._standings: list[_Standing] = []
         self.finished = 0
 
     def __len__(self) -> int:
@@ -64,11 +74,11 @@ class Curves:
     def add(self, trial: int, point: Array, curve: Curve, value: float | None) -> None:
         self._entries[trial] = _Entry(point, curve, value)
         self.finished += value is not None
+        self._falling += (curve[0][1] > curve[-1][1]) - (curve[0][1] < curve[-1][1])
         known = self.comparability
         known.add(curve, value)
         if not known.holds:
             self._model = None
-            self.cutoffs = ()
             # They may still be run again, once no other point is left.
             pruned = (trial for trial, entry in self._entries.items() if entry.value is None)
             self._ranked = [(math.inf, trial) for trial in pruned]
@@ -89,20 +99,30 @@ class Curves:
         projections = model.projections()
         values = [math.inf if entry.value is None else entry.value for entry in self._entries.values()]
         best = projections[np.argmin(values)]
-        share = _SHORT_PASSING_SHARE if model.length <= LONGEST_SHORT else _PASSING_SHARE
+        lengths = np.array([len(entry.curve) for entry in self._entries.values()])
+        self._standings = [
+            _Standing(rung, np.sort(column[np.isfinite(column)]), best[k], int((lengths > rung.reports).sum()))
+            for k, (rung, column) in enumerate(zip(model.rungs, projections.T, strict=True))
+        ]
+
+    def cutoffs(self, price: float = 1.0) -> tuple[Cutoff, ...]:
+        """For a trial that costs `price` times the usual. The dearer the rest of it, the better it must look."""
+        if not (model := self._model):
+            return ()
+        is_short = model.length <= LONGEST_SHORT
         cutoffs = []
-        for k, rung in enumerate(model.rungs):
-            reached = np.sort(projections[np.isfinite(projections[:, k]), k])
-            if len(reached):
-                passing = min(int(len(projections) * share ** (k + 1)), len(reached) - 1)
-                # What looks as good as the best trial did at that step always goes on.
-                most = float(np.fmax(reached[passing], best[k]))
-                went_on = sum(len(entry.curve) > rung.reports for entry in self._entries.values())
-                if model.length <= LONGEST_SHORT and went_on - _UNJUDGED > (len(self) - _UNJUDGED) * share ** (k + 1):
-                    # Ties, as of accuracies on a fold, or a search that has homed in, would let all pass.
-                    most = float(np.fmin(most, best[k] - 1e-12 * abs(best[k]) - 1e-300))
-                cutoffs.append(Cutoff(rung.reports - 1, most, rung.momentum, model.length))
-        self.cutoffs = tuple(cutoffs)
+        for k, (rung, reached, best, went_on) in enumerate(self._standings):
+            if not len(reached):
+                continue
+            share = (_SHORT_PASSING_SHARE if is_short else _PASSING_SHARE) ** (k + 1)
+            passing = int(self._fitted * share / price ** (1 - rung.reports / model.length))
+            # What looks as good as the best trial did at that step always goes on.
+            most = float(np.fmax(reached[min(passing, len(reached) - 1)], best))
+            if is_short and went_on - FEWEST_CURVES > (self._fitted - FEWEST_CURVES) * share:
+                # Ties, as of accuracies on a fold, or a search that has homed in, would let all pass.
+                most = float(np.fmin(most, best - _ROUNDING * abs(best) - 1e-300))
+            cutoffs.append(Cutoff(rung.reports - 1, most, rung.momentum, model.length))
+        return tuple(cutoffs)
 
     def _rank(self, expected: list[float]) -> None:
         self._ranked = sorted(pair for pair in zip(expected, self._entries, strict=True) if math.isfinite(pair[0]))
@@ -111,6 +131,11 @@ class Curves:
         """For a pruned trial, as minimised; None if it diverged, or if curves cannot be compared."""
         value = self._model.expected_value(curve) if self._model else math.nan
         return value if math.isfinite(value) else None
+
+    def early_value(self, curve: Curve, count: int) -> float | None:
+        """Until a trial has finished: the level after `count` reports, with the sign that makes most curves fall."""
+        level = math.copysign(1, self._falling) * trend([r for _, r in curve], count, 0)[0]
+        return level if math.isfinite(level) else None
 
     def best_pruned(self, *, anywhere: bool = False) -> Candidate | None:
         """The most promising one that has not been taken, nor, unless `anywhere`, lies near a trial that finishes."""

@@ -6,27 +6,31 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from lipray.results.curve import StopRule
+from lipray.results.extrapolation import FEWEST_FOR_A_TREND
 from lipray.results.measurement import Curve
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
-from lipray.study.curves import Curves
+from lipray.study.curves import FEWEST_CURVES, Curves
 from lipray.study.settings import Settings
 
 # Shares of the budget of steps.
 _OPENING = 0.1  # for short trials, between the first whole trial and the second
 _UNCONFIRMED = 0.4  # the most for them, until that second one has shown the same length
 _HELD_FOR_THE_FIRST = 0.5
-_FIRST_PLAN = 83  # trials, while the length of one is not known
+_FIRST_SHORT = 1 / 80  # for a trial that starts while no length is known
+_MOST_FOR_FINALISTS = 0.5
 
-# Tuned on LCBench's practice tasks; see docs/early-stopping.md.
+_SHORT_GROWTH = 1 / 8  # a later such trial gets this share of what they have had
+_FIRST_PLAN = 20  # trials, while the length of one is not known
+
+# Tuned on the practice tasks of benchmarks/early_stopping.py.
 _FIRST_CAP = 0.032  # the share of a whole trial that others may run at first, for each whole one in the budget
 _CAP_GROWTH = 6.0  # from the start of the budget to its end
 _WHOLE_SHARE = 0.2  # of the budget, for trials that may finish
 _WHOLE_PACE = 2.0  # they get it with this power of the share that is spent, so mostly late
-_FINALISTS = 2  # whole trials that the end of the budget is kept for
+_FEWEST_FINALISTS = 2
 
-_FEWEST_CURVES = 4  # before a cutoff is trusted, unless steps are short
 _SPARE_SHARE = 0.25  # of the free steps, for a trial that may turn out longer than any before
 _FEWEST_TO_WARN = 3
 _FEWEST_TO_GIVE_UP = 8  # finished trials, before the user hears that none can be pruned
@@ -59,6 +63,7 @@ class Pruner:
         self._budget = settings.step_budget or 0
         self._curves = Curves()
         self._running: dict[int, StopRule | None] = {}
+        self._width = 1  # the most trials that have run at a time
         self._trials = 0
         self._used = 0
         self._longest = 0  # of the trials with a value; 0 while there is none
@@ -74,6 +79,7 @@ class Pruner:
 
     def started(self, trial_id: int, plan: Plan) -> None:
         self._running[trial_id] = plan.rule
+        self._width = max(self._width, len(self._running))
         if plan.repeats is not None:
             self.repeated(plan.repeats)
 
@@ -114,6 +120,8 @@ class Pruner:
 
     def expected_value(self, trial: Trial) -> float | None:
         """Where a pruned trial would have ended, as minimised; None if its reports do not say."""
+        if self._budget and not self._longest and None in self._running.values():
+            return self._curves.early_value(trial.curve, self._first_short)
         return self._curves.expected_value(trial.curve) if trial.curve else None
 
     def says_nothing(self, trial: Trial) -> bool:
@@ -177,28 +185,38 @@ class Pruner:
     def plan(self, trials_left: float, *, in_full: bool) -> Plan | Shortage:
         """`in_full` is for a point that the user named, which is to finish."""
         sign = self._sign
-        is_trusted = len(self._curves) >= _FEWEST_CURVES or (self._budget and not self._is_cautious)
-        cutoffs = self._curves.cutoffs if self._prunes and is_trusted and not in_full else ()
+        is_trusted = len(self._curves) >= FEWEST_CURVES or (self._budget and not self._is_cautious)
+        cutoffs = self._curves.cutoffs() if self._prunes and is_trusted and not in_full else ()
         if not self._budget:
             return Plan(StopRule(sign, cutoffs) if cutoffs else None)
         if not self._has_room:
             return Shortage.FOR_NOW if self._running else Shortage.FOR_GOOD
         if not self._longest:
-            return Shortage.FOR_NOW if None in self._running.values() else Plan()  # it shows how long a trial is
+            if None not in self._running.values():
+                return Plan()  # it shows how long a trial is
+            return Shortage.FOR_NOW if in_full else self._plan_beside_the_first(trials_left)
         whole = self._whole_trial()
         cap = self._cap()
         is_tight = trials_left * self._longest > self._free
         if in_full or cap is None or not is_tight or not self._prunes or self._is_cautious:
             return Plan(whole._replace(cutoffs=cutoffs))
         after_another = min((self._free - cap) / self._longest, trials_left - 1)  # whole trials that would still fit
-        if self._curves.finished == 1 and after_another >= 1:
-            return self._opening_plan(StopRule(sign, cutoffs, cap))
-        if after_another >= _FINALISTS and not self._may_finish_another():
-            return Plan(StopRule(sign, cutoffs, cap))
+        short = StopRule(sign, cutoffs, cap)
+        if self._curves.finished == 1 and after_another >= self._finalists - 1:
+            if opening := self._opening_plan(short):
+                return opening
+        elif after_another >= self._finalists and not self._may_finish_another():
+            return Plan(short)
         candidate = self._curves.best_pruned()
         if candidate and (candidate.beats_the_best or after_another < 1):
             return Plan(whole, candidate.trial)
         return Plan(whole._replace(cutoffs=cutoffs))
+
+    def at_price(self, plan: Plan, price: float) -> Plan:
+        """The plan for a point at which a whole trial costs `price` times the usual."""
+        if not (plan.rule and plan.rule.cutoffs):
+            return plan
+        return plan._replace(rule=plan.rule._replace(cutoffs=self._curves.cutoffs(price)))
 
     def plan_with_no_new_point(self) -> Plan | None:
         """When every point has been tried, the steps that are left go to those that were pruned."""
@@ -207,12 +225,36 @@ class Pruner:
             return None
         return Plan(self._whole_trial() if self._longest else None, candidate.trial)
 
-    def _opening_plan(self, short: StopRule) -> Plan | Shortage:
+    def _plan_beside_the_first(self, trials_left: float) -> Plan | Shortage:
+        """Short trials keep the other workers busy. They grow, since the first one proves longer all the time."""
+        spent = self._short_steps_held
+        left = int(_UNCONFIRMED * self._budget) - self._width - spent  # each finalist will hold a step more
+        allowance = min(max(self._first_short, int(_SHORT_GROWTH * spent)), left)
+        is_tight = trials_left * allowance > self._free >= allowance
+        if self._settings.prune and is_tight and allowance >= self._first_short and not self._is_cautious:
+            return Plan(StopRule(self._sign, (), allowance))
+        return Shortage.FOR_NOW
+
+    @property
+    def _first_short(self) -> int:
+        return max(round(_FIRST_SHORT * self._budget), FEWEST_FOR_A_TREND)
+
+    @property
+    def _short_steps_held(self) -> int:
+        """Those of the pruned trials, and the allowances of the short ones that are running."""
+        rules = self._running.values()
+        return self._short_steps + sum(rule.allowance or 0 for rule in rules if rule and not rule.may_finish)
+
+    @property
+    def _finalists(self) -> int:
+        """The whole trials that the end of the budget is kept for: one for each worker, so that all end together."""
+        return max(_FEWEST_FINALISTS, min(self._width, int(_MOST_FOR_FINALISTS * self._budget / self._longest)))
+
+    def _opening_plan(self, short: StopRule) -> Plan | None:
         """Short trials find a good point, and that is run whole, which shows whether all trials are equally long."""
-        rules = [rule for rule in self._running.values() if rule]
-        short_steps = self._short_steps + sum(rule.allowance or 0 for rule in rules if not rule.may_finish)
-        if any(rule.may_finish for rule in rules):
-            return Plan(short) if short_steps < _UNCONFIRMED * self._budget else Shortage.FOR_NOW
+        short_steps = self._short_steps_held
+        if any(rule and rule.may_finish for rule in self._running.values()):
+            return Plan(short) if short_steps < _UNCONFIRMED * self._budget else None
         if short_steps < _OPENING * self._budget:
             return Plan(short)
         candidate = self._curves.best_pruned()
@@ -220,6 +262,8 @@ class Pruner:
 
     def _whole_trial(self) -> StopRule:
         spare = int(_SPARE_SHARE * self._free / (len(self._running) + 1))
+        starting = min(self._width - len(self._running), self._free // (self._longest + 1))
+        spare = min(spare, self._free // max(starting, 1) - 1)  # it must not keep an idle worker from a whole trial
         allowance = max(self._longest, spare, min(2 * self._outgrown, self._free - 1))
         return StopRule(self._sign, (), allowance, may_finish=True)
 
@@ -233,6 +277,7 @@ class Pruner:
         if share >= 1:
             return None
         lengths = self._curves.rung_lengths
+        lengths = [n for n in lengths if n >= FEWEST_FOR_A_TREND] or lengths[-1:]
         return max((n for n in lengths if n <= share * self._longest), default=lengths[0] if lengths else None)
 
     def _may_finish_another(self) -> bool:
