@@ -300,6 +300,8 @@ class Phase:
                 return repeat
         pick = self._proposer.propose(remaining, trials_left, self._slice)
         if isinstance(pick, Pick):
+            if self._spending:
+                plan = self._pruner.at_price(plan, self._spending.price(pick.point))
             return pick._replace(plan=plan)
         if self._proposer.seen.all_seen() and (last_resort := self._pruner.plan_with_no_new_point()):
             return self._again(last_resort)

@@ -164,6 +164,9 @@ class Proposer:
             self.seen.add(point, trial.id)
             self._pruner.repeated(first)
             self._estimate_replaced = True
+        # The first value gives a scale to the estimates of trials that were pruned before it.
+        if trial.value is not None and self._heard and all(self._trials[each].value is None for each in self._heard):
+            self._estimate_replaced = True
         self._heard[trial.id] = point
 
     def _refresh_if_due(self, remaining: int) -> None:
