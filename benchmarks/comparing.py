@@ -20,6 +20,7 @@ SCENARIOS = {
     "six learners": [f"rbv2-super,task={task}" for task in (1053, 1063, 1479, 15)],
     "networks": [f"lcbench,task={task}" for task in (167168, 189873, 189906)],
 }
+QUICK_IMPORTS = ("scipy", "sklearn", "cma", "optuna", "ray")
 RATIO = "ratio to the best peer"
 
 # The solvers of each column, which shows the best of them in each row. The first column is lipray's.
@@ -45,11 +46,11 @@ def parsed(description: str | None, parts: Collection[str]) -> argparse.Namespac
 def compared(
     given: argparse.Namespace, problems: Iterable[str], columns: Columns, seeds: int, budget: int | str, **options: bool
 ) -> dict[str, list[Run]]:
-    """Each solver's runs. A tiny run has two seeds, keeps nothing, and leaves out the peers that are not installed."""
+    """Each solver's runs. A tiny run has two seeds, keeps nothing, and has only the peers that are quick to import."""
 
     def is_wanted(solver: str) -> bool:
         peer = PEERS.get(spec.parse(solver)[0])
-        return (peer.installed or not given.tiny) if peer else not given.peers_only
+        return (peer.modules[0] in QUICK_IMPORTS or not given.tiny) if peer else not given.peers_only
 
     solvers = [*filter(is_wanted, itertools.chain(*columns.values()))]
     if not solvers:

@@ -78,10 +78,10 @@ def with_curves(given: argparse.Namespace) -> list[Table]:
 
 def real(given: argparse.Namespace) -> list[Table]:
     if given.tiny:
-        runs = {"digits": runs_of(given, ["train-digits,seconds=0.2,thinking"], {"": ["auto", "cfo"]})}
+        runs = {"digits": runs_of(given, ["train-digits,seconds=0.2,thinking"], ON_REAL)}
     else:
         runs = {name: runs_of(given, [task], ON_REAL) for name, task in REAL.items()}
-    if given.peers_only or len(runs["digits"]) < 2:
+    if given.peers_only:
         return []
 
     def loss(run: Run) -> float:

@@ -43,9 +43,8 @@ def scenarios(given: argparse.Namespace) -> dict[str, list[str]]:
 
 
 def warm_and_cold(given: argparse.Namespace, tasks: list[str]) -> dict[str, list[Run]]:
-    columns = dict(list(WITH_RELATED.items())[:2]) if given.tiny else WITH_RELATED
     related = 2 if given.tiny else 5
-    warm = compared(given, [f"{task},related={related}" for task in tasks], columns, SEEDS, 15)
+    warm = compared(given, [f"{task},related={related}" for task in tasks], WITH_RELATED, SEEDS, 15)
     return warm | {"cold": compared(given, tasks, COLD, SEEDS, 15).get("auto", [])}
 
 
@@ -114,7 +113,7 @@ def geometric(logs: list[float]) -> str:
 
 def lists(given: argparse.Namespace) -> list[Table]:
     if given.tiny:
-        runs = compared(given, ["branin,candidates=50"], ON_LISTS | {"BayBE": []}, SEEDS, PICKS[0])
+        runs = compared(given, ["branin,candidates=50"], ON_LISTS, SEEDS, PICKS[0])
     else:
         runs = compared(given, expand(["materials"]), ON_LISTS, SEEDS, PICKS[-1])
     if given.peers_only:

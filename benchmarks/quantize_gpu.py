@@ -147,7 +147,9 @@ def run_checks():
     parser.add_argument("--mock", action="store_true")
     checks = {check.__name__: check for check in (shares, faults, quality, memory, search)}
     parser.add_argument("--only", nargs="+", choices=checks, default=checks)
-    parser.add_argument("--tiny", action="store_true", help="only check that it runs: one check on the mock, without Ray")
+    parser.add_argument(
+        "--tiny", action="store_true", help="only check that it runs: one check on the mock, without Ray"
+    )
     given = parser.parse_args()
     if given.tiny:
         given.mock, given.only = True, ["memory"]
