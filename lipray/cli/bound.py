@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from lipray.bounds.gap import Gap
+    from lipray.results.result import Result
+    from lipray.space.space import Space
 
 
 def bound(
@@ -43,27 +44,37 @@ def bound(
     options = TableOptions(target, param or [], ignore or [], when or [], default or [])
     experiments = read_experiments(file, maximize, options)
     figures = experiments.figures(law)
-    print(json.dumps(figures, allow_nan=False) if as_json else _in_words(figures, experiments.result.gap))
+    print(json.dumps(figures, allow_nan=False) if as_json else _in_words(figures, experiments.result))
 
 
-def _in_words(figures: dict[str, Any], gap: "Gap | None") -> str:
+def _in_words(figures: dict[str, Any], result: "Result") -> str:
+    from lipray.results.digits import digits_among
+    from lipray.results.result import summary_of
     from lipray.results.wording import bound_figure, gap_text
 
-    lines = {"best": f"{figures['best']:.6g} at {_point(figures['x'])}"}
+    gap = result.gap
+    space = summary_of(result).settings.space
+    digits = digits_among(trial.value for trial in result.trials)
+    lines = {"best": f"{figures['best']:.{digits}g} at {_point(figures['x'], space)}"}
     if gap is None:
         lines["gap"] = f"none: {figures['reason']}"
     else:
         strength = "estimated, not proved" if gap.kind == "estimated" else "certified"
         maximizing = figures["direction"] == "maximize"
-        figure = bound_figure(gap, -1 if maximizing else 1, digits=6)
+        figure = bound_figure(gap, -1 if maximizing else 1, digits=digits)
         lines["bound"] = f"{figure}: the optimum is not {'above' if maximizing else 'below'} this ({strength})"
         lines["gap"] = gap_text(gap)
     lines["held"] = f"at {figures['coverage']:.0%} of the rows kept out of the fit ({figures['law']} bound on each row)"
-    lines["try next"] = _point(figures["next"]) if figures["next"] is not None else "no untried point was found"
+    lines["try next"] = "no untried point was found" if figures["next"] is None else _point(figures["next"], space)
     lines["rows"] = str(figures["rows"])
     return "\n".join(f"{label:<9} {text}" for label, text in lines.items())
 
 
-def _point(x: dict[str, Any] | list[float]) -> str:
-    named = x if isinstance(x, dict) else {f"x[{k}]": value for k, value in enumerate(x)}
-    return ", ".join(f"{name}={f'{v:.6g}' if isinstance(v, float) else repr(v)}" for name, v in named.items())
+def _point(x: dict[str, Any] | list[float], space: "Space") -> str:
+    from lipray.results.digits import parameter_text
+
+    named = x if isinstance(x, dict) else dict(zip(space.names, x, strict=True))
+    return ", ".join(
+        f"{name}={repr(v) if isinstance(v, str) else parameter_text(space.parameters[name], v)}"
+        for name, v in named.items()
+    )

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from rich.cells import cell_len
 
+from lipray.results.causes import by_cause, cause_of
 from lipray.results.costs import cost_text, total_cost
+from lipray.results.digits import column_text, digits_among, parameter_text
 from lipray.results.display import hypervolume_figure, rows_to_list
 from lipray.results.wording import gap_text
 from lipray.words import counted, number
@@ -21,7 +23,7 @@ _LISTED = 30
 _LONGEST_VALUE = 80  # letters of a metric or a choice in a listing
 _LONGEST_CELL = 24
 _PARAMETER_COLUMNS = 12
-_DIGITS = 6
+_CAUSES = 10
 _LABEL_WIDTH = 8
 
 
@@ -53,16 +55,29 @@ def answer_facts(summary: "Summary") -> dict[str, str]:
     if name in lines:  # it must not take the place of that line
         name = f"`{name}`"
     error = f" ± {answer.standard_error:.2g} standard error" if answer.standard_error else ""
-    hit = (
-        {}
-        if settings.aim is None
-        else {f"its {settings.value_name}": number(answer.trial.values[settings.value_name], 10)}
-    )
+    hit = {} if settings.aim is None else {f"its {settings.value_name}": _hit(summary, answer.trial)}
+    digits = max(digits_among(trial.value for trial in summary.good), 10)
     return {
-        name: f"{answer.value:.10g}{error} (trial {answer.trial.id}; the {best} is sought)",
+        name: f"{answer.value:.{digits}g}{error} (trial {answer.trial.id}; the {best} is sought)",
         **hit,
         "gap": gap_text(summary.gap) if summary.gap else "none given",
     }
+
+
+def _hit(summary: "Summary", best: "Trial") -> str:
+    name = summary.settings.value_name
+    return number(best.values[name], max(digits_among(trial.values[name] for trial in summary.good), 10))
+
+
+def failure_lines(trials: Sequence["Trial"]) -> list[str]:
+    """A line for each cause, if there are several. The message names the commonest."""
+    causes = by_cause(trial for trial in trials if trial.status.means.failure)
+    lines = [
+        f"  {len(alike):,} like trial {alike[0].id}: {one_line(cause_of(alike[0]), None)}" for alike in causes[:_CAUSES]
+    ]
+    if len(causes) > _CAUSES:
+        lines.append(f"  ... and {counted(len(causes) - _CAUSES, 'rarer cause')}, which --csv prints")
+    return ["Failures by cause:", *lines] if len(causes) > 1 else []
 
 
 def trial_facts(trials: Sequence["Trial"], settings: "Settings") -> dict[str, str]:
@@ -127,19 +142,16 @@ def trial_table(
 ) -> list[str]:
     """A row for each trial: its id, these `columns`, and its point."""
     table = [["trial", *(f"{trial.id}*" if trial is marked else trial.id for trial in trials)]]
-    table += [[name, *cells] for name, cells in columns.items()]
+    table += [[name, *column_text(cells)] for name, cells in columns.items()]
     points = [settings.space.named(trial.x) for trial in trials]
     names = [name for name in settings.space.varied_names if any(name in point for point in points)]
-    table += [[name, *(point.get(name, "") for point in points)] for name in names[:_PARAMETER_COLUMNS]]
+    for name in names[:_PARAMETER_COLUMNS]:
+        table.append([name, *(parameter_text(settings.space.parameters[name], x.get(name, "")) for x in points)])
     if len(names) > _PARAMETER_COLUMNS:
         table.append([f"and {len(names) - _PARAMETER_COLUMNS:,} more", *[""] * len(trials)])
-    texts = [[_cell(value) for value in column] for column in table]
+    texts = [[one_line(value, _LONGEST_CELL) for value in column] for column in table]
     widths = [max(map(cell_len, column)) for column in texts]
     return [f"  {'  '.join(map(_padded, row, widths))}".rstrip() for row in zip(*texts, strict=True)]
-
-
-def _cell(value: object) -> str:
-    return one_line(f"{value:.{_DIGITS}g}" if isinstance(value, float) else value, _LONGEST_CELL)
 
 
 def _padded(text: str, width: int) -> str:

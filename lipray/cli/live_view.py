@@ -12,12 +12,13 @@ from rich.text import Text
 from lipray.cli.listings import answer_facts, fact_lines, front_lines, one_line, trial_facts, trial_table
 from lipray.cli.watching import Pace, activity_sentence, ended_by_signals, polls
 from lipray.results import wording
-from lipray.results.display import cause_of
+from lipray.results.causes import cause_of
+from lipray.results.digits import digits_among
 from lipray.results.result import Result, summary_of
 from lipray.results.trial import Trial
 from lipray.study.follower import Activity, Follower
 from lipray.study.ledger import Ledger
-from lipray.words import clock
+from lipray.words import clock, number
 
 _PIPED_SECONDS = 10.0  # between views, where they cannot be redrawn
 _FIXED_LINES = 19  # of a view, beside the rows of the best and of the running trials
@@ -108,7 +109,8 @@ def _standing(result: Result, rows: int) -> _Standing:
     if summary.answer and not summary.gap:
         facts["gap"] = f"none given: {summary.evidence.no_gap_reason}"
     best = sorted(summary.good, key=lambda trial: settings.sign * (trial.value or 0.0))[:rows]
-    values = {settings.score_name: [f"{trial.value:.10g}" for trial in best]}
+    digits = max(digits_among(trial.value for trial in summary.good), 10)
+    values = {settings.score_name: [number(trial.value, digits) for trial in best]}
     table = ["Best trials:", *trial_table(best, settings, values)] if best else []
     sentences = [wording.forecast_sentence(summary), summary.contradiction]
     return _Standing([one_line(sentence, None) for sentence in sentences if sentence], facts, table)

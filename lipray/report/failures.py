@@ -6,7 +6,7 @@ from collections import defaultdict
 from lipray.report.looks import look_of
 from lipray.report.markup import badge, folded, note, text
 from lipray.report.run import Run
-from lipray.results.display import cause_of
+from lipray.results.causes import cause_of
 from lipray.results.status import Status
 from lipray.results.trial import Trial
 from lipray.words import counted

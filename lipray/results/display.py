@@ -1,17 +1,17 @@
 """A result as a notebook's table and as a DataFrame, and what the shell and the report show alike."""
 
 from collections import Counter
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lipray.results.digits import column_text, digits_among, parameter_text
 from lipray.results.front import Front
 from lipray.results.goals import losses
 from lipray.results.summary import Summary
 from lipray.results.trial import Trial
-from lipray.results.wording import cause_of as cause_of
 from lipray.results.wording import forecast_sentence, gap_text, message_of
+from lipray.words import number
 
 if TYPE_CHECKING:
     import pandas
@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 
 _SHOWN_PARAMETERS = 30
 _SHOWN_OF_FRONT = 20
+_NOTEBOOK = """<table>{% for name, cell in facts %}<tr><th>{{ name }}</th><td>{{ cell }}</td></tr>{% endfor %}</table>
+{%- if front %}<table>{% if more > 0 %}<caption>{{ more }} more in .front</caption>{% endif %}
+{%- for tag, cells in front %}<tr>{% for cell in cells %}<{{ tag }}>{{ cell }}</{{ tag }}>{% endfor %}</tr>{% endfor -%}
+</table>{% endif %}<p style="white-space: pre-wrap">{{ words }}</p>"""
 
 
 def hypervolume_figure(hypervolume: float) -> str:
@@ -79,37 +83,40 @@ def _encodable(cell: Any) -> Any:
 
 
 def notebook_html(summary: Summary) -> str:
+    from jinja2 import Template
+
     settings = summary.settings
     counts = Counter(trial.status for trial in summary.trials)
-    rows: list[tuple[str, Any]] = [("trials", ", ".join(f"{count} {status}" for status, count in counts.items()))]
-    listed = ""
+    facts = [("trials", ", ".join(f"{count} {status}" for status, count in counts.items()))]
     if front := summary.front:
-        rows = [("front", f"{len(front)} trials"), ("hypervolume", hypervolume_figure(front.hypervolume)), *rows]
-        listed = _front_html(front, settings)
+        facts = [("front", f"{len(front)} trials"), ("hypervolume", hypervolume_figure(front.hypervolume)), *facts]
     elif answer := summary.answer:
-        named = list(settings.space.named(answer.trial.x).items())
+        best = number(answer.value, digits_among(trial.value for trial in summary.good))
+        error = [("standard error", number(answer.standard_error))] if answer.standard_error else []
         gap = gap_text(summary.gap) if summary.gap else "none given"
-        more = [("…", f"{len(named) - _SHOWN_PARAMETERS} more in .x")] if len(named) > _SHOWN_PARAMETERS else []
-        error = [("standard error", answer.standard_error)] if answer.standard_error else []
-        rows = [(f"best {settings.score_name}", answer.value), *error, ("gap", gap), *rows]
-        rows += [*named[:_SHOWN_PARAMETERS], *more]
-    cells = "".join(f"<tr>{_cell(name, 'th')}{_cell(cell)}</tr>" for name, cell in rows)
-    words = " ".join(filter(None, [forecast_sentence(summary), message_of(summary)]))
-    return f'<table>{cells}</table>{listed}<p style="white-space: pre-wrap">{escape(_encodable(words))}</p>'
+        point = list(_point(answer.trial, settings).items())
+        more = [("…", f"{len(point) - _SHOWN_PARAMETERS} more in .x")] if len(point) > _SHOWN_PARAMETERS else []
+        facts = [(f"best {settings.score_name}", best), *error, ("gap", gap), *facts, *point[:_SHOWN_PARAMETERS], *more]
+    return Template(_NOTEBOOK, autoescape=True, finalize=_encodable).render(
+        facts=facts,
+        front=front and _front_rows(front, settings),
+        more=len(front or ()) - _SHOWN_OF_FRONT,
+        words=" ".join(filter(None, [forecast_sentence(summary), message_of(summary)])),
+    )
 
 
-def _front_html(front: Front, settings: "Settings") -> str:
+def _point(trial: Trial, settings: "Settings") -> dict[str, str]:
+    space = settings.space
+    return {name: parameter_text(space.parameters[name], value) for name, value in space.named(trial.x).items()}
+
+
+def _front_rows(front: Front, settings: "Settings") -> list[tuple[str, list[Any]]]:
+    """Each with the tag of its cells, which sets off the head and the most balanced trial."""
     names = settings.space.names[:_SHOWN_PARAMETERS]
-    goals = [f"{goal.name} ({goal.direction})" for goal in front.goals]
-    lines = ["".join(_cell(name, "th") for name in ("trial", *goals, *names))]
-    for row in rows_to_list(front, _SHOWN_OF_FRONT):
+    rows: list[tuple[str, list[Any]]] = [("th", ["trial", *(f"{g.name} ({g.direction})" for g in front.goals), *names])]
+    listed = rows_to_list(front, _SHOWN_OF_FRONT)
+    for row, *means in zip(listed, *map(column_text, front.means[listed].T.tolist()), strict=True):
         trial = front.trials[row]
-        x = settings.space.named(trial.x)
-        cells = [trial.id, *front.means[row].tolist(), *(x.get(name, "") for name in names)]
-        lines.append("".join(_cell(cell, "th" if trial is front.compromise else "td") for cell in cells))
-    more = f"<caption>{len(front) - _SHOWN_OF_FRONT} more in .front</caption>" if len(front) > _SHOWN_OF_FRONT else ""
-    return f"<table>{more}{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
-
-
-def _cell(value: Any, tag: str = "td") -> str:
-    return f"<{tag}>{escape(_encodable(f'{value:.6g}' if isinstance(value, float) else str(value)))}</{tag}>"
+        x = _point(trial, settings)
+        rows.append(("th" if trial is front.compromise else "td", [trial.id, *means, *(x.get(n, "") for n in names)]))
+    return rows

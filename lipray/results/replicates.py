@@ -4,7 +4,9 @@ import statistics
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from lipray.results.digits import digits_between
 from lipray.results.trial import Trial, has_result
+from lipray.words import number
 
 if TYPE_CHECKING:
     from lipray.study.settings import Settings
@@ -19,6 +21,11 @@ class RepeatedPoint(NamedTuple):
     ids: list[int]
     means: dict[str, float]
     sds: dict[str, float]
+
+    def mean_text(self, name: str) -> str:
+        """With digits enough to show its scatter."""
+        mean = self.means[name]
+        return number(mean, max(digits_between(mean, mean + self.sds[name]) - 3, 6))
 
 
 def repeated_points(trials: Iterable[Trial], settings: "Settings") -> list[RepeatedPoint]:
@@ -48,5 +55,5 @@ def replicate_lines(trials: Iterable[Trial], settings: "Settings") -> list[str]:
 
 
 def _in_words(point: RepeatedPoint, settings: "Settings") -> str:
-    figures = ", ".join(f"{name} {mean:.6g} ± {point.sds[name]:.2g}" for name, mean in point.means.items())
+    figures = ", ".join(f"{name} {point.mean_text(name)} ± {point.sds[name]:.2g}" for name in point.means)
     return f"trial {point.ids[0]}, {len(point.ids)} times: {figures}, at {settings.space.describe(point.x)}"

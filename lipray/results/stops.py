@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class StopReason(StrEnum):
     """Each is the plain string that users compare with, and has the sentence that explains it."""
 
-    BUDGET = "budget", "The budget of {limit} is spent. Raise it to go on."
+    BUDGET = "budget", "The budget of {limit} is spent."
     TARGET = "target", "A value at or {side} the target of {target} was reached after {nfev} trials."
     TOLERANCE = "tolerance", "The {kind} gap fell within the tolerance of {tolerance} after {nfev} trials."
     VOLUME = "volume", "The {kind} share of the space that is not ruled out fell to {min_volume} after {nfev} trials."

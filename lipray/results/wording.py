@@ -1,13 +1,12 @@
 """A result's figures and verdicts in words. Every output takes them from here, so that all agree."""
 
-import re
-from collections import defaultdict
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lipray.bounds.gap import Forecast, Gap
+from lipray.results.causes import by_cause, cause_of
 from lipray.results.costs import cost_text, total_cost
 from lipray.results.fit_wording import outliers_sentence
 from lipray.results.forecast import leading_forecast, price_of
@@ -75,7 +74,7 @@ def stop_sentence(summary: Summary) -> str:
     if reason is None:
         return f"The study has not ended: {done} trials are finished."
     figure = summary.gap if reason is StopReason.TOLERANCE else summary.volume if reason is StopReason.VOLUME else None
-    return reason.sentence_in(settings).format(
+    sentence = reason.sentence_in(settings).format(
         side="below" if settings.sign > 0 else "above",
         nfev=nfev,
         done=done,
@@ -83,6 +82,13 @@ def stop_sentence(summary: Summary) -> str:
         kind=figure.kind if figure else "estimated",
         **vars(settings),
     )
+    return sentence + _advice(summary) if reason is StopReason.BUDGET else sentence
+
+
+def _advice(summary: Summary) -> str:
+    """On a spent budget. It never goes against the forecast."""
+    forecast = leading_forecast(summary)
+    return " A larger one would probably gain nothing." if forecast and not forecast.likely else " Raise it to go on."
 
 
 def _spent_budget(summary: Summary) -> str:
@@ -152,28 +158,15 @@ def front_sentence(front: "Front") -> str:
     )
 
 
-def cause_of(trial: Trial) -> str:
-    """The line that says what went wrong: the first, or in a traceback the one after the last frame."""
-    lines = [line for line in (trial.error or "").splitlines() if line.strip()] or ["No cause was recorded."]
-    frames = [k for k, line in enumerate(lines) if line.lstrip().startswith('File "')]
-    if not frames:
-        return lines[0][:500]
-    depth = lines[frames[-1]].index("File")
-    return next((line for line in lines[frames[-1] :] if line[:depth].strip()), lines[-1]).strip()[:500]
-
-
 def failures_sentence(trials: list[Trial]) -> str | None:
-    """How many of the study's own trials failed, and the commonest cause. Causes that differ in a number are one."""
+    """How many of the study's own trials failed, and the commonest cause."""
     own = [trial for trial in trials if trial.status.means.finished and not trial.prior]
-    causes = defaultdict[str, list[str]](list)
-    for cause in (cause_of(trial) for trial in own if trial.status.means.failure):
-        causes[re.sub(r"-?\d[\d.e+-]*", "#", cause)].append(cause)
-    if not causes:
+    if not (causes := by_cause(trial for trial in own if trial.status.means.failure)):
         return None
-    commonest = max(causes.values(), key=len)
+    commonest = causes[0]
     which = "" if len(causes) == 1 else f", {len(commonest):,} of them like this"
-    failed = sum(map(len, causes.values()))
-    return f"{failed:,} of {counted(len(own), 'trial')} failed{which}: {commonest[0].rstrip('.')}."
+    failed = sum(map(len, causes))
+    return f"{failed:,} of {counted(len(own), 'trial')} failed{which}: {cause_of(commonest[0]).rstrip('.')}."
 
 
 def outdated_sentence(trials: list[Trial]) -> str | None:
