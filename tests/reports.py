@@ -1,6 +1,9 @@
 """Results to report on, and the words of a page."""
 
+import base64
+import gzip
 import html
+import json
 import re
 
 import numpy as np
@@ -24,11 +27,32 @@ def studied(objective, space=BOX, budget=30, method="random", **options):
 
 def page_of(result, folder):
     write_report(result, folder / "report.html")
-    return (folder / "report.html").read_text("utf-8")
+    return without_assets((folder / "report.html").read_text("utf-8"))
+
+
+def without_assets(page):
+    return re.sub(r"<style>.*?</style>|<script>.*?</script>", "", page, flags=re.DOTALL)
+
+
+def data_of(page):
+    """What the page's script gets."""
+    return json.loads(gzip.decompress(base64.b64decode(re.search(r'<script id="data"[^>]*>([^<]*)', page)[1])))
+
+
+def columns_of(page):
+    """Each column of the table of trials, by id."""
+    columns = data_of(page)["studies"][0]["columns"]
+    return {column["name"]: dict(zip(columns[0]["values"], column["values"], strict=True)) for column in columns}
+
+
+def marks(page, description):
+    """The trials that a click can open in one chart, each with its place in thousandths of the axes."""
+    chart = re.search(rf"""aria-label="{re.escape(description)}" data-marks='([^']*)'""", page)
+    return chart and {trial: (x, y) for _, *lists in json.loads(chart[1]) for trial, x, y in zip(*lists, strict=True)}
 
 
 def words(page, section="answer"):
     """What a reader sees in a section; None if the page has no such section."""
     found = re.search(rf'<section id="{section}">(.*?)</section>', page, re.DOTALL)
-    inline = found and re.sub(r"</?(b|em|code)\b[^>]*>", "", found[1])
+    inline = found and re.sub(r"</?(b|em|code|button)\b[^>]*>", "", found[1])
     return found and " ".join(html.unescape(re.sub(r"<[^>]+>", " ", inline)).split())

@@ -12,6 +12,9 @@ from lipray.cli.listings import one_line
 from lipray.cli.watching import Pace, activity_sentence, ended_by_signals, polls
 from lipray.report.comparison import page_about
 from lipray.report.frame import Page, check_destination, save
+from lipray.report.markup import html
+from lipray.results.result import summary_of
+from lipray.results.wording import stop_sentence
 from lipray.study.follower import Activity, Follower
 
 _LEAST_PAUSE = 2.0  # seconds between two pages
@@ -44,10 +47,14 @@ def keep_current(stores: Mapping[str, str], output: Path) -> None:
     except BaseException:
         if page:
             with suppress(OSError, ValueError):
-                save(page.html("This page is not being kept up to date, and the run may have gone on."), output)
+                save(
+                    page.html("Watching was stopped. This page is not being kept up to date, and the run may go on."),
+                    output,
+                )
         raise
     killed = [name for name, follower in followers.items() if follower.activity is Activity.KILLED]
-    save(page.html(_activities({name: followers[name] for name in killed})), output)
+    # A reader who has been watching is told of the end. A page that nobody has seen yet is the usual report.
+    save(page.html(f"{_endings(followers)} This page is final." if seen or killed else ""), output)
     if seen is None:
         print(output)
     for name in killed:
@@ -60,7 +67,16 @@ def _activities(followers: Mapping[str, Follower]) -> str:
     return " ".join(activity_sentence(follower, name) for name, follower in followers.items())
 
 
+def _endings(followers: Mapping[str, Follower]) -> str:
+    sentences = []
+    for name, follower in followers.items():
+        sentences.append(activity_sentence(follower, name))
+        if follower.activity is Activity.ENDED:
+            sentences.append(stop_sentence(summary_of(follower.result())))
+    return " ".join(sentences)
+
+
 def _page(followers: Mapping[str, Follower]) -> Page:
     if results := {name: follower.result() for name, follower in followers.items() if follower.ledger}:
         return page_about(results)
-    return Page(", ".join(followers), "<h1>There is no study yet.</h1>", {})
+    return Page(", ".join(followers), [html.heading("There is no study yet.")], {}, {"studies": []})

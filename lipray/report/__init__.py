@@ -1,4 +1,4 @@
-"""A result as one HTML page that needs no network and runs no script."""
+"""A result as one HTML page that needs no network."""
 
 from lipray.report.page import write_report
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, range_without_outliers
 from lipray.report.looks import OF_ANSWER, Look, look_of
-from lipray.report.markup import note
+from lipray.report.markup import Blocks, html
 from lipray.report.run import Run
 from lipray.results.status import Status
 from lipray.results.trial import Trial
@@ -22,14 +22,14 @@ _LOG_STEPS = 20  # the steps go on a log scale if the longest curve has this man
 _FAR_OFF_THE_SCALE = 9  # in heights of the chart
 
 
-def section(run: Run) -> str:
+def section(run: Run) -> Blocks:
     reporting = [trial for trial in run.result.trials if trial.curve]
     if not (curves := _curves(run)):
-        return ""
+        return []
     words = _in_words(run, reporting)
     if len(reporting) > _MOST_CURVES:
         words += f" Of {len(reporting):,} curves, {len(curves):,} are drawn: the best, and others from the whole run."
-    return f'{note(words)}<div class="wide">{_chart(run, curves).html("The reports of each trial, by step")}</div>'
+    return [html.note(words), _chart(run, curves).html("The reports of each trial, by step")]
 
 
 def plot(run: Run) -> Figure:
@@ -40,7 +40,7 @@ def plot(run: Run) -> Figure:
 
 def _curves(run: Run) -> dict[Trial, Array]:
     reporting = [trial for trial in run.result.trials if trial.curve]
-    return {trial: curve for trial in _chosen(run, reporting) if len(curve := _drawable(trial))}
+    return {trial: curve for trial in _chosen(run, reporting) if len(curve := thinned(trial, _MOST_POINTS))}
 
 
 def _chosen(run: Run, reporting: list[Trial]) -> list[Trial]:
@@ -51,11 +51,11 @@ def _chosen(run: Run, reporting: list[Trial]) -> list[Trial]:
     return list(dict.fromkeys([*best, *(reporting[k] for k in spread)]))
 
 
-def _drawable(trial: Trial) -> Array:
+def thinned(trial: Trial, most: int) -> Array:
     """Rows of step and value, with both ends kept."""
     curve = np.array(trial.curve, float)
     curve = curve[np.isfinite(curve).all(axis=1)]
-    return curve[np.linspace(0, len(curve) - 1, min(len(curve), _MOST_POINTS)).astype(int)]
+    return curve[np.linspace(0, len(curve) - 1, min(len(curve), most)).astype(int)]
 
 
 def _chart(run: Run, curves: dict[Trial, Array], canvas: Figure | None = None) -> Chart:
@@ -95,8 +95,9 @@ def _draw(chart: Chart, run: Run, look: Look, curves: dict[Trial, Array]) -> Non
     steps = [line[-1, 0] for line in lines]
     heights = np.clip([line[-1, 1] for line in lines], low, high)
     chart.axes.scatter(steps, heights, s=45 if is_answer else 16, linewidth=0, clip_on=False, **style)
-    for trial, step, height in zip(curves, steps, heights, strict=True):
-        chart.tip(step, height, run.tip(trial))
+    for trial, line in zip(curves, lines, strict=True):
+        chart.mark(run, trial.id, *line.T)
+    chart.mark(run, [trial.id for trial in curves], steps, heights)
 
 
 def _in_words(run: Run, reporting: list[Trial]) -> str:

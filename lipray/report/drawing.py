@@ -11,27 +11,32 @@ from xml.etree import ElementTree
 
 import matplotlib.style
 import numpy as np
+from markupsafe import Markup
 from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
 from lipray.models.numerics import own_arithmetic
-from lipray.report.looks import ANSWER, FRONT, TRIAL, look_of
-from lipray.report.markup import figure, printable, text
-from lipray.report.run import Rows, Run
+from lipray.report.looks import ANSWER, BEST, FRONT, TRIAL, look_of
+from lipray.report.markup import Blocks, brief, html
+from lipray.report.run import Run
+from lipray.report.spans import TRIALS, Effort
+from lipray.results.digits import digits_between
 from lipray.results.status import Status
 from lipray.space.parameters import Array, Choice, Parameter
+from lipray.words import number
 
 _INK = "#5a6472"
 _GRID = "#e6e9ee"
 _PAPER = "#fffffe"
-_THEMED = {_INK: "var(--soft)", _GRID: "var(--line)", _PAPER: "var(--card)"}
+_THEMED = {_INK: "var(--soft)", _GRID: "var(--line)", _PAPER: "var(--card)", BEST: "var(--best)"}
 
 MOST_SHAPES = 500  # more marks than this become one picture
 LETTER = 7  # pixels
-_MOST_TIPS = 300
+PHONE = 345  # a wider chart is drawn again at this width
+_MARK_CELL = 3  # pixels; of crowded trials, a click finds the top one in each
 _LONGEST_CHOICE = 14  # letters
 _EARLY_TRIALS = 16
 _LOG_SPAN = 300  # positive numbers that span this ratio, and crowd at the low end, go on a log scale
@@ -45,7 +50,6 @@ _STYLE = {
     "text.parse_math": False,
     "font.size": 11.5,
     "axes.unicode_minus": False,
-    "axes.formatter.limits": (-4, 6),
     "axes.grid": True,
     "axes.axisbelow": True,
     **{f"axes.spines.{side}": False for side in ("top", "right", "left", "bottom")},
@@ -88,21 +92,22 @@ class Chart:
 
     Attributes:
         keys: the legend: classes in the style sheet, each with its meaning.
+        fits_a_phone: if not, it scrolls sideways there.
     """
 
-    def __init__(
-        self, width: int, height: int, canvas: Figure | None = None, *, left: int = 66, bottom: int = 46
-    ) -> None:
+    def __init__(self, width: int, height: int, canvas: Figure | None = None, *, bottom: int = 46) -> None:
         self.width = width
         self.height = height
-        self._figure = canvas or Figure((width / 72, height / 72), dpi=72)
-        self.axes = self._figure.add_axes(
-            (left / width, bottom / height, 1 - (left + 18) / width, 1 - (bottom + 18) / height)
-        )
+        self._bottom = bottom
+        self._figure = canvas or Figure(dpi=72)
+        self.axes = self._figure.add_axes((0, 0, 1, 1))
         self.keys: dict[tuple[str, str], Artist | None] = {}
         self.title = ""
         self.aside = ""
+        self.fits_a_phone = True
+        self._choices: dict[str, Sequence[object]] = {}
         self._tips: list[tuple[float, float, str]] = []
+        self._marks: dict[int, list[Array]] = {}
 
     def name(self, title: str, aside: str = "") -> None:
         self.title = label(title, 80)
@@ -122,49 +127,61 @@ class Chart:
             self.axes.set(**{f"{axis}lim": (low - room, high + room)})
         ticks = getattr(self.axes, f"{axis}axis")
         ticks.set_minor_locator(ticker.NullLocator())
+        start, end = ticks.get_view_interval()
+        digits = digits_between(start, end)
+        zero = 0.0 if log else 1e-9 * (end / 2 - start / 2)
+        # Each label is whole, since a shared multiplier or offset is easily missed.
+        ticks.set_major_formatter(lambda value, _: _tick(value if abs(value) > zero else 0.0, digits))
         if not log or 1 < high / low < 4:
-            ticks.set_major_locator(
-                ticker.MaxNLocator(5 if axis == "x" and self.width < 400 else 6, steps=[1, 2, 5, 10])
-            )
-            ticks.set_major_formatter(ticker.ScalarFormatter())
+            ticks.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         else:
             ticks.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 100 else (1,), numticks=6))
-            ticks.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-").replace("e+0", "e"))
 
-    def count_trials(self, run: Run) -> None:
-        self.limit("x", min(run.steps[0], 1), max(run.result.nfev, 2))
-        self.axes.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
-        self.axes.xaxis.set_major_formatter("{x:,.0f}")
-        self.axes.set_xlabel("trials finished")
+    def follow(self, effort: Effort) -> None:
+        """Lay what a run has spent along the x axis."""
+        self.limit("x", 0, effort.totals[-1] or 1)
+        self.axes.set_xlabel(label(effort.unit, 40))
+        if effort.unit == TRIALS:
+            self.axes.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+            self.axes.xaxis.set_major_formatter("{x:,.0f}")
 
     def span(self, axis: str, parameter: Parameter) -> None:
         """Lay a parameter's whole range along an axis."""
-        ticks = getattr(self.axes, f"{axis}axis")
         if isinstance(parameter, Choice):
-            self._list_choices(axis, parameter)
+            self.list_choices(axis, parameter.options)
             return
         self.limit(axis, parameter.low, parameter.high, log=parameter.log)
         if parameter.step and 1 < parameter.levels <= 7:
             levels = parameter.level_numbers(np.arange(parameter.levels, dtype=float))
-            ticks.set_ticks(levels, [f"{level:g}" for level in levels])
+            if max(len(number(level, 15)) for level in levels.tolist()) <= 5:
+                getattr(self.axes, f"{axis}axis").set_ticks(levels)
 
-    def _list_choices(self, axis: str, parameter: Choice) -> None:
-        """Long labels get room at the cost of the plot, and slant if they do not fit side by side."""
-        self.axes.set(**{f"{axis}lim": (-0.5, parameter.levels - 0.5)})
-        length = (self.width if axis == "x" else self.height) - 84
-        shown = range(0, parameter.levels, -(-parameter.levels // (length // 19)))
-        labels = [label(parameter.options[k], _LONGEST_CHOICE) for k in shown]
+    def list_choices(self, axis: str, options: Sequence[object]) -> None:
+        self.axes.set(**{f"{axis}lim": (-0.5, len(options) - 0.5)})
+        self._choices[axis] = options
+        self._label_choices(axis, (self.width if axis == "x" else self.height) - 84)
+
+    def _label_choices(self, axis: str, length: int) -> float:
+        """As many as fit, and slanted if need be. The result is the height that they then take."""
+        options = self._choices[axis]
+        shown = range(0, len(options), -(-len(options) // (length // 19)))
+        labels = [label(options[k], _LONGEST_CHOICE) for k in shown]
         needed = LETTER * max(map(len, labels))
-        box = self.axes.get_position()
-        if axis == "y":
-            self.axes.set_yticks(shown, labels)
-            box.x0 = max(box.x0, (needed + 36) / self.width)
-        elif needed < length / len(shown):
-            self.axes.set_xticks(shown, labels)
-        else:
-            self.axes.set_xticks(shown, labels, rotation=40, ha="right", rotation_mode="anchor")
-            box.y0 = (0.64 * needed + 16) / self.height
-        self.axes.set_position(box)
+        is_slanted = axis == "x" and needed >= length / len(shown)
+        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_slanted else {}
+        getattr(self.axes, f"set_{axis}ticks")(shown, labels, **slant)
+        return 0.64 * needed + (36 if self.axes.get_xlabel() else 16) if is_slanted else 0.0
+
+    def _lay_out(self, width: int, height: int) -> None:
+        """Leave room for the labels, and have no more of them than fit."""
+        across, up = self.axes.xaxis, self.axes.yaxis
+        left = max(_longest_label(up) + (36 if self.axes.get_ylabel() else 12), 40)
+        room = width - left - 18
+        bottom = max(self._bottom, self._label_choices("x", max(room, 19)) if "x" in self._choices else 0)
+        if isinstance(locator := across.get_major_locator(), ticker.MaxNLocator):
+            locator.set_params(nbins=int(np.clip(room / (_longest_label(across) + 14), 1, 6)))
+        self._figure.set_size_inches(width / 72, height / 72)
+        self.axes.set_position((left / width, bottom / height, room / width, 1 - (bottom + 18) / height))
 
     def trials(self, run: Run, x: Array, y: Array, colours: Array | None = None) -> None:
         """Mark each trial that has an `x`. One off the scale or without `y` goes on the edge."""
@@ -176,12 +193,17 @@ class Chart:
         on_scale = good & (y == placed)
         on_front = np.zeros(len(x), bool)
         on_front[run.front] = on_scale[run.front]
-        colour = TRIAL if colours is None else colours[on_scale & ~on_front]
+        order = np.concatenate([np.setdiff1d(np.arange(len(x)), run.good), run.ranked[::-1]])  # the best lie on top
+        dots = (
+            {"color": TRIAL}
+            if colours is None
+            else {"color": colours[order[(on_scale & ~on_front)[order]]], "alpha": None}
+        )
         kinds = [
             *_marks_without_a_value(run, shown),
             _Marks(good & (y > high), "above", "off the scale", {"color": TRIAL, "marker": "^", "linewidth": 0}),
             _Marks(good & (y < low), "below", "off the scale", {"color": TRIAL, "marker": "v", "linewidth": 0}),
-            _Marks(on_scale & ~on_front, "dot", "trial", {"color": colour, "linewidth": 0}),
+            _Marks(on_scale & ~on_front, "dot", "trial", {**dots, "linewidth": 0}),
             _Marks(on_front, "front", "on the front", {"color": FRONT, "linewidth": 0, "alpha": 1}),
         ]
         count = int(shown.sum())
@@ -190,35 +212,74 @@ class Chart:
         for layer, marks in reversed(list(enumerate(kinds))):
             if marks.rows.any():
                 style = usual | marks.style | {"clip_on": False, "zorder": 2 + layer / len(kinds)}
-                self.key(marks.key, marks.meaning, self.axes.scatter(x[marks.rows], placed[marks.rows], **style))
-        for row in _rows_with_tips(run, shown):
-            self.tip(x[row], placed[row], run.tip(run.trials[row]))
+                rows = order[marks.rows[order]]
+                self.key(marks.key, marks.meaning, self.axes.scatter(x[rows], placed[rows], **style))
+        order = np.append(order, run.front)
+        self.mark(run, run.ids[order], x[order], placed[order])
 
     def answer(self, run: Run, x: float, y: float) -> None:
         y = float(np.clip(y, *self.axes.get_ylim()))
         mark = self.axes.scatter([x], [y], s=75, marker="D", color=ANSWER, edgecolor=_PAPER, zorder=5, clip_on=False)
         self.key("answer", run.answer_words, mark)
+        self.mark(run, run.ids[run.answer], x, y)
+
+    def mark(self, run: Run, ids: ArrayLike, x: ArrayLike, y: ArrayLike) -> None:
+        """A click at one of these places opens its trial. Later ones lie on top."""
+        self._marks.setdefault(run.place, []).append(
+            np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, (ids, x, y))))
+        )
 
     def tip(self, x: float, y: float, words: str) -> None:
         self._tips.append((x, y, words))
 
-    def html(self, description: str, *, with_legend: bool = True) -> str:
-        caption = text(self.title) + (f" <em>{text(self.aside)}</em>" if self.aside else "")
-        return figure(caption, self.svg(description), self.keys if with_legend else ())
+    def html(self, description: str, *, with_legend: bool = True) -> Blocks:
+        return [html.figure(self.title, self.aside, self.drawn(description), self.keys if with_legend else ())]
 
-    def svg(self, description: str) -> str:
+    def drawn(self, description: str) -> Blocks:
+        """Without a title or a legend."""
+        if self.width <= PHONE or not self.fits_a_phone:
+            drawings = [self._svg(self.width, self.height, "" if self.fits_a_phone else "broad")]
+        else:
+            drawings = [self._svg(self.width, self.height, "desk"), self._svg(PHONE, min(self.height, PHONE), "phone")]
+        return [html.chart(description, drawings, [[place, *self._places(place)] for place in self._marks])]
+
+    def _places(self, place: int) -> list[list[int]]:
+        """The ids of a run's marks, and where they lie, in thousandths of the axes' width and height."""
+        marks = np.concatenate(self._marks[place])
+        marks[:, 1:] = 1000 * (self.axes.transScale + self.axes.transLimits).transform(marks[:, 1:])
+        marks = np.rint(marks[(abs(marks[:, 1:] - 500) <= 501).all(axis=1)])[::-1].astype(int)
+        if len(marks) > 10 * MOST_SHAPES:
+            cells = marks[:, 1:] * [self.width, self.height] // (1000 * _MARK_CELL)
+            marks = marks[np.sort(np.unique(cells @ [1, 10_000], return_index=True)[1])]
+        return marks.T.tolist()
+
+    def _svg(self, width: int, height: int, look: str) -> Markup:
+        self._lay_out(width, height)
         drawn = io.BytesIO()
         self._figure.savefig(drawn, format="svg", dpi=144, transparent=True)
         root = ElementTree.fromstring(drawn.getvalue())
         _fit_for_page(root)
-        root.attrib = {"viewBox": root.attrib["viewBox"], "role": "img", "aria-label": printable(description, 200)}
+        box = self.axes.get_position().bounds * np.array([width, height, width, height])
+        box[1] = height - box[1]
+        root.attrib = {"viewBox": root.attrib["viewBox"], "class": look, "data-axes": str(box.round(1).tolist())}
         layer = ElementTree.SubElement(root, "g", {"class": "tips"})
         for x, y, words in self._tips:
             across, up = self.axes.transData.transform((x, y))
             if np.isfinite(across + up):
-                spot = ElementTree.SubElement(layer, "circle", cx=f"{across:.1f}", cy=f"{self.height - up:.1f}", r="6")
-                ElementTree.SubElement(spot, "title").text = printable(words, 300)
-        return ElementTree.tostring(root, "unicode")
+                spot = ElementTree.SubElement(layer, "circle", cx=f"{across:.1f}", cy=f"{height - up:.1f}", r="6")
+                ElementTree.SubElement(spot, "title").text = brief(words, 300)
+        return Markup(ElementTree.tostring(root, "unicode"))  # which has escaped its text
+
+
+def _tick(value: float, digits: int) -> str:
+    return re.sub(r"e\+?(-?)0*", r"e\1", number(float(value), digits))
+
+
+def _longest_label(axis: Any) -> int:
+    low, high = sorted(axis.get_view_interval())
+    places = axis.get_majorticklocs()
+    labels = zip(places, axis.get_major_formatter().format_ticks(places), strict=True)
+    return LETTER * max((len(words) for place, words in labels if low <= place <= high), default=0)
 
 
 def as_figure(draw: Callable[[Figure], Sequence[Chart]], if_empty: str, *, one_legend: bool = False) -> Figure:
@@ -258,7 +319,7 @@ def keys_of(charts: Sequence[Chart]) -> list[tuple[str, str]]:
 
 
 def label(words: object, most: int) -> str:
-    return printable(" ".join(str(words).split()), most)
+    return brief(" ".join(str(words).split()), most)
 
 
 def spread_out(run: Run, name: str) -> Array:
@@ -298,14 +359,6 @@ def range_without_outliers(values: Array, sign: float) -> tuple[float, float, bo
     worst = costs[costs <= best + 4 * (typical - best)].max() if typical > best else costs.max()
     low, high = sorted((sign * best, sign * worst))
     return low, high, False
-
-
-def _rows_with_tips(run: Run, shown: NDArray[np.bool_]) -> Rows:
-    """The best come last, and so lie on top."""
-    others = np.setdiff1d(np.flatnonzero(shown), run.good)[: _MOST_TIPS // 3]
-    ranked = np.concatenate([run.front, run.ranked[~np.isin(run.ranked, run.front)]])
-    best = ranked[shown[ranked]][: _MOST_TIPS - len(others)]
-    return np.concatenate([others, best[::-1]])
 
 
 def _fit_for_page(root: ElementTree.Element) -> None:

@@ -10,11 +10,12 @@ from lipray.errors import suggestion
 from lipray.report import curves, fit, front, parameters, progress
 from lipray.report.importance import Importance, estimate_importance
 from lipray.report.run import Run
+from lipray.results.goals import MAX_GOALS
 from lipray.results.result import Result
 
 
 def _importances(run: Run) -> list[Importance]:
-    return [estimate_importance(view) for view in run.by_goal]
+    return [estimate_importance(view) for view in run.modelled]
 
 
 _PLOTS: dict[str, Callable[[Run], Figure]] = {
@@ -31,7 +32,7 @@ def plot(result: Result, name: str) -> Figure:
     """Each raises a ValueError that says why, where the study has nothing for it to draw."""
     if not isinstance(name, str) or name not in _PLOTS:
         raise ValueError(f"There is no plot {name!r}. {suggestion(name, _PLOTS)}")
-    figure = _PLOTS[name](Run(result))
+    figure = _PLOTS[name](Run(result, most_modelled=MAX_GOALS))
     # A notebook shows a figure by itself only once pyplot has been used.
     vars(figure)["_repr_png_"] = functools.partial(_as_png, figure)
     return figure

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, label, spans_decades
 from lipray.report.looks import ANSWER, BEST, BOUND, FAILED, MUTED, TRIAL
-from lipray.report.markup import figure, note, table, text
+from lipray.report.markup import Blocks, brief, html
 from lipray.report.run import Run
 from lipray.results.fit import Fit, curves_of, outlier_mask
 from lipray.results.fit_errors import Mask
@@ -24,9 +24,9 @@ _MOST_MARKS = 4000
 _MOST_ERROR_BARS = 200
 
 
-def section(run: Run) -> str:
+def section(run: Run) -> Blocks:
     if (fit := run.result.fit) is None:
-        return ""
+        return []
     curves = curves_of(fit)
     words = (
         f"The answer's {counted(len(fit.residuals), 'residual')}. If they follow a curve, the model lacks something."
@@ -36,9 +36,9 @@ def section(run: Run) -> str:
     if len(curves) > _MOST_CURVES:
         words += f" Of {len(curves):,} curves, these are the {_MOST_CURVES} that fit worst."
     if outliers := outliers_sentence(fit):
-        words += f" {text(outliers, 2000)}"
-    charts = "".join(chart.html(f"{chart.title} {chart.aside}") for chart in _charts(fit, None))
-    return f'{note(words)}<div class="{"pair" if curves else "wide"}">{charts}</div>{_errors(fit)}{_correlations(fit)}'
+        words += f" {brief(outliers, 2000)}"
+    charts = [chart.html(f"{chart.title} {chart.aside}") for chart in _charts(fit, None)]
+    return [html.note(words), html.box("pair", charts) if curves else charts, _errors(fit), _correlations(fit)]
 
 
 def plot(run: Run) -> Figure:
@@ -127,11 +127,7 @@ def _thinned(x: Array, residuals: Array) -> Any:
     return order[kept]
 
 
-def _part(title: str, html: str) -> str:
-    return f'<div style="margin-top:24px">{figure(title, html)}</div>'
-
-
-def _errors(fit: Fit) -> str:
+def _errors(fit: Fit) -> Blocks:
     rows = estimates(fit)
     words = (
         "Standard errors, estimated from the slopes of the residuals at the answer and from their scatter, "
@@ -139,28 +135,33 @@ def _errors(fit: Fit) -> str:
     )
     if len(rows) > _MOST_ROWS:
         words += f" These are the first {_MOST_ROWS} of {len(rows):,} parameters."
-    cells = [[text(row.name, 60), text(row.value, 60), text(row.error)] for row in rows[:_MOST_ROWS]]
-    remarks = "".join(f"<p>{text(remark, 2000)}</p>" for remark in fit_remarks(fit))
-    return _part("Errors", note(words) + remarks + table(["parameter", "value", "standard error"], cells))
+    cells = [[brief(row.name, 60), brief(row.value, 60), row.error] for row in rows[:_MOST_ROWS]]
+    remarks = [html.paragraph(brief(remark, 2000)) for remark in fit_remarks(fit)]
+    return [
+        html.heading("Errors"),
+        html.note(words),
+        remarks,
+        html.table(["parameter", "value", "standard error"], cells),
+    ]
 
 
-def _correlations(fit: Fit) -> str:
+def _correlations(fit: Fit) -> Blocks:
     shown = np.flatnonzero(np.isfinite(fit.correlations.diagonal()))
     if len(shown) < 2:
-        return ""
+        return []
     words = "Near 1 or −1, the data fix a combination of two parameters much better than either alone."
     if len(shown) > _MOST_CORRELATED:
         strongest = np.sort(abs(fit.correlations[np.ix_(shown, shown)]), axis=1)[:, -2]
         words += f" Of {len(shown):,} parameters, these are the {_MOST_CORRELATED} with the strongest correlations."
         shown = np.sort(shown[np.argsort(-strongest, kind="stable")[:_MOST_CORRELATED]])
-    names = [text(fit.names[k], 16) for k in shown]
+    names = [brief(fit.names[k], 16) for k in shown]
     rows = [
         [names[row], *(_tinted(fit.correlations[k, j]) if j < k else "" for j in shown[:-1])]
         for row, k in enumerate(shown)
     ]
-    return _part("Correlations", note(words) + table(["", *names[:-1]], rows[1:]))
+    return [html.heading("Correlations"), html.note(words), html.table(["", *names[:-1]], rows[1:])]
 
 
 def _tinted(correlation: float) -> str:
     colour = f"{BEST if correlation > 0 else BOUND}{round(140 * correlation**2):02x}"
-    return f'<span style="padding:2px 8px;border-radius:4px;background:{colour}">{correlation:+.2f}</span>'
+    return html.tinted(f"{correlation:+.2f}", colour)

@@ -1,19 +1,23 @@
 """What surrounds the sections of any page, and its way to the disk."""
 
 import base64
+import gzip
 import hashlib
+import json
 import re
 import time
 from importlib.resources import files
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from markupsafe import Markup
 
 from lipray.files import write_atomically
-from lipray.report.markup import text
+from lipray.report.markup import Blocks, render
 from lipray.version import __version__
 
-# Should any text ever slip through unescaped, the browser still runs nothing of it and fetches nothing.
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_STYLES = ("tabulator/tabulator_simple.min.css", "style.css")
+_SCRIPTS = ("tabulator/tabulator.min.js", "common.js", "trial.js", "table.js", "parallel.js", "model.js", "page.js")
 # How the pages of every release begin.
 _EARLIER_PAGE = re.compile(
     "<!doctype html>.*Content-Security-Policy.*( · lipray|>lipray report)</title>".encode(), re.S
@@ -22,49 +26,40 @@ _HEAD_BYTES = 8192
 
 
 class Page(NamedTuple):
-    """`title` is plain text. `top` and the sections, by their names, are HTML; an empty section is left out."""
+    """A section without content is left out. `data` is what the script shows: see `records.py` and `model.py`."""
 
     title: str | None
-    top: str
-    sections: dict[str, str]
+    top: Blocks
+    sections: dict[str, Blocks]
+    data: dict[str, Any]
 
     def html(self, notice: str = "", *, reloads: bool = False) -> str:
-        """`notice` is plain text above it all. A page that `reloads` has the one script, which does that."""
-        shown = [(name.lower().replace(" ", "-"), name, body) for name, body in self.sections.items() if body]
-        links = "".join(f'<a href="#{anchor}">{name}</a>' for anchor, name, _ in shown)
-        bodies = "\n".join(f'<section id="{anchor}"><h2>{name}</h2>{body}</section>' for anchor, name, body in shown)
-        policy = _POLICY
-        script = ""
-        if reloads:
-            source = _asset("reload.js")
-            policy += f"; script-src 'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
-            script = f"<script>{source}</script>"
-        if notice:
-            notice = f'<p id="notice" class="{"live" if reloads else "still"}">{text(notice, 2000)}</p>'
-        return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{policy}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,">
-<title>{text(f"{self.title} · lipray" if self.title else "lipray report")}</title>
-<style>{_asset("style.css")}</style>
-</head>
-<body>
-<header><span><b>lipray</b> {text(self.title or "report")}</span><nav>{links}</nav></header>
-<main>{notice}
-<section id="answer">{self.top}</section>
-{bodies}
-</main>
-<footer>Written by lipray {__version__} on {time.strftime("%Y-%m-%d at %H:%M UTC", time.gmtime())}.</footer>
-{script}</body>
-</html>
-"""
+        """`notice` stays in view wherever the reader is."""
+        script = Markup(f"/*\n{_assets('tabulator/LICENSE')}*/\n{_assets(*_SCRIPTS)}")
+        data = json.dumps(self.data, separators=(",", ":"), allow_nan=False).encode()
+        page = render(
+            "page.html",
+            title=self.title,
+            top=self.top,
+            sections=[(name.lower().replace(" ", "-"), name, body) for name, body in self.sections.items() if body],
+            notice=notice,
+            reloads=reloads,
+            style=Markup(_assets(*_STYLES)),
+            script=script,
+            script_hash=_base64(hashlib.sha256(script.encode()).digest()),
+            data=_base64(gzip.compress(data, compresslevel=4)),
+            version=__version__,
+            now=time.strftime("%Y-%m-%d at %H:%M UTC", time.gmtime()),
+        )
+        return str(page)
 
 
-def _asset(name: str) -> str:
-    return files(__package__).joinpath(name).read_text("utf-8")
+def _assets(*names: str) -> str:
+    return "\n".join((files(__package__) / "assets" / name).read_text("utf-8") for name in names)
+
+
+def _base64(data: bytes) -> Markup:
+    return Markup(base64.b64encode(data).decode())
 
 
 def check_destination(path: Path) -> None:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from lipray.report.drawing import MOST_SHAPES, Chart, as_figure, keys_of, label, spans_decades, value_range
 from lipray.report.importance import Importance, leading
 from lipray.report.looks import ANSWER, FRONT, INFEASIBLE, MUTED, TRIAL
-from lipray.report.markup import folded, legend, note, table, text
+from lipray.report.markup import Blocks, brief, html
+from lipray.report.records import trial_table
 from lipray.report.run import Run
 from lipray.results.display import rows_to_list
 from lipray.results.front import FrontKeeper
@@ -24,11 +25,10 @@ _MOST_PAIRED = 6  # goals; they make 15 pairs
 _UNFOLDED_PAIRS = 6
 _LOG_ROOM = 3  # the factor by which a trial that is drawn may lie beyond a front on a log scale
 _NARROW = 400  # pixels
-_MOST_TIPS = 150
+_GOALS_ON_A_PHONE = 4
 _SHOWN_ROWS = 20
 _MOST_ROWS = 300
-_COLUMNS = 12  # of goals and parameters together
-_FEWEST_PARAMETERS = 3
+_MOST_PARAMETERS = 100
 _CHECKPOINTS = 100
 
 
@@ -54,22 +54,24 @@ def growth(run: Run, opening: Array, also_after: int = 0) -> list[Growth]:
     return history
 
 
-def section(run: Run, importance: Importance) -> str:
+def section(run: Run, importance: Importance) -> Blocks:
     if not len(run.front):
-        return ""
+        return []
     whole, *pairs = _charts(run, None)
     words = "To do better in one goal than a trial on the front, you must give something up in another."
-    if pairs:
-        words += " Each line is one trial of the front. Lines that cross show a trade-off between two goals."
-    html = f'{note(words)}<div class="wide">{whole.html("The front")}</div>'
-    if pairs:
-        words = "A trial that looks beaten here is on the front for the sake of another goal."
-        if len(run.by_goal) > _MOST_PAIRED:
-            words += f" These are the first {_MOST_PAIRED} goals."
-        panels = "".join(chart.html(chart.title, with_legend=False) for chart in pairs)
-        body = f'{note(words)}<div class="panels">{panels}</div>{legend(keys_of(pairs))}'
-        html += folded("The goals in pairs", body) if len(pairs) > _UNFOLDED_PAIRS else f"<h3>In pairs</h3>{body}"
-    return html + _listed(run, importance)
+    if not pairs:
+        return [html.note(words), whole.html("The front"), _listed(run, importance)]
+    words += " Each line is one trial of the front. Lines that cross show a trade-off between two goals."
+    remark = "A trial that looks beaten here is on the front for the sake of another goal."
+    if len(run.by_goal) > _MOST_PAIRED:
+        remark += f" These are the first {_MOST_PAIRED} goals."
+    panels = [
+        chart.html(f"{chart.axes.get_ylabel()} against {chart.axes.get_xlabel()}", with_legend=False) for chart in pairs
+    ]
+    body = [html.note(remark), html.box("panels", panels), html.legend(keys_of(pairs))]
+    is_long = len(pairs) > _UNFOLDED_PAIRS
+    in_pairs = html.folded("pairs", "The goals in pairs", body) if is_long else [html.heading("In pairs"), body]
+    return [html.note(words), whole.html("The front"), in_pairs, _listed(run, importance)]
 
 
 def plot(run: Run) -> Figure:
@@ -81,20 +83,20 @@ def plot(run: Run) -> Figure:
 def _charts(run: Run, canvas: Figure | None) -> list[Chart]:
     if len(run.by_goal) == 2:
         across, up = run.by_goal
-        chart = _pair(Chart(1060, 440, canvas, left=84), across, up)
+        chart = _pair(Chart(1060, 440, canvas), across, up)
         corner = f"{'top' if up.maximizing else 'bottom'} {'right' if across.maximizing else 'left'}"
         chart.name(f"{label(up.name, 35)} against {label(across.name, 35)}", f"(the {corner} is best)")
         chart.axes.step(across.on_front, up.on_front, where="post", color=FRONT, linewidth=1.2, alpha=0.6, zorder=2)
         return [chart]
     pairs = combinations(run.by_goal[:_MOST_PAIRED], 2)
-    return [_side_by_side(run, canvas), *(_pair(Chart(345, 270, canvas, left=76), *pair) for pair in pairs)]
+    return [_side_by_side(run, canvas), *(_pair(Chart(345, 270, canvas), *pair) for pair in pairs)]
 
 
 def span_front(chart: Chart, axis: str, view: Run, on_front: Array, behind: Array) -> None:
     """Lay the view's goal along an axis, so that all these values are on it."""
     values = np.append(on_front, behind)
     chart.limit(axis, values.min(), values.max(), log=spans_decades(on_front))
-    name = label(view.name, 40 if chart.width > _NARROW else 16)
+    name = label(view.name, 26 if chart.width > _NARROW else 16)
     chart.axes.set(**{f"{axis}label": f"{name}, {view.better} is better"})
 
 
@@ -123,17 +125,13 @@ def _pair(chart: Chart, across: Run, up: Run) -> Chart:
     span_front(chart, "y", up, up.on_front, y[behind])
     size = float(np.clip(chart.width / 2 / np.sqrt(len(run.trials)), 3, 34))
     style: dict[str, Any] = {"s": size, "alpha": 0.6, "rasterized": len(run.trials) > MOST_SHAPES, "zorder": 2}
+    chart.mark(run, run.ids[behind], x[behind], y[behind])
     chart.key("front", "on the front", draw_front(chart, across, up, FRONT))
     if (rows := behind & (run.statuses == Status.OK.value)).any():
         chart.key("dot", "beaten by another", chart.axes.scatter(x[rows], y[rows], color=TRIAL, linewidth=0, **style))
     if (rows := behind & (run.statuses == Status.INFEASIBLE.value)).any():
         marks = chart.axes.scatter(x[rows], y[rows], color="none", edgecolor=INFEASIBLE, linewidth=size / 28, **style)
         chart.key("infeasible-mark", "infeasible", marks)
-    if chart.width > _NARROW:
-        for row in np.flatnonzero(behind)[:_MOST_TIPS]:
-            chart.tip(x[row], y[row], run.tip(run.trials[row]))
-    for k in _rows(run, _MOST_TIPS if chart.width > _NARROW else _MOST_TIPS // 3):
-        chart.tip(across.on_front[k], up.on_front[k], run.tip(run.trials[run.front[k]]))
     assert across.fun is not None and up.fun is not None
     chart.answer(run, across.fun, up.fun)
     if chart.width > _NARROW and (hidden := int((is_beaten & ~behind)[run.good].sum())):
@@ -145,17 +143,19 @@ def draw_front(chart: Chart, across: Run, up: Run, colour: str) -> Any:
     count = len(across.front)
     size = float(np.clip(chart.width / 2 / np.sqrt(count), 6, 44 if chart.width > _NARROW else 24))
     style: dict[str, Any] = {"s": size, "linewidth": 0, "zorder": 3, "rasterized": count > MOST_SHAPES}
+    chart.mark(across, across.ids[across.front], across.on_front, up.on_front)
     return chart.axes.scatter(across.on_front, up.on_front, color=colour, **style)
 
 
 def _side_by_side(run: Run, canvas: Figure | None) -> Chart:
     """An axis for each goal, from the front's worst at the bottom to its best at the top."""
     views = run.by_goal
-    chart = Chart(1060, 340, canvas, left=50, bottom=34)
+    chart = Chart(1060, 340, canvas, bottom=34)
     chart.name("The front, goal by goal", "(the best is at the top)")
     places = np.arange(len(views))
     heights = np.column_stack([_heights(view) for view in views])
     letters = int(140 / len(views))
+    chart.fits_a_phone = len(views) <= _GOALS_ON_A_PHONE and all(len(view.name) * len(views) < 40 for view in views)
     chart.axes.set(xlim=(-0.25, len(views) - 0.75), ylim=(-0.1, 1.1))
     chart.axes.set_xticks(places, [label(view.name, letters) for view in views])
     chart.axes.set_yticks([0, 1], ["worst", "best"])
@@ -173,9 +173,9 @@ def _side_by_side(run: Run, canvas: Figure | None) -> Chart:
     balanced = heights[run.front == run.answer][0]
     (line,) = chart.axes.plot(places, balanced, color=ANSWER, linewidth=2.5, zorder=4)
     chart.key("curve answer-box", run.answer_words, line)
-    for k in _rows(run, _MOST_TIPS // len(views)):
-        for place in range(len(views)):
-            chart.tip(place, heights[k, place], run.tip(run.trials[run.front[k]]))
+    along = np.linspace(0, places[-1], 1 + max(24 // places[-1], 1) * places[-1])
+    for k in rows:
+        chart.mark(run, run.ids[run.front[k]], along, np.interp(along, places, heights[k]))
     return chart
 
 
@@ -189,30 +189,23 @@ def _rows(run: Run, most: int) -> list[int]:
     return rows_to_list(run.summary.front, most)
 
 
-def _listed(run: Run, importance: Importance) -> str:
+def _listed(run: Run, importance: Importance) -> Blocks:
     used = [name for name in run.varied if run.active[name][run.front].any()]
-    names = leading(run, importance, max(_COLUMNS - len(run.by_goal), _FEWEST_PARAMETERS), among=used)
-    head = ["Trial", *(f"<b>{text(view.name, 40)}</b>" for view in run.by_goal), *(text(name, 40) for name in names)]
+    names = leading(run, importance, _MOST_PARAMETERS, among=used)
 
-    def row(k: int) -> list[str]:
-        trial = run.trials[run.front[k]]
-        x = run.space.named(trial.x)
-        origin = f"{trial.id} (known)" if trial.prior else str(trial.id)
-        mark = ' <i class="diamond" title="the most balanced"></i>' if run.front[k] == run.answer else ""
-        goals = [number(float(view.on_front[k]), view.digits - 1) for view in run.by_goal]
-        cells = [text(number(x.get(name, ""), 5), 40) for name in names]
-        return [origin + mark, *(f"<b>{goal}</b>" for goal in goals), *cells]
+    def table(most: int) -> Blocks:
+        listed = _rows(run, most)
+        figures = [[view.quantity(float(view.front_means[k])) for view in run.by_goal] for k in listed]
+        return trial_table(run, names, run.front[listed].tolist(), figures)
 
     size = len(run.front)
-    remarks = [f"From the best {text(run.by_goal[0].name, 40)} to the worst. The diamond marks the most balanced."]
+    remarks = [f"From the best {brief(run.by_goal[0].name, 40)} to the worst. The diamond marks the most balanced."]
     if size > _SHOWN_ROWS:
         remarks.append(f"These are {_SHOWN_ROWS} of {size:,}, from all along the front.")
     if len(np.unique(run.points[run.good], axis=0)) < len(run.good):
         remarks.append("A repeated point has the means of its trials.")
     if len(used) > len(names):
         remarks.append(f"{len(names)} of the {len(used):,} parameters are shown.")
-    html = f"<h3>Its trials</h3>{note(' '.join(remarks))}{table(head, map(row, _rows(run, _SHOWN_ROWS)))}"
-    if size > _SHOWN_ROWS:
-        more = f"All {size:,} trials" if size <= _MOST_ROWS else f"{_MOST_ROWS} of the {size:,} trials"
-        html += folded(more, table(head, map(row, _rows(run, _MOST_ROWS))))
-    return html
+    more = f"All {size:,} trials" if size <= _MOST_ROWS else f"{_MOST_ROWS} of the {size:,} trials"
+    rest = html.folded("front", more, table(_MOST_ROWS)) if size > _SHOWN_ROWS else None
+    return [html.heading("Its trials"), html.note(" ".join(remarks)), table(_SHOWN_ROWS), rest]

@@ -2,14 +2,13 @@
 
 from lipray.report.run import Run
 from lipray.results.importance import Importance, estimate
-from lipray.results.observations import Observations
 
 __all__ = ["Importance", "estimate_importance", "leading"]
 
 
 def estimate_importance(run: Run) -> Importance:
     """Of the run's goal. A single parameter needs no ranking."""
-    seen = Observations(run.summary)
+    seen = run.observations
     return estimate(seen, run.goal.name) if seen.domain.dim > 1 or seen.domain.features else Importance({})
 
 

@@ -1,55 +1,42 @@
-"""Pieces of HTML. `text` is the one way in for what a user wrote; the other functions take and give HTML."""
+"""The way from data to HTML. All of it comes from `templates/`, which escape whatever they did not make themselves."""
 
-from collections.abc import Iterable, Sequence
-from html import escape
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_environment
+from markupsafe import Markup, escape
+
+from lipray import words
+
+Blocks = list[Any]
+"""Text and pieces of HTML that follow each other. A template shows such a list as one."""
 
 
-def printable(words: str, most: int) -> str:
+def brief(value: object, most: int = 200) -> str:
     """At most `most` characters, without those that XML or UTF-8 cannot hold or that turn the reading order."""
-    if len(words) > most:
+    text = str(value)
+    if len(text) > most:
         tail = most // 3
-        words = f"{words[: most - tail - 1]}…{words[-tail:]}"
-    return "".join(c if c.isprintable() or c == "\n" else " " if c.isspace() else "�" for c in words)
+        text = f"{text[: most - tail - 1]}…{text[-tail:]}"
+    if text.replace("\n", "").isprintable():
+        return text
+    return "".join(c if c.isprintable() or c == "\n" else " " if c.isspace() else "�" for c in text)
 
 
-def text(words: object, most: int = 200) -> str:
-    return escape(printable(str(words), most))
+@pass_environment  # so that it leaves the templates' own text alone
+def _shown(environment: Environment, value: Any) -> Markup:
+    if isinstance(value, list):
+        return Markup().join(_shown(environment, part) for part in value)
+    return value if isinstance(value, Markup) else escape("" if value is None else brief(value, 8000))
 
 
-def badge(kind: str, words: str | None = None) -> str:
-    return f'<span class="badge {kind}">{words or kind}</span>'
+_TEMPLATES = Environment(
+    loader=PackageLoader(__package__), autoescape=True, finalize=_shown, undefined=StrictUndefined, trim_blocks=True
+)
+_TEMPLATES.filters |= {"brief": brief, "counted": words.counted, "count": "{:,}".format}
+
+html: Any = _TEMPLATES.get_template("parts.html").module
+"""The macros of `parts.html`, such as `html.note` and `html.table`."""
 
 
-def note(html: str) -> str:
-    return f'<p class="note">{html}</p>'
-
-
-def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    heads = "".join(f"<th>{cell}</th>" for cell in head)
-    body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in rows)
-    return f'<div class="scroll"><table><thead><tr>{heads}</tr></thead><tbody>{body}</tbody></table></div>'
-
-
-def folded(summary: str, html: str) -> str:
-    return f"<details><summary>{summary}</summary>{html}</details>"
-
-
-def bars(rows: Iterable[tuple[str, float, str]]) -> str:
-    """For each row its label, a bar in proportion to its size, and a figure."""
-    rows = list(rows)
-    longest = max(size for _, size, _ in rows) or 1.0
-    cells = "".join(
-        f'<tr><th>{label}</th><td>{figure}</td><td class="bar"><i style="width:{size / longest:.1%}"></i></td></tr>'
-        for label, size, figure in rows
-    )
-    return f'<table class="bars">{cells}</table>'
-
-
-def figure(caption: str, svg: str, keys: Iterable[tuple[str, str]] = ()) -> str:
-    return f"<figure><figcaption>{caption}</figcaption>{svg}{legend(keys)}</figure>"
-
-
-def legend(keys: Iterable[tuple[str, str]]) -> str:
-    """Each key is a class in the style sheet, and its meaning as plain text."""
-    entries = "".join(f'<span><i class="{look}"></i>{text(meaning)}</span>' for look, meaning in keys)
-    return entries and f'<div class="legend">{entries}</div>'
+def render(template: str, **context: Any) -> Markup:
+    return Markup(_TEMPLATES.get_template(template).render(html=html, **context))

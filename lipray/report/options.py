@@ -1,16 +1,15 @@
 """The options that the study ran under. Its command and arguments stay out, since a page gets passed around."""
 
-from lipray.report.markup import text
+from lipray.report.markup import Blocks, html
 from lipray.report.run import Run
 from lipray.study.options import SEARCH_OPTIONS, SearchOptions
 from lipray.words import number
 
-_SHOWN_APART = ("method", "constraints", "x0", "goals", "data", "on", "sigma")
+_SHOWN_APART = ("method", "constraints", "x0", "goals", "data", "on", "sigma", "related")
 
 
-def section(run: Run) -> str:
-    rows = settings_of(run).items()
-    return f"<dl>{''.join(f'<dt>{name}</dt><dd>{text(value, 4000)}</dd>' for name, value in rows)}</dl>"
+def section(run: Run) -> Blocks:
+    return [html.facts(settings_of(run))]
 
 
 def settings_of(run: Run) -> dict[str, str]:
@@ -31,6 +30,8 @@ def settings_of(run: Run) -> dict[str, str]:
         rows.pop("prune", None)  # no choice of the user's
     if settings.noise:
         rows["confidence"] = number(settings.confidence)
+    if settings.related:
+        rows["related"] = "\n".join(study["name"] for study in settings.related)
     if settings.constraints:
         rows["constraints"] = "\n".join(settings.constraints)
     return rows

@@ -12,7 +12,7 @@ from lipray.bounds.gap import Gap
 from lipray.report.drawing import Chart, label, spread_out
 from lipray.report.importance import Importance, leading
 from lipray.report.looks import BOUND, MUTED, RULED_OUT
-from lipray.report.markup import badge, bars, figure, legend, note, table, text
+from lipray.report.markup import Blocks, brief, html
 from lipray.report.run import Run
 from lipray.results.findings import Region
 from lipray.results.wording import gap_figure
@@ -20,20 +20,21 @@ from lipray.space.parameters import Array, Choice, Parameter
 from lipray.words import counted, number, percent
 
 _FORBIDDEN = "#a07bd033"
-_BEST_TO_WORST = LinearSegmentedColormap.from_list("ranks", ["#123fb0", "#3f86d8", "#7cc4d8"])
+# The worst fade into the page, whether that is light or dark.
+_BEST_TO_WORST = LinearSegmentedColormap.from_list("ranks", ["#1a85ffff", "#5b93d6a0", "#8b95a350"])
 _MOST_CELLS_ACROSS = 400
 _PAIRS = 4e8  # every cell is held against every result
 _MOST_DIRECTIONS = 6
 _MOST_ENTRIES = 6
 _MOST_REGIONS = 30
-_REMEDY = "A proof takes a <code>lipschitz</code> and a <code>noise</code> that the results do not contradict."
+_REMEDY = "A proof takes the options lipschitz and noise, and results that do not contradict them."
 
 
-def map_section(run: Run, importance: Importance) -> str:
+def map_section(run: Run, importance: Importance) -> Blocks:
     if len(names := _pair(run, importance)) < 2:
-        return ""
+        return []
     whole = len(run.space.axes) == 2
-    chart = Chart(600, 560, left=84)
+    chart = Chart(600, 560)
     for axis, name in zip("xy", names, strict=True):
         chart.span(axis, run.space.parameters[name])
         chart.axes.set(**{f"{axis}label": label(name, 60)})
@@ -49,8 +50,8 @@ def map_section(run: Run, importance: Importance) -> str:
     if not run.several_goals:
         keys = [("ranks", "trials, from best to worst") if key[0] == "dot" else key for key in keys]
     keys += shaded + _outline_regions(chart, run, names)
-    words = "".join(f"<p>{sentence}</p>" for sentence in _map_in_words(run, names, shaded))
-    return f'<div class="map">{chart.svg("Where the trials lie")}<div>{words}{legend(keys)}</div></div>'
+    words = [html.paragraph(sentence) for sentence in _map_in_words(run, names, shaded)]
+    return [html.box("map", [chart.drawn("Where the trials lie"), html.box("beside", [words, html.legend(keys)])])]
 
 
 def _pair(run: Run, importance: Importance) -> list[str]:
@@ -66,12 +67,12 @@ def _is_certified(run: Run) -> bool:
     return run.result.gap is not None and run.result.gap.kind == "certified"
 
 
-def _map_in_words(run: Run, names: list[str], shaded: list[tuple[str, str]]) -> list[str]:
-    first, second = (f"<b>{text(name, 60)}</b>" for name in names)
+def _map_in_words(run: Run, names: list[str], shaded: list[tuple[str, str]]) -> Blocks:
+    first, second = (html.bold(brief(name, 60)) for name in names)
     which = "Every trial" if all(run.active[name].all() for name in names) else "Every trial that had both"
-    words = [f"{which}, by {first} and {second}."]
+    words: Blocks = [[f"{which}, by ", first, " and ", second, "."]]
     if len(dependent := [name for name in run.space.varied_names if name not in run.space.axis_names]) == 1:
-        words.append(f"<b>{text(dependent[0], 60)}</b> follows from the equality.")
+        words.append([html.bold(brief(dependent[0], 60)), " follows from the equality."])
     if len(run.space.axes) > 2:
         count = len(run.space.varied_names)
         words.append(f"These are two of {count:,} parameters, so trials that are close here may differ in others.")
@@ -161,23 +162,23 @@ def _listed_regions(run: Run) -> list[tuple[int, Region]]:
     return numbered[:_MOST_REGIONS]
 
 
-def _local_gap(region: Region) -> str:
+def _local_gap(region: Region) -> Blocks:
     if region.gap is None:
-        return "not known"
-    return f"{gap_figure(Gap(region.gap, np.nan, region.kind))} {badge(region.kind)}"
+        return ["not known"]
+    return [gap_figure(Gap(region.gap, np.nan, region.kind)), " ", html.badge(region.kind)]
 
 
-def regions_section(run: Run) -> str:
+def regions_section(run: Run) -> Blocks:
     if not (regions := run.result.regions):
-        return ""
+        return []
     rows = [
         [
             str(k),
             region.state,
-            "none" if region.best is None else f"<b>{run.value(region.best)}</b>",
+            "none" if region.best is None else html.bold(run.value(region.best)),
             _local_gap(region),
             f"±{number(100 * region.radius, 3)}%",
-            text(run.point(region.centre), 400),
+            run.point(region.centre),
         ]
         for k, region in _listed_regions(run)
     ]
@@ -187,24 +188,24 @@ def regions_section(run: Run) -> str:
     )
     if len(regions) > len(rows):
         words += f" These are the best {len(rows)} of {len(regions):,}."
-    return note(words) + table(["Region", "State", "Best value", "Local gap", "Size", "Centre"], rows)
+    return [html.note(words), html.table(["Region", "State", "Best value", "Local gap", "Size", "Centre"], rows)]
 
 
-def directions_section(run: Run) -> str:
+def directions_section(run: Run) -> Blocks:
     if (subspace := run.result.subspace) is None:
-        return ""
+        return []
     panels = []
     for k, (direction, weight) in enumerate(
         zip(subspace.directions[:_MOST_DIRECTIONS], subspace.weights, strict=False)
     ):
         order = np.argsort(-np.abs(direction))[: min(_MOST_ENTRIES, np.sum(np.abs(direction) >= 0.005))]
-        rows = [(text(run.space.names[j], 40), abs(direction[j]), f"{direction[j]:+.2f}") for j in order]
+        rows = [(brief(run.space.names[j], 40), abs(direction[j]), f"{direction[j]:+.2f}") for j in order]
         if (rest := float(np.linalg.norm(np.delete(direction, order)))) >= 0.005:
-            rows.append(("<em>all others</em>", rest, f"{rest:.2f}"))
-        panels.append(figure(f"Direction {k + 1} <em>(weight {percent(weight)})</em>", bars(rows)))
+            rows.append((html.soft("all others"), rest, f"{rest:.2f}"))
+        panels.append(html.figure(f"Direction {k + 1}", f"(weight {percent(weight)})", html.bars(rows)))
     words = (
         f"The method estimated that the value varies mainly along {counted(len(subspace.directions), 'direction')} "
         f"among {counted(len(run.space.axes), 'parameter')}. A direction has length 1 in the parameters' own units "
         "(log10 of them on a log scale); these are its largest entries."
     )
-    return f'{note(words)}<div class="panels">{"".join(panels)}</div>'
+    return [html.note(words), html.box("panels", panels)]

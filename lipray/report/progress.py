@@ -10,14 +10,15 @@ from lipray.bounds.gap import Gap
 from lipray.report.drawing import Chart, as_figure, keys_of, value_range
 from lipray.report.front import Growth, growth
 from lipray.report.looks import BEST, BOUND, FRONT, MUTED
-from lipray.report.markup import legend, note, text
+from lipray.report.markup import Blocks, brief, html
 from lipray.report.run import Run
+from lipray.report.spans import TRIALS
 from lipray.results.answer import Leaderboard
 from lipray.results.display import hypervolume_figure
 from lipray.results.status import Status
 from lipray.results.wording import gap_text
 from lipray.space.parameters import Array
-from lipray.words import counted
+from lipray.words import counted, number
 
 _CHECKPOINTS = 24
 _HEIGHT = 330
@@ -45,14 +46,16 @@ def gap_history(run: Run) -> list[Checkpoint]:
     return [Checkpoint(*entry) for entry in gaps.items()]
 
 
-def section(run: Run) -> str:
+def section(run: Run) -> Blocks:
     if not _has_progress(run):
-        return ""
+        return []
     if run.several_goals:
         return _of_several_goals(run)
     history = gap_history(run)
     charts = _charts(run, history, None)
-    words = [*_at_the_start(run), _last_gain(run, _best_so_far(run))]
+    words = [*_at_the_start(run), _last_gain(run, run.best_so_far)]
+    if run.noisy:
+        words.append("The line leaves out values that beat the answer by luck.")
     known = [gap for _, gap in history if gap]
     if known and known[-1].kind == "certified":
         words.append("The optimum cannot lie beyond the bound, given the constants.")
@@ -63,8 +66,8 @@ def section(run: Run) -> str:
             "The bound is an estimate: it moves both ways as results arrive, and the optimum may lie beyond it."
         )
     descriptions = ["The value of each trial, and the best so far", "The gap after each trial"]
-    panels = "".join(map(Chart.html, charts, descriptions))
-    return note(" ".join(words) + _left_out(run)) + f'<div class="{"pair" if charts[1:] else "wide"}">{panels}</div>'
+    panels = list(map(Chart.html, charts, descriptions))
+    return [html.note(" ".join(words) + _left_out(run)), html.box("pair", panels) if charts[1:] else panels]
 
 
 def plot(run: Run) -> Figure:
@@ -86,13 +89,9 @@ def _left_out(run: Run) -> str:
     return f" Left out: {counted(run.outside, 'result')} outside the present bounds." if run.outside else ""
 
 
-def _best_so_far(run: Run) -> Array:
-    return run.sign * np.minimum.accumulate(run.sign * run.values[run.good])
-
-
 def _charts(run: Run, history: list[Checkpoint], canvas: Figure | None) -> list[Chart]:
     gaps = np.array([gap.value if gap and gap.value > 0 else np.nan for _, gap in history])
-    best = _best_so_far(run)
+    best = run.best_so_far
     gained = np.abs(best - best[-1])
     gained[(gained == 0) | ~np.isfinite(gained) | run.noisy] = np.nan
     if not np.isfinite(gaps).any() and len(np.unique(gained[np.isfinite(gained)])) < 3:
@@ -101,7 +100,7 @@ def _charts(run: Run, history: list[Checkpoint], canvas: Figure | None) -> list[
     return [values, _room_left(Chart(545, _HEIGHT, canvas), run, history, gaps, gained)]
 
 
-def _of_several_goals(run: Run) -> str:
+def _of_several_goals(run: Run) -> Blocks:
     assert run.summary.front
     whole, *goals = _charts_of_goals(run, growth(run, run.summary.front.opening), None)
     words = (
@@ -109,11 +108,14 @@ def _of_several_goals(run: Run) -> str:
         "fills in. Each goal is scaled to its range in the first ten results. A flat end means that more trials have "
         "stopped paying."
     )
-    panels = "".join(chart.html(chart.title, with_legend=False) for chart in goals)
-    return (
-        f'{note(words + _left_out(run))}<div class="wide">{whole.html("The hypervolume after each trial")}</div>'
-        f'<div class="{"panels" if _is_in_threes(run) else "pair"}">{panels}</div>{legend(keys_of(goals))}'
-    )
+    return [
+        html.note(words + _left_out(run)),
+        whole.html("The hypervolume after each trial"),
+        html.box(
+            "panels" if _is_in_threes(run) else "pair", [each.html(each.title, with_legend=False) for each in goals]
+        ),
+        html.legend(keys_of(goals)),
+    ]
 
 
 def _is_in_threes(run: Run) -> bool:
@@ -125,12 +127,14 @@ def _charts_of_goals(run: Run, history: list[Growth], canvas: Figure | None) -> 
     chart.name("Hypervolume of the front", "(higher is better)")
     steps = [*(run.steps[stage.row] for stage in history), run.result.nfev]
     volumes = [stage.hypervolume for stage in (*history, history[-1])]
-    chart.count_trials(run)
+    chart.follow(run.effort)
     chart.limit("y", min(volumes[len(volumes) // 10 :]), max(volumes))  # the first steps would flatten the rest
-    chart.axes.step(steps, volumes, where="post", color=FRONT, linewidth=2)
-    for step, stage in zip(steps, history, strict=False):
+    spent = run.effort.after(steps)
+    chart.mark(run, run.ids[[stage.row for stage in history]], spent[:-1], volumes[:-1])
+    chart.axes.step(spent, volumes, where="post", color=FRONT, linewidth=2)
+    for step, x, stage in zip(steps, spent, history, strict=False):
         figures = f"{hypervolume_figure(stage.hypervolume)}, with {stage.size:,} on the front"
-        chart.tip(step, stage.hypervolume, f"After {counted(step, 'trial')}: {figures}")
+        chart.tip(x, stage.hypervolume, f"After {counted(step, 'trial')}: {figures}")
     width = 345 if _is_in_threes(run) else 545
     return [chart, *(_values(Chart(width, 250, canvas), view, []) for view in run.by_goal)]
 
@@ -140,7 +144,7 @@ def _at_the_start(run: Run) -> list[str]:
     for start in run.settings.x0[:1]:
         for row in run.good:
             if run.space.to_list(run.trials[row].x) == start:
-                return [f"The starting point gave {run.value(float(run.values[row]))}."]
+                return [f"The starting point gave {run.quantity(float(run.quantities[row]))}."]
     return []
 
 
@@ -148,7 +152,8 @@ def _last_gain(run: Run, best: Array) -> str:
     step = int(run.steps[run.good[np.argmax(best == best[-1])]])
     if step == 0:
         return "No trial has improved on what was known beforehand."
-    return f"The best {text(run.name, 80)} came after {step:,} of {counted(run.result.nfev, 'trial')}."
+    price = "" if run.effort.unit == TRIALS else f", at {number(float(run.effort.after(step)), 3)} {run.effort.unit}"
+    return f"The best {brief(run.name, 80)} came after {step:,} of {counted(run.result.nfev, 'trial')}{price}."
 
 
 def _look(history: list[Checkpoint]) -> tuple[str, dict]:
@@ -168,14 +173,15 @@ def _values(chart: Chart, run: Run, history: list[Checkpoint]) -> Chart:
     if near[-1]:
         shown = bounds[near][near.sum() // 3 :]
         low, high = shown.min(initial=low), shown.max(initial=high)
-    chart.count_trials(run)
+    chart.follow(run.effort)
     chart.limit("y", low, high, log=log)
     assert run.answer is not None and run.fun is not None
-    chart.answer(run, run.steps[run.answer], run.fun)
-    chart.trials(run, run.steps, run.heights)
+    spent = run.effort.after(run.steps)
+    chart.trials(run, spent, run.heights)
+    chart.answer(run, spent[run.answer], run.fun)
     edges = chart.axes.get_ylim()
-    best = _best_so_far(run)
-    steps = np.append(run.steps[run.good], run.result.nfev)
+    best = run.best_so_far
+    steps = np.append(spent[run.good], run.effort.totals[-1])
     line = np.clip(np.append(best, best[-1]), *edges)
     chart.key("line", "best so far", *chart.axes.step(steps, line, where="post", color=BEST, linewidth=2, zorder=4))
     kind, look = _look(history)
@@ -186,7 +192,9 @@ def _values(chart: Chart, run: Run, history: list[Checkpoint]) -> Chart:
         drawn = (
             np.where(bounds > 0, bounds, np.nan) if log else np.clip(bounds, edges[0] - 9 * reach, edges[1] + 9 * reach)
         )
-        chart.key(kind, f"{kind} bound", *chart.axes.plot([step for step, _ in history], drawn, **look))
+        chart.key(
+            kind, f"{kind} bound", *chart.axes.plot(run.effort.after([step for step, _ in history]), drawn, **look)
+        )
     return chart
 
 
@@ -194,15 +202,18 @@ def _room_left(chart: Chart, run: Run, history: list[Checkpoint], gaps: Array, g
     """The gap on a log scale, beside what the run went on to gain."""
     chart.name("How much was left to gain", "(log scale)")
     both = np.append(gaps, gained)
-    chart.count_trials(run)
+    chart.follow(run.effort)
     chart.limit("y", np.nanmin(both), np.nanmax(both), log=True)
     kind, look = _look(history)
     if np.isfinite(gaps).any():
-        chart.key(kind, f"{kind} gap", *chart.axes.plot([step for step, _ in history], gaps, **look))
+        chart.key(kind, f"{kind} gap", *chart.axes.plot(run.effort.after([step for step, _ in history]), gaps, **look))
     for step, gap in history:
         if gap and gap.value > 0:
-            chart.tip(step, gap.value, f"After {counted(step, 'trial')}: {gap_text(gap)}")
+            chart.tip(float(run.effort.after(step)), gap.value, f"After {counted(step, 'trial')}: {gap_text(gap)}")
     if np.isfinite(gained).any():
-        (line,) = chart.axes.step(run.steps[run.good], gained, where="post", color=MUTED, linewidth=2)
+        spent = run.effort.after(run.steps[run.good])
+        gains = np.diff(gained, prepend=np.inf) < 0
+        chart.mark(run, run.ids[run.good][gains], spent[gains], gained[gains])
+        (line,) = chart.axes.step(spent, gained, where="post", color=MUTED, linewidth=2)
         chart.key("curve stopped-box", "what later trials did gain", line)
     return chart

@@ -8,10 +8,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from lipray.report.markup import printable
+from lipray.report.markup import brief
+from lipray.report.spans import Effort, Spans, by_its_limit, spans_of
 from lipray.results import wording
 from lipray.results.comparability import Comparability
+from lipray.results.digits import digits_among, parameter_text
 from lipray.results.goals import Goal
+from lipray.results.observations import Observations
 from lipray.results.result import Result, summary_of, without_objects
 from lipray.results.status import Status
 from lipray.results.trial import Trial
@@ -21,6 +24,7 @@ from lipray.words import number
 Rows = NDArray[np.intp]
 
 _NAMED_IN_BRIEF = 6
+_MOST_MODELLED = 4  # goals; each takes seconds
 
 
 class Run:
@@ -30,13 +34,20 @@ class Run:
         steps: the trials paid for up to and with each row. Those known at the start are at 0.
         name, sign, values: of one goal: the only one, or else the first. `by_goal` has the others. The values are in
             the user's sign, and NaN where there is none.
-        front, on_front: with several goals, the rows of the front in its order, and their means in this goal.
+        quantities, reached: what was measured, in each row and at the answer. For a goal that is a number, `values`
+            and `fun` are the distances of these from it.
+        front, front_means, on_front: with several goals, the rows of the front in its order, and their quantities
+            and values in this goal.
+        paid: the finished trials that cost budget, in the order they finished.
+        place: its position among the runs of a page.
         good: the rows that can be the answer.
         answer: the row of the answer.
         outside: how many finished trials lie outside the bounds.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result, place: int = 0, most_modelled: int = _MOST_MODELLED) -> None:
+        self.place = place
+        self._most_modelled = most_modelled
         self.result = result = without_objects(result)
         self.summary = summary_of(result)
         self.settings = self.summary.settings
@@ -45,6 +56,8 @@ class Run:
         finished = _in_order_of_finishing(result.trials)
         inside = np.array([self.space.holds(trial.x) for trial in finished], bool)
         self.trials = [trial for trial, held in zip(finished, inside, strict=True) if held]
+        self.paid = [trial for trial in finished if not trial.prior]
+        self.ids = np.array([trial.id for trial in self.trials], int)
         self.outside = len(finished) - len(self.trials)
         self.steps = np.cumsum([not trial.prior for trial in finished], dtype=int)[inside]
         self.statuses = np.array([trial.status for trial in self.trials], str)
@@ -63,14 +76,17 @@ class Run:
         self.sign = goal.sign if goal else self.settings.sign
         self.maximizing = self.sign < 0
         self.better = "higher" if self.maximizing else "lower"
-        values = [trial.values.get(goal.name) if goal else trial.value for trial in self.trials]
-        self.values = goal.score(np.array(values, float)) if goal else np.array(values, float)
+        self.quantities = np.array([trial.values.get(self.goal.name, trial.value) for trial in self.trials], float)
+        self.values = self.goal.score(self.quantities)
         self.fun = self.result.fun
-        self.on_front = np.empty(0)
+        self.reached = None if self.answer is None else float(self.quantities[self.answer])
+        self.front_means = self.on_front = np.empty(0)
         if goal and (front := self.summary.front):
-            self.on_front = goal.score(front.means[:, self.settings.goals.index(goal)])
-            self.fun = float(self.on_front[self.front == self.answer][0])
-        for of_one_goal in ("heights", "ranked", "digits"):
+            self.front_means = front.means[:, self.settings.goals.index(goal)]
+            self.on_front = goal.score(self.front_means)
+            self.reached = float(self.front_means[self.front == self.answer][0])
+            self.fun = goal.score(self.reached)
+        for of_one_goal in ("heights", "ranked", "digits", "quantity_digits", "best_so_far"):
             vars(self).pop(of_one_goal, None)
 
     @cached_property
@@ -78,11 +94,53 @@ class Run:
         """The same rows, with the values of each goal in turn."""
         if not self.several_goals:
             return [self]
+        for shared in ("observations", "numbers", "spans", "effort"):
+            getattr(self, shared)
         views = [copy.copy(self) for _ in self.settings.goals]
         for view, goal in zip(views, self.settings.goals, strict=True):
             view._look_at(goal)  # noqa: SLF001  (a copy of this very object)
             view.by_goal = views
         return views
+
+    @property
+    def modelled(self) -> list["Run"]:
+        """The goals that get a model, and charts against the parameters."""
+        return self.by_goal[: self._most_modelled]
+
+    @property
+    def of_few_goals(self) -> str:
+        """A sentence, if that is not all of them."""
+        shown, goals = len(self.modelled), len(self.by_goal)
+        return f"This is shown for the first {shown} of the {goals} goals." if shown < goals else ""
+
+    @cached_property
+    def observations(self) -> Observations:
+        return Observations(self.summary)
+
+    @cached_property
+    def spans(self) -> Spans:
+        return spans_of(self.result.trials)
+
+    @cached_property
+    def effort(self) -> Effort:
+        """In what limits the run: time, cost or trials."""
+        return by_its_limit(self.summary, self.paid, self.spans)
+
+    @cached_property
+    def best_so_far(self) -> Array:
+        """After each good row, ending at the answer. Values that beat the answer were luck, and do not count."""
+        costs = self.sign * self.values[self.good]
+        if not self.several_goals and self.fun is not None:
+            costs[costs < self.sign * self.fun] = np.nan
+            costs[self.good == self.answer] = self.sign * self.fun
+        return self.sign * np.fmin.accumulate(costs)
+
+    def best_levels(self, name: str, most: int) -> Array:
+        """The positions of all of a few choices, or of many, those that have the best results."""
+        if (count := self.space.parameters[name].levels) <= most:
+            return np.arange(count, dtype=float)
+        tried = self.numbers[name][np.concatenate([self.front, self.ranked, np.arange(len(self.trials))])]
+        return np.array(list(dict.fromkeys(tried[np.isfinite(tried)].tolist()))[:most])
 
     @cached_property
     def heights(self) -> Array:
@@ -116,16 +174,20 @@ class Run:
         return [name for name in self.space.varied_names if self.active[name].any()]
 
     @cached_property
+    def _numbers(self) -> Array:
+        rows = np.array([self.space.numbers_of(trial.x) for trial in self.trials], float)
+        return rows.reshape(-1, len(self.space.names))
+
+    @cached_property
     def numbers(self) -> dict[str, Array]:
         """For each parameter, its value in each row, or the position of its choice; NaN where it is inactive."""
-        rows = np.array([self.space.numbers_of(trial.x) for trial in self.trials], float)
-        columns = zip(self.space.names, rows.reshape(-1, len(self.space.names)).T, strict=True)
+        columns = zip(self.space.names, self._numbers.T, strict=True)
         return {name: np.where(self.active[name], column, np.nan) for name, column in columns}
 
     @cached_property
     def points(self) -> Array:
         """The rows in the unit cube."""
-        return np.array([self.space.encode(trial.x) for trial in self.trials]).reshape(len(self.trials), -1)
+        return self.space.points(self._numbers)
 
     @cached_property
     def ranked(self) -> Rows:
@@ -142,10 +204,11 @@ class Run:
 
     @cached_property
     def digits(self) -> int:
-        """Enough to tell values apart that share a large offset."""
-        values = self.values[self.good]
-        spread = float(np.ptp(values / 2)) if len(values) else 0.0
-        return int(np.clip(np.log10(np.abs(values).max() / spread) + 4, 6, 17)) if spread else 6
+        return digits_among(self.values[self.good].tolist())
+
+    @cached_property
+    def quantity_digits(self) -> int:
+        return digits_among(self.quantities[self.good].tolist())
 
     @cached_property
     def noisy(self) -> bool:
@@ -168,23 +231,17 @@ class Run:
     def value(self, value: float | None) -> str:
         return number(value, self.digits)
 
-    def point(self, x: object) -> str:
-        """A point in brief, as plain text."""
-        named = list(self.space.named(x).items())
-        parts = [f"{printable(name, 40)} = {printable(number(v, 4), 40)}" for name, v in named[:_NAMED_IN_BRIEF]]
-        return ", ".join(parts) + (", …" if len(named) > _NAMED_IN_BRIEF else "")
+    def quantity(self, quantity: float | None, fewer: int = 0) -> str:
+        return number(quantity, self.quantity_digits - fewer)
 
-    def tip(self, trial: Trial) -> str:
-        """What a mark says when the pointer rests on it."""
-        outcome = [] if trial.value is None else [self.value(trial.value)]
-        if self.several_goals:
-            outcome = [f"{printable(name, 24)} = {number(value, 4)}" for name, value in trial.values.items()]
-        if not trial.status.means.evidence:
-            outcome.append(trial.status.means.words)
-        if trial.value is None and not trial.values and trial.curve:
-            step, report = trial.curve[-1]
-            outcome.append(f"{number(report, 4)} at step {number(step)}")
-        return f"{'Known point' if trial.prior else 'Trial'} {trial.id}: {', '.join(outcome)}\n{self.point(trial.x)}"
+    def point(self, x: object) -> str:
+        """A point in brief."""
+        named = list(self.space.named(x).items())
+        parts = [
+            f"{brief(name, 40)} = {brief(parameter_text(self.space.parameters[name], value), 40)}"
+            for name, value in named[:_NAMED_IN_BRIEF]
+        ]
+        return ", ".join(parts) + (", …" if len(named) > _NAMED_IN_BRIEF else "")
 
 
 def _in_order_of_finishing(trials: list[Trial]) -> list[Trial]:

@@ -2,68 +2,35 @@
 
 import heapq
 import re
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from lipray.report.drawing import LETTER, MOST_SHAPES, Chart, label
+from lipray.report.drawing import MOST_SHAPES, Chart, label
 from lipray.report.looks import MUTED, OF_ANSWER, look_of
-from lipray.report.markup import legend, note
+from lipray.report.markup import Blocks, html
 from lipray.report.run import Run
-from lipray.results.trial import Trial
+from lipray.report.spans import Spans
 from lipray.space.parameters import Array
 from lipray.words import counted, duration, percent, time_unit
 
-_LEAST_PAUSE = 60.0  # seconds with nothing running
 _MOST_LABELS = 24
-
-
-class Spans(NamedTuple):
-    """Trials by their start, in seconds from the first, with long pauses cut out at `cuts`."""
-
-    trials: list[Trial]
-    starts: Array
-    ends: Array
-    cuts: Array
-    paused: float
-
-
-def spans_of(run: Run) -> Spans:
-    trials = [trial for trial in run.result.trials if trial.started is not None and trial.status.means.costs_budget]
-    trials.sort(key=lambda trial: trial.started or 0.0)
-    if not trials:
-        return Spans([], np.empty(0), np.empty(0), np.empty(0), 0.0)
-    starts = np.array([trial.started for trial in trials], float)
-    ends = np.maximum([trial.finished or 0.0 for trial in trials], starts)
-    idle = np.append(0, starts[1:] - np.maximum.accumulate(ends)[:-1])
-    idle[idle < max(_LEAST_PAUSE, np.median(ends - starts))] = 0
-    shift = starts[0] + np.cumsum(idle)
-    starts -= shift
-    ends -= shift
-    # The store cannot tell a running trial from an abandoned one, so both end with the last thing known.
-    ends[[trial.finished is None for trial in trials]] = ends.max()
-    return Spans(trials, starts, ends, starts[idle > 0], float(idle.sum()))
-
-
-def running_time(run: Run) -> float:
-    return float(spans_of(run).ends.max(initial=0.0))
 
 
 def workers_at_once(run: Run) -> int:
     """A resumed run has other workers than the first, and so has one that lost a worker. They count as the same."""
-    return len(_relays(_lifetimes(spans_of(run))))
+    return len(_relays(_lifetimes(run.spans)))
 
 
-def section(run: Run) -> str:
-    spans = spans_of(run)
+def section(run: Run) -> Blocks:
+    spans = run.spans
     if len(spans.trials) < 2 or not spans.ends.max():
-        return ""
+        return []
     names, lanes = _lanes(spans)
     unit, seconds = time_unit(spans.ends.max())
-    labels = [label(name, 22) for name in names] if len(names) <= _MOST_LABELS else []
+    labels = [label(name, 18) for name in names] if len(names) <= _MOST_LABELS else []
     height = 64 + int(np.clip(26 * len(names), 40, 480))
-    chart = Chart(1060, height, left=24 + LETTER * max(map(len, labels), default=0))
+    chart = Chart(1060, height)
     axes = chart.axes
     axes.set(
         xlim=(0, 1.005 * spans.ends.max() / seconds), ylim=(len(names) - 0.5, -0.5), xlabel=f"{unit} from the start"
@@ -84,11 +51,12 @@ def section(run: Run) -> str:
         keys.append((f"box {look.name}-box", run.answer_words if look is OF_ANSWER else look.words))
     for cut in spans.cuts[:MOST_SHAPES]:
         axes.axvline(cut / seconds, color=MUTED, linestyle=":")
-    if len(looks) <= MOST_SHAPES:
-        for trial, start, end, lane in zip(spans.trials, starts, ends, lanes, strict=True):
-            chart.tip((start + end) / 2, lane, run.tip(trial))
-    svg = chart.svg("When each trial ran")
-    return f'{note(_in_words(spans))}<div class="wide">{svg}</div>{legend(keys)}'
+    counts = 1 + ((ends - starts) // (16 * pixel)).astype(int)  # a long bar is marked all along
+    bars = np.repeat(np.arange(len(counts)), counts)
+    middles = (np.arange(len(bars)) - (np.cumsum(counts) - counts)[bars] + 0.5) / counts[bars]
+    ids = np.array([trial.id for trial in spans.trials])
+    chart.mark(run, ids[bars], starts[bars] + (ends - starts)[bars] * middles, lanes[bars])
+    return [html.note(_in_words(spans)), chart.drawn("When each trial ran"), html.legend(keys)]
 
 
 def _lifetimes(spans: Spans) -> dict[str, tuple[float, float]]:

@@ -17,7 +17,7 @@ _FIGURE = re.compile(
             | (?:status|code):\s*-?\d+\b
             | \b[a-z]+\d+\b(?<!\w{9})  # a name, such as layer2 or E1023
         )
-        | \b(?=[\w-]*\d)(?=[\w-]*[a-z])[a-z\d][a-z\d-]{7,}\b  # an address, or the id of a request
+        | (?<![a-z\d])(?=[a-z-]*\d)(?=[\d-]*[a-z])[a-z\d][a-z\d-]{7,}\b  # an address, or the id of a request
         | [-+]?\d+(?:\.\d+)*(?:e[-+]?\d+)?""",
     re.IGNORECASE | re.VERBOSE,
 )

@@ -23,6 +23,7 @@ from lipray.results.goals import Goal
 from lipray.runtime.keeping import FolderKeeper
 from lipray.study.follower import Follower
 from lipray.study.study import read_ledger
+from reports import data_of
 
 RUN = "run --param x=0:1 --method random --seed 0 --store run.db"
 KEY = "sk-made-up-123"
@@ -113,7 +114,7 @@ def exports(cli):
     cli("show run.db -o run.xlsx")
     book = repr(list(openpyxl.load_workbook("run.xlsx").active.values))
     files = [Path(name).read_text("utf-8") for name in ("run.html", "run.csv")]
-    return [*files, book, cli("show run.db --csv").out, cli("show run.db --json").out]
+    return [*files, repr(data_of(files[0])), book, cli("show run.db --csv").out, cli("show run.db --json").out]
 
 
 @pytest.mark.parametrize("argument", [f"--api-key={KEY}", f"--token {KEY}", f"https://me:{KEY}@server/"])

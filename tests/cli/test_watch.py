@@ -112,10 +112,10 @@ def test_a_page_stops_reloading_when_its_watcher_is_ended(tmp_path):
     page = tmp_path / "later" / "run.html"
     with watched.command(tmp_path, "report", "later/run.db", "--watch") as watcher:
         wait_until(page.exists)
-        assert "<script>" in page.read_text()
+        assert "data-reloads" in page.read_text()
         watcher.send_signal(signal.SIGTERM)
         assert watcher.wait() == 130
-    assert "<script>" not in page.read_text()
+    assert "data-reloads" not in page.read_text()
     assert "not being kept up to date" in page.read_text()
     assert os.listdir(page.parent) == ["run.html"]
 
@@ -126,7 +126,7 @@ def test_the_page_of_a_crashed_run_says_so_and_a_finished_one_is_as_usual(cli, t
     between_polls(lambda: None)
     assert "killed or crashed" in cli("report run.db --watch", code=1).err
     page = (tmp_path / "run.html").read_text()
-    assert "killed or crashed" in page and "<script>" not in page
+    assert "killed or crashed" in page and "data-reloads" not in page
     lipray.minimize(sum, [(0, 1)], budget=2, store="run.db")
     assert cli("report run.db --watch").out == "run.html\n"
     assert 'id="notice"' not in (tmp_path / "run.html").read_text()

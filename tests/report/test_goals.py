@@ -8,7 +8,7 @@ from lipray.cli import main
 from lipray.report import front, progress
 from lipray.report.run import Run
 from lipray.results.result import summary_of
-from reports import cone, page_of, studied, words
+from reports import columns_of, cone, page_of, studied, without_assets, words
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::lipray.LiprayWarning")
 
@@ -32,7 +32,7 @@ def test_every_section_speaks_of_both_goals(two, tmp_path):
     assert f"The most balanced is trial {two.best_trial.id}," in words(page)
     assert f"cost {two.best_trial.values['cost']:.6g} lower is better" in words(page)
     assert "(the bottom right is best)" in words(page, "front")
-    assert re.findall(r"<tr><td>(\d+)", page.partition("Its trials")[2].partition("</table>")[0]) == [
+    assert re.findall(r'<td><button data-trial="(\d+)"', page.partition("Its trials")[2].partition("</table>")[0]) == [
         str(trial.id) for trial in two.front
     ]
     assert f"{summary_of(two).front.hypervolume:.4g}, with {len(two.front)} on the front" in words(page, "progress")
@@ -82,7 +82,7 @@ def test_six_goals_each_have_their_best_at_the_top(tmp_path):
 def test_a_front_may_be_empty_or_degenerate(objective, said, tmp_path):
     page = page_of(studied(objective, [(0, 1)], 4, goals=GOALS), tmp_path)
     assert said in words(page)
-    assert not re.search(r"\b(nan|inf)\b", page)
+    assert not re.search(r"\b(nan|inf)\b", page.partition("<script")[0])
 
 
 def test_one_goal_has_its_name_and_a_plateau_is_no_reason_to_widen_a_range(tmp_path):
@@ -92,7 +92,7 @@ def test_one_goal_has_its_name_and_a_plateau_is_no_reason_to_widen_a_range(tmp_p
     assert "1 other trial reached the very same Yield (%)" in words(page)
     assert "wider range" not in words(page)
     assert "The starting point gave 90." in words(page, "progress")
-    assert "Trial Yield (%) a" in words(page, "best-trials")
+    assert "Trial Yield (%) a" in words(page, "trials")
 
 
 def test_a_bound_at_the_best_possible_value_is_called_that(tmp_path):
@@ -105,7 +105,7 @@ def test_a_bound_at_the_best_possible_value_is_called_that(tmp_path):
 
 def compared(folder, *names):
     assert main(["report", *(str(folder / name) for name in names)]) == 0
-    return (folder / names[0]).with_name("comparison.html").read_text("utf-8")
+    return without_assets((folder / names[0]).with_name("comparison.html").read_text("utf-8"))
 
 
 def told(store, values, space=SPACE, **options):
@@ -144,3 +144,50 @@ def test_runs_that_do_not_compare_are_refused_or_flagged(tmp_path, capsys, monke
         assert said in capsys.readouterr().err
     assert not list(tmp_path.glob("*.html"))
     assert "different objectives" in words(compared(tmp_path, "low.db", "other.db"))
+
+
+@pytest.mark.parametrize("second", [{"f1": "maximize"}, {"accuracy": 0.9}])
+def test_runs_with_other_goals_are_refused_even_beside_one_without_a_name(second, tmp_path, capsys):
+    told(tmp_path / "plain.db", [0.5], direction="maximize")
+    told(tmp_path / "a.db", [{"accuracy": 0.9}], goals={"accuracy": "maximize"})
+    told(tmp_path / "b.db", [dict.fromkeys(second, 0.8)], goals=second)
+    assert main(["report", *(str(tmp_path / name) for name in ("plain.db", "a.db", "b.db"))]) == 2
+    assert "cannot be compared" in capsys.readouterr().err
+    assert "has the best accuracy: 0.9" in words(compared(tmp_path, "plain.db", "a.db"))
+
+
+def test_a_noisy_run_is_compared_by_its_answer_and_never_by_its_luckiest_draw(tmp_path):
+    def run(name, results):
+        with lipray.Study(
+            {"a": (0, 1)}, budget=len(results), noise=1.0, method="random", store=tmp_path / name
+        ) as study:
+            for a, value in results:
+                study.tell(study.ask(), value, x={"a": a})
+            return study.result()
+
+    short = run("short.db", [(0.5, 1.0), (0.5, 3.0), (0.9, -0.123), (0.9, 9.0)])
+    run("long.db", [(0.2, -0.456), (0.2, 9.0), (0.7, 2.5), (0.7, 2.5), (0.7, 2.5)])
+    told(tmp_path / "calm.db", [2.25] * 6, {"a": (0, 1)})
+    assert short.fun == 2
+    for other in ("long.db", "calm.db"):
+        page = compared(tmp_path, "short.db", other)
+        assert words(page).startswith("short.db has the best value: 2. The runs differ in length.")
+        assert not re.search("-0.123|-0.456", words(page) + words(page, "progress"))
+        assert ("After 4 trials each, short.db has the best value: 2." in words(page)) == (other == "calm.db")
+    assert "short.db: 2 " in words(page, "progress")
+    assert progress.plot(Run(short)).axes[0].lines[0].get_ydata().min() == 2
+
+
+def test_a_front_has_all_its_values_with_14_parameters_and_20_goals(tmp_path):
+    centres = np.random.default_rng(0).random((20, 14))
+    goals = {f"g{k}": "minimize" for k in range(20)}
+    result = studied(lambda x: dict(zip(goals, abs(x - centres).sum(1), strict=True)), [(0, 1)] * 14, 8, goals=goals)
+    page = page_of(result, tmp_path)
+    listed = words(page, "front")
+    columns = columns_of(page)
+    for trial in result.front:
+        assert " ".join(f"{value:.6g}" for value in [*trial.values.values(), *trial.x]) in listed
+        assert [columns[f"x[{k}]"][trial.id] for k in range(14)] == trial.x.tolist()
+        assert {name: columns[name][trial.id] for name in goals} == trial.values
+    assert "the first 4 of the 20 goals" in words(page, "parameters")
+    assert (tmp_path / "report.html").stat().st_size < 2e6

@@ -9,13 +9,13 @@ import pytest
 import lipray
 from lipray.cli import main
 from lipray.methods import Findings, Proposal, TrustRegion
-from lipray.report import write_report
+from lipray.report import records, write_report
 from lipray.report.importance import estimate_importance
 from lipray.report.places import excluded_cells
 from lipray.report.progress import gap_history
 from lipray.report.run import Run
 from lipray.results.result import summary_of
-from reports import BOX, cone, page_of, studied, words
+from reports import BOX, columns_of, cone, page_of, studied, words
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::lipray.LiprayWarning")
 
@@ -49,7 +49,7 @@ def test_an_estimate_is_never_called_proved(constants, tmp_path):
     assert "an estimate from the results, not a proof" in words(page)
     assert ("contradict lipschitz=0.95" in words(page)) == ("noise" in constants)
     assert "No place is ruled out" in words(page, "map")
-    assert not re.search("certified|is proved if|better by <b>at most|cannot lie", page.partition("</style>")[2])
+    assert not re.search("certified|is proved if|better by <b>at most|cannot lie", page)
     assert {gap.kind for _, gap in gap_history(Run(result)) if gap} == {"estimated"}
 
 
@@ -82,7 +82,7 @@ def test_under_noise_the_answer_is_a_mean(tmp_path):
     assert "known beforehand, the mean of 4 values" in words(page)
     assert summary_of(study.result()).noise_note in words(page)
     assert "0 4 1.5 ± 0.41 x[0] = 0.5" in words(page, "repeats")
-    assert "partly luck" in words(page, "best-trials")
+    assert "partly luck" in words(page, "trials")
 
 
 @pytest.mark.parametrize("method", ["auto", "random", "sequool"])
@@ -250,7 +250,7 @@ def test_extreme_values_and_spaces_give_a_page_and_no_warning(objective, space, 
     shown = float(re.search(r"found is (\S+)\.", words(page))[1])
     values = [trial.value / 2 for trial in result.trials]
     assert abs(shown - result.fun) <= 1e-3 * (max(values) - min(values))
-    assert not re.search(r"\b(nan|inf)\b", re.sub(r'"data:[^"]*"', "", page))
+    assert not re.search(r"\b(nan|inf)\b", re.sub(r'"data:[^"]*"', "", page.partition("<script")[0]))
 
 
 def test_a_thousand_parameters(tmp_path):
@@ -260,19 +260,16 @@ def test_a_thousand_parameters(tmp_path):
     assert len(page) < 1e6
 
 
-def test_a_hundred_thousand_trials_take_under_10_mb(tmp_path):
-    # Twelve parameters give the most charts, and uniform points the pictures that compress worst.
-    result, rng = studied(np.sum, [(-5, 5)] * 12, budget=1), np.random.default_rng(0)
-    trials = [
-        lipray.Trial(k, x, "ok", float(x @ x), worker=f"w{k % 64}", started=1e9 + k, finished=1e9 + k + 60)
-        if k % 10
-        else lipray.Trial(k, x, "failed", error=f"{chr(0x4E00 + k // 10)} " + "long " * 400)
-        for k, x in enumerate(rng.uniform(-5, 5, (100_000, 12)))
-    ]
-    page = page_of(with_trials(result, trials), tmp_path)
-    assert "90,000 ok, 10,000 failed" in words(page)
-    print(f"{len(page.encode()) / 1e6:.1f} MB")
-    assert len(page.encode()) < 10e6
+def test_a_vast_study_keeps_every_trial_and_the_exact_figures_of_the_best(tmp_path, monkeypatch):
+    monkeypatch.setattr(records, "_MOST_CELLS", 1000)
+    monkeypatch.setattr(records, "_EXACT_CELLS", 300)
+    result = studied(np.sum, [(0, 1)] * 30, 50)
+    page = page_of(result, tmp_path)
+    assert "it leaves out 6 parameters" in words(page, "trials")
+    values = columns_of(page)["value"]
+    best, *_, worst = sorted(result.trials, key=lambda trial: trial.value)
+    assert len(values) == 50
+    assert values[best.id] == best.value and values[worst.id] == float(f"{worst.value:.6g}") != worst.value
 
 
 def test_a_bad_destination_is_refused_and_a_store_is_never_overwritten(tmp_path, capsys):

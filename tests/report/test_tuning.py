@@ -1,14 +1,13 @@
 """The report of a study with conditional parameters and pruned trials."""
 
 import math
-import re
 
 import pytest
 
 import lipray
 from lipray.report.importance import estimate_importance
 from lipray.report.run import Run
-from reports import page_of, studied, words
+from reports import marks, page_of, studied, words
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::lipray.LiprayWarning")
 
@@ -26,12 +25,6 @@ def loss(x):
     return {"svm": 0, "tree": 2, "net": 4}[x["kind"]] + 6 * x.get("C", 0) + x.get("depth", 0) / 20 + x["shared"]
 
 
-def marks(page, description):
-    """The tips of the marks in one chart."""
-    chart = re.search(rf'aria-label="{description}">(.*?)</svg>', page, re.DOTALL)
-    return chart and re.findall("<title>(.*?)</title>", chart[1], re.DOTALL)
-
-
 @pytest.fixture(scope="module")
 def conditional():
     return studied(loss, SPACE, 90)
@@ -40,14 +33,14 @@ def conditional():
 def test_a_parameter_shows_only_where_it_was_active(conditional, tmp_path):
     page = page_of(conditional, tmp_path)
     for name in ("kind", "C", "depth"):
-        shown = {int(re.match(r"Trial (\d+)", tip)[1]) for tip in marks(page, f"The value against {name}")}
+        shown = set(marks(page, f"The value against {name}"))
         assert shown == {trial.id for trial in conditional.trials if name in trial.x}
     assert marks(page, "The value against never") is None
     assert "0 to 1, when kind == 'svm'" in words(page)
     assert "Inactive at this point: depth, idle, never." in words(page)
     assert "Every trial that had both, by shared and C." in words(page, "map")
     assert len(marks(page, "Where the trials lie")) == sum("C" in trial.x for trial in conditional.trials)
-    assert "idle" not in words(page, "best-trials")
+    assert "idle" not in words(page, "trials")
 
 
 def test_a_parameter_gets_no_share_for_being_in_a_poor_branch(conditional):
@@ -82,8 +75,7 @@ def test_pruned_trials_are_in_every_chart_but_are_no_failures(tmp_path):
     assert "half of those by step 2. That took about 61% of the steps" in words(page, "curves")
     charts = ["The value of each trial, and the best so far", "The value against a", "Where the trials lie"]
     for chart in [*charts, "When each trial ran", "The reports of each trial, by step"]:
-        pruned = [re.match(r"Trial (\d): pruned, \S+ at step (\d)", tip) for tip in marks(page, chart)]
-        assert [found.groups() for found in pruned if found] == [("1", "2"), ("3", "2"), ("4", "6")]
+        assert {1, 3, 4} < set(marks(page, chart))
     assert words(page, "failures") is None
     assert "step_budget 200" in words(page, "settings")
 

@@ -7,7 +7,6 @@ import numpy as np
 import lipray
 from lipray.cli.show import described
 from lipray.report import answer
-from lipray.report.importance import Importance
 from lipray.report.run import Run
 
 SPACE = {name: lipray.Float(0, 1) for name in "abc"}
@@ -22,7 +21,7 @@ def told(objective, points, space=SPACE, **options):
 
 
 def everywhere(result):
-    return described(result, as_json=False), answer.section(Run(result), Importance({}))
+    return described(result, as_json=False), answer.section(Run(result))[0]
 
 
 def test_a_parameter_at_an_end_is_named_unless_it_is_idle():
