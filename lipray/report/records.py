@@ -25,7 +25,7 @@ from lipray.words import counted
 Column = dict[str, Any]
 
 # These bound the size of a page.
-_MOST_CELLS = 1_000_000
+_MOST_CELLS = 800_000
 _EXACT_CELLS = 100_000  # of the best trials; the others keep the digits that are shown
 _FEWEST_COLUMNS = 24
 _MOST_LETTERS = 2_000_000  # of all the errors, and of all the metrics that are no numbers
@@ -180,7 +180,7 @@ def _of_metrics(names: list[str], trials: list[Trial]) -> list[Column]:
 def _of_the_evaluation(run: Run, trials: list[Trial]) -> list[Column]:
     causes = [trial.error and trial.status is not Status.OK and cause_of(trial) for trial in trials]
     most = _room_for_each(len(set(causes)), 500)
-    columns = {
+    columns: dict[str, list[Any]] = {
         "seconds": [trial.seconds for trial in trials],
         "cost": [trial.cost for trial in trials if run.settings.cost],
         "worker": [trial.worker and brief(trial.worker) for trial in trials],

@@ -65,6 +65,6 @@ def test_an_untried_choice_is_named_and_leaves_no_gap():
     result = told(lambda x: (x["a"] - 0.5) ** 2, points, space)
     assert result.gap is None
     assert result.message.count("solvent='acetone' was never tried") == 1
-    assert "acetone&#x27; was never tried" in everywhere(result)[1]
+    assert "acetone&#39; was never tried" in everywhere(result)[1]
     barred = told(lambda x: (x["a"] - 0.5) ** 2, points, space, constraints=["solvent != 'acetone'"])
     assert "never tried" not in barred.message
