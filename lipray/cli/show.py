@@ -68,7 +68,7 @@ def _watch(store: str) -> None:
 
 
 def described(result: "Result", as_json: bool, *, with_message: bool = True) -> str:
-    from lipray.cli.listings import answer_facts, fact_lines, limit_lines, trial_facts
+    from lipray.cli.listings import answer_facts, fact_lines, failure_lines, limit_lines, trial_facts
     from lipray.results.fit_wording import fit_lines
     from lipray.results.related import trust_sentence
     from lipray.results.replicates import replicate_lines
@@ -88,6 +88,7 @@ def described(result: "Result", as_json: bool, *, with_message: bool = True) -> 
         limit_lines(result),
         fit_lines(result.fit) if result.fit else [],
         replicate_lines(summary.trials, summary.settings),
+        failure_lines(summary.trials),
     ]
     parts = [forecast_sentence(summary), *("\n".join(lines) for lines in listings), trust_sentence(result.related)]
     failed = [trial for trial in result.trials if trial.status.means.failure and trial.error]
