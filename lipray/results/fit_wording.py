@@ -56,7 +56,7 @@ def estimates(fit: Fit) -> list[Estimate]:
         if math.isfinite(error):
             rows.append(Estimate(name, _figure(value, _digits(value, error)), f"± {_figure(error, 2)}"))
         else:
-            text = f"{value:.6g}" if isinstance(value, float) else str(value)
+            text = number(value, 6 if name in fit.undetermined else 10)
             rows.append(Estimate(name, text, reasons.get(name, "")))
     return rows
 

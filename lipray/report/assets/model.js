@@ -1,6 +1,7 @@
 // The model's picture of two parameters. model.py has worked out a grid for every pair.
 const SHADES = 999;
 const MOST_DOTS = 150;
+let drawDots; // on the present picture
 
 // From 0 to 1 along an axis of the picture; NaN for a value that is not on it.
 function placeOn({ values, isChoice, log }, value) {
@@ -58,19 +59,24 @@ function drawModel(model) {
     text(12, bottom - height / 2, "middle", up.name, -90),
   ];
 
+  const frame = { viewBox: `0 0 ${chart.clientWidth} ${chart.clientHeight}`, "data-axes": `[${[left, bottom, width, height]}]` };
+  const layer = shape("g", {});
+  chart.append(shape("svg", { class: "own", ...frame }, cells, labels, layer));
   const columns = studies[0].columns;
   const [xs, ys] = [across, up].map((axis) => columns.find((column) => column.key === axis.key)?.values ?? []);
-  const dots = kept
-    .slice(0, MOST_DOTS)
-    .map((row) => [columns[0].values[row], placeOn(across, xs[row] ?? null), placeOn(up, ys[row] ?? null)])
-    .filter(([, x, y]) => !Number.isNaN(x + y));
-  chart.marks = [[0, dots.map(([id]) => id), ...[1, 2].map((k) => dots.map((dot) => 1000 * dot[k]))]];
-  const circles = dots.reverse().map(([id, x, y]) => {
-    const look = id === picture.trial ? { class: "anchor", r: 5 } : { r: 2.5 };
-    return shape("circle", { cx: left + x * width, cy: bottom - y * height, ...look });
-  });
-  const frame = { viewBox: `0 0 ${chart.clientWidth} ${chart.clientHeight}`, "data-axes": `[${[left, bottom, width, height]}]` };
-  chart.append(shape("svg", { class: "own", ...frame }, cells, labels, circles));
+  drawDots = () => {
+    const dots = kept
+      .slice(0, MOST_DOTS)
+      .map((row) => [columns[0].values[row], placeOn(across, xs[row] ?? null), placeOn(up, ys[row] ?? null)])
+      .filter(([, x, y]) => !Number.isNaN(x + y));
+    chart.marks = [[0, dots.map(([id]) => id), ...[1, 2].map((k) => dots.map((dot) => 1000 * dot[k]))]];
+    const circles = dots.reverse().map(([id, x, y]) => {
+      const look = id === picture.trial ? { class: "anchor", r: 5 } : { r: 2.5 };
+      return shape("circle", { cx: left + x * width, cy: bottom - y * height, ...look });
+    });
+    layer.replaceChildren(...circles);
+  };
+  drawDots();
 
   const key = (look, ...meaning) => element("span", {}, element("i", { class: look }), element("span", {}, meaning));
   const anchor = element("button", { "data-trial": picture.trial }, `trial ${picture.trial}`);
@@ -95,5 +101,7 @@ function buildModel(model) {
       drawModel(model);
     });
   }
-  for (const kind of ["keptchange", "resize"]) addEventListener(kind, () => drawModel(model));
+  addEventListener("resize", () => drawModel(model));
+  addEventListener("keptchange", () => drawDots?.());
+  drawModel(model);
 }
