@@ -106,7 +106,8 @@ def proposals(setting: Setting) -> Table:
         "with one, results 40 to 80.",
         ["study", *(f"{pending:,} pending" for pending in windows), f'"random", {most:,} pending', "ratio"],
         rows,
-        "The cost depends on the objective, which decides what parts of the search do the work.",
+        "The cost depends on which part of the search does the work. With one trial pending, the plain study takes "
+        "finite differences here, which need no model, so more workers cost more.",
     )
 
 
