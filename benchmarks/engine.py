@@ -2,7 +2,8 @@
 
     python benchmarks/engine.py [PART ...] [--save]
 
-`feeding` starts 128 actors, which takes about 10 GB of memory. `throughput` needs Ray Tune and Optuna.
+The last three go by the wall clock, so they need a quiet machine. `feeding` starts 128 actors, which takes about 10 GB
+of memory. `throughput` needs Ray Tune and Optuna.
 """
 
 import logging
@@ -86,7 +87,7 @@ def proposal_ms(kind: str, method: str, pending: int, results: tuple[int, int], 
 
 def proposals(setting: Setting) -> Table:
     windows = {1: (4, 8), 64: (16, 32)} if setting.tiny else {1: (40, 80), 128: (128, 384), 1000: (1000, 3000)}
-    seeds = range(FIRST_SEED, FIRST_SEED + (2 if setting.tiny else 10))
+    seeds = range(FIRST_SEED, FIRST_SEED + (1 if setting.tiny else 10))
     most = max(windows)
     measure = setting.cached(proposal_ms)
     rows = []
@@ -145,7 +146,7 @@ def paced(x: dict, pace: Path) -> float:
 
 def feeding(setting: Setting) -> Table:
     """One run, whose trials get shorter in stages once all actors are up."""
-    workers, stage_seconds, lengths = (2, 0.5, [0.05, 0.02]) if setting.tiny else (128, 8, [2, 1, 0.5, 0.25, 0.1])
+    workers, stage_seconds, lengths = (1, 0.2, [0.02]) if setting.tiny else (128, 8, [2, 1, 0.5, 0.25, 0.1])
     pace = setting.folder / "pace"
     seen = set()
     marks: list[tuple[float, float]] = []
@@ -164,6 +165,8 @@ def feeding(setting: Setting) -> Table:
     set_pace(2 * lengths[0])
     options = {"workers": workers, "cpus_per_worker": 0, "budget": 10**5, "seed": FIRST_SEED, "callback": next_stage}
     trials = lipray.minimize(paced, TEN, args=(pace,), store=setting.folder / "feeding.db", **options).trials
+    if len(marks) <= len(lengths):
+        raise SystemExit(f"The run ended before its last stage, with {len(seen)} of {workers} actors up.")
     rows = []
     for length, (begin, cpu_before), (end, cpu_after) in zip(lengths, marks, marks[1:], strict=False):
         count = sum(begin < (trial.finished or 0) <= end for trial in trials)
@@ -177,7 +180,7 @@ def feeding(setting: Setting) -> Table:
         "own CPU for a trial.",
         ["a trial's mean seconds", "workers busy", "trials a second", "the driver's CPU for a trial, ms"],
         rows,
-        "The driver, Ray, the actors and other work shared two cores, which lowers the rates. No more have run.",
+        "The driver shares its machine with Ray and the actors, which lowers the rates. No more actors have run.",
     )
 
 
@@ -190,31 +193,32 @@ def uneven(x: dict, longest: float, by_parameters: bool) -> float:
 
 def deadlines(setting: Setting) -> Table:
     """The runs overlap, since they mostly sleep. They start in turn, so that few actors load at once."""
-    runs, workers, limit = (2, 1, 3) if setting.tiny else (10, 4, 90)
+    runs, workers, limit = (2, 1, 1) if setting.tiny else (10, 4, 120)
     space = dict(list(TEN.items())[:4])
 
-    def one_run(number: int) -> tuple[float, float]:
+    def one_run(number: int) -> tuple[float, float, float]:
         time.sleep(number * limit / 15)
         options = {"workers": workers, "cpus_per_worker": 0, "time_limit": limit, "seed": FIRST_SEED + number}
         store = setting.folder / f"deadline-{number}.db"
         begin = time.time()
         trials = lipray.minimize(uneven, space, args=(limit / 6, number % 2 == 0), store=store, **options).trials
         end = time.time()
-        return (end - begin) / limit, busy_share(trials, workers, begin, end)
+        all_up = max({each.worker: each.started for each in reversed(trials) if each.worker}.values(), default=begin)
+        return (end - begin) / limit, busy_share(trials, workers, begin, end), busy_share(trials, workers, all_up, end)
 
     with ThreadPoolExecutor(runs) as threads:
         figures = np.array(list(threads.map(one_run, range(runs))))
     rows = []
     for name, part in (("a parameter", figures[::2]), ("chance", figures[1::2]), ("all runs", figures)):
-        took, busy = part.T
+        took, busy, once_up = part.T
         in_time = f"{np.count_nonzero(abs(took - 1) <= 0.1)} of {len(took)}"
-        rows.append([name, mean_and_error(took), in_time, mean_and_error(busy), f"{busy.min():.3f}"])
+        rows.append([name, mean_and_error(took), in_time, mean_and_error(busy), mean_and_error(once_up)])
     return Table(
         "Keeping to a time limit",
         f"Runs with a time_limit of {limit} s on {workers} actors, whose trials sleep for {limit / 180:.1f} to "
         f"{limit / 6:.0f} s. The time and the busy share are of the whole call, with the start of its actors. "
         "Ray is up already.",
-        ["length set by", "time over the limit", "within 10% of it", "workers busy", "in the worst run"],
+        ["length set by", "time over the limit", "within 10% of it", "workers busy", "once all are up"],
         rows,
         "A trial that starts in time is never cut off, so a long one that nothing foretold can overrun the limit.",
     )
