@@ -223,7 +223,7 @@ if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("recordings", type=Path, nargs="?")
     parser.add_argument("data", nargs="?")
-    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=20)
     given = parser.parse_args()
     if not given.tiny and not given.data:
         parser.error("Give RECORDINGS and DATA.")

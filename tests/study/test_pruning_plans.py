@@ -98,3 +98,17 @@ def test_the_dearer_a_trial_the_better_it_must_look():
     curves = curves_of(*family)
     spent = [[reports_made(curves.cutoffs(price), each) for each in family] for price in (0.1, 1, 10)]
     assert sum(spent[0]) > sum(spent[1]) > sum(spent[2]) and spent[2][0] == EPOCHS
+
+
+def test_under_a_deadline_dear_trials_are_stopped_sooner_than_cheap_ones():
+    study = Study(SPACE, time_limit=10**6, method="random", seed=0)
+    for _ in range(60):
+        trial = study.ask(time_left=10**6)
+        seconds = 100 ** trial.x["b"]  # it has no bearing on the value
+        with suppress(lipray.Pruned):
+            for epoch, loss in enumerate(losses(trial.x | {"b": 0.8}), 1):
+                study.report(trial, loss, seconds=epoch * seconds)
+            study.tell(trial, loss, seconds=EPOCHS * seconds)
+    later = study.result().trials[10:]
+    cheap, dear = (np.mean([len(t.curve) for t in later if (t.x["b"] > 0.5) == side]) for side in (False, True))
+    assert cheap > 1.8 * dear
