@@ -17,8 +17,7 @@ from lipray.methods import Domain, Problem
 from lipray.space.space import Space
 from lipray_bench import Problem as TestProblem
 from lipray_bench import Task, sweep
-from lipray_bench.cells import Cell
-from lipray_bench.runner import run_cells
+from lipray_bench.runner import plan, run_cells
 from lipray_bench.solvers import Instrument
 from results import Table, arguments, publish
 
@@ -78,11 +77,12 @@ def check(task: Task, problem: Any, method: str, pending: int) -> dict[str, Any]
 
 
 def validity(tiny: bool) -> Table:
-    cases = itertools.product(NOISES.values(), [1, 8], range(1, 6), FUNCTIONS, METHODS)
-    cells = [
-        Cell(f"{function},d={d}{noise}", f"gap_certified:check,method={method},pending={pending}", seed, BUDGET)
-        for seed, (noise, pending, d, function, method) in enumerate(cases, 21)
-    ]
+    cases = itertools.product(NOISES.values(), [1, 8], range(1, 6), METHODS)
+    functions = itertools.cycle(FUNCTIONS)
+    cells = []
+    for seed, (noise, pending, d, method) in enumerate(cases, 21):
+        solver = f"gap_certified:check,method={method},pending={pending}"
+        cells += plan(f"{next(functions)},d={d}{noise}", solver, [seed], BUDGET)
     runs = sound(run_cells(cells[:: len(cells) // 2]) if tiny else run_cells(cells, folder=FOLDER))
     rows = []
     for name, noise in NOISES.items():

@@ -55,33 +55,33 @@ TINY_CASES = [Case("BBOB", "bbob-1,d=2", "auto", 1, 30), Case("designs", "sizing
 def cases(side: str, data: str) -> Iterator[Case]:
     is_report = side == "report"
     seeds = range(21, 41) if is_report else range(1, 21)
-    practice = "" if is_report else "-practice"
+    few = seeds[: 1 if is_report else 2]  # for the runs that are dear
     budgets = itertools.cycle(PER_DIMENSION)
     methods = itertools.cycle(OTHER_METHODS)
     for seed, d, function in itertools.product(seeds[:3], (2, 3, 5), SUITES["bbob"]):
         yield Case("BBOB, d = 2 to 5", f"{function},d={d}", "auto", seed, d * next(budgets))
-    for seed, problem in itertools.product(seeds[:2], [*SUITES["nist"], *SUITES["more-wild"]]):
+    for seed, problem in itertools.product(few, [*SUITES["nist"], *SUITES["more-wild"]]):
         [row] = [k for k, words in enumerate(FIT_FAMILIES) if problem.split("=")[1].startswith(words)]
         if row % 2 == is_report:
             yield Case(
                 "fits", problem, "auto", seed, (15, 50)[seed % 2] * (make_problem(problem, 1, data).dimension + 1)
             )
-    for seed, problem in itertools.product(seeds[:2], SUITES["design-cec" if is_report else "design-practice"]):
+    for seed, problem in itertools.product(few, SUITES["design-cec" if is_report else "design-practice"]):
         yield Case("designs", problem, "auto", seed, (10, 20)[seed % 2] * (make_problem(problem, 1).dimension + 1))
-    tasks = [*SUITES[f"yahpo{practice}"], *SUITES[f"yahpo-super{practice}"]]
-    for seed, problem in itertools.product(seeds[: 4 if is_report else 2], tasks):
+    tasks = SUITES["yahpo"] if is_report else [*SUITES["yahpo-practice"], *SUITES["yahpo-super-practice"]]
+    for seed, problem in itertools.product(seeds[:2], tasks):
         yield Case("tuning", problem, "auto", seed, (200, 80)[seed % 2])
     for function in SUITES["bbob"]:
         for d in (2, 3, 5):
-            yield Case("BBOB, by SequOOL or CGP", f"{function},d={d}", next(methods), seeds[3], d * next(budgets))
+            if not is_report:
+                yield Case("BBOB, by SequOOL or CGP", f"{function},d={d}", next(methods), seeds[3], d * next(budgets))
             yield Case("BBOB, by random search", f"{function},d={d}", "random", seeds[3], d * next(budgets))
     if not is_report:
         return
-    for seed, problem in itertools.product(seeds[:4], SUITES["yahpo-curves"]):
+    for seed, problem in itertools.product(seeds[:2], SUITES["yahpo-curves"]):
         yield Case("tuning with pruning", problem, "auto", seed, 20)
     for function in SUITES["bbob"]:
         yield Case("BBOB, 1% noise", f"{function},d=2,relative_noise=0.01", "auto", seeds[4], 2 * next(budgets))
-        yield Case("BBOB, d = 10", f"{function},d=10", "auto", seeds[5], 300)
 
 
 def record(case: Case, data: str | None) -> dict[str, Any]:

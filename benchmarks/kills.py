@@ -395,9 +395,9 @@ def main() -> None:
     scratch.cleanup()
     sys.argv = [word for word in sys.argv if word != "--in-namespace"]
     method = (
-        "Studies of functions, trainings, fits, programs and queued jobs, with and without actors, get kill -9 or a "
-        "full disk at random moments, and are resumed until they end. Each is then compared with the same study "
-        "left in peace. The queue is a stand-in."
+        "Studies get `kill -9` or a full disk, as counted below, at random moments, and are resumed until they end. "
+        f"Each is then compared with the same study left in peace. The scenarios: {'; '.join(given.scenarios)}. "
+        "A queue of jobs is a stand-in."
     )
     publish(given, [Table("Kills", method, ["what", "count"], list(total.items()), "Running trials start again.")])
 

@@ -108,7 +108,7 @@ def quality(folder, real):
 
 
 def memory(folder, real):
-    used, said = job_memory(folder, "Llama-3-8B", 1, 1 if real else NARROWER)
+    used, said = job_memory(folder, "Llama-3-8B", 1, 1 if real else NARROWER, bytes_per_weight=0.9, eval_tokens=4096)
     report = f"one block of Llama-3-8B's shape with --size took {used:.1f} GB, where the job said {said:.1f}"
     require(used <= said, report)
     return report

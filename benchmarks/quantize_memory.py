@@ -15,7 +15,8 @@ def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for k, (shape, blocks) in enumerate([("Llama-3-8B", 1)] if given.tiny else BLOCKS):
-            sizes = job_memory(Path(folder, str(k)), shape, blocks, 4 * NARROWER if given.tiny else NARROWER)
+            narrower = 4 * NARROWER if given.tiny else NARROWER
+            sizes = job_memory(Path(folder, str(k)), shape, blocks, narrower, bytes_per_weight=0.8, eval_tokens=32_768)
             rows.append([shape, blocks, *(f"{size:.1f}" for size in sizes)])
     method = (
         "The most that tensors hold on the device in a job with `--size` and the default tokens, on random weights. "

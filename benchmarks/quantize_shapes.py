@@ -27,7 +27,7 @@ from mock_gpu import mock_gpu  # noqa: E402
 __all__ = ["llama_programs", "mock_gpu", "tiny_models"]
 
 NARROWER = 16  # times, on the mock
-_DEFAULT_TOKENS = {"seq-len": 512, "calibration-tokens": 65_536, "search-tokens": 4096, "eval-tokens": 4096}
+_DEFAULT_TOKENS = {"seq-len": 512, "calibration-tokens": 65_536, "search-tokens": 4096}
 _LLAMA = {"model_type": "llama", "dtype": "bfloat16", "max_position_embeddings": 8192, "num_key_value_heads": 8}
 SHAPES = {
     "OPT-1.3B": {"model_type": "opt", "dtype": "float16", "num_hidden_layers": 24, "num_attention_heads": 32}
@@ -96,13 +96,15 @@ def _peak_memory(narrower):
         yield lambda: usage.peak
 
 
-def job_memory(folder, shape, blocks, narrower):
+def job_memory(folder, shape, blocks, narrower, *, bytes_per_weight, eval_tokens):
     """The GB that a job with --size took on the GPU, and those that it announced. A narrower one runs on the mock."""
     model, weights = random_model(folder, shape, narrower, num_hidden_layers=blocks)
-    flags = " ".join(f"--{name} {count // narrower}" for name, count in _DEFAULT_TOKENS.items())
+    tokens = _DEFAULT_TOKENS | {"eval-tokens": eval_tokens}
+    flags = " ".join(f"--{name} {count // narrower}" for name, count in tokens.items())
+    flags += f" --size {int(bytes_per_weight * weights)} --group-size 32 --no-tuning"
     with (
         _peak_memory(narrower) as peak,
         mock.patch.object(Needs, "check", autospec=True, side_effect=Needs.check) as check,
     ):
-        quantize(model, Path(folder, "wide"), f"--size {int(0.9 * weights)} --group-size 32 --no-tuning {flags}")
+        quantize(model, Path(folder, "wide"), flags)
         return [size * narrower**2 / 1e9 for size in (peak(), check.call_args[0][0].stages())]
