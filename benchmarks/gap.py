@@ -131,9 +131,9 @@ def tables(runs: list[Run]) -> list[Table]:
         if np.isfinite(run["values"]).any():
             groups.setdefault(run["case"].group, []).append(run | {"figures": judge(run)})
     gap = (
-        "Each run's last gap, on seeds and tuning or fitting tasks that shaped nothing. Covered: the true regret was "
-        "no larger. Sizes are shares of the run's gain. The last two columns are for a `tolerance` of 1% of that "
-        "gain. A tuning task's best known value stands for its optimum, which flatters the coverage."
+        "Each run's last gap. The constants were fitted on other tasks, or on other instances of BBOB and of five "
+        "designs. Covered: the optimum was no further off. Sizes are shares of the run's gain. The last two columns "
+        "are for a `tolerance` of 1% of it. A tuning task's best known value stands for its optimum, which flatters."
     )
     forecast = (
         "The same runs' second half is forecast from their middle. `at_most` should hold nine times in ten, and "
