@@ -4,13 +4,12 @@ It needs Playwright and Chromium.
 """
 
 import shutil
-import statistics
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from playwright.sync_api import Browser, sync_playwright
+from playwright.sync_api import Browser, CDPSession, Page, sync_playwright
 
 import lipray
 from lipray.report import write_report
@@ -56,6 +55,19 @@ def study(trials: int, parameters: int, goals: int) -> lipray.Result:
     return lipray.Result(settings, made, {}, None)
 
 
+def filtering(page: Page, session: CDPSession) -> list[str]:
+    """The milliseconds of the page's main thread, and of the clock."""
+
+    def cpu_time() -> float:
+        return next(m["value"] for m in session.send("Performance.getMetrics")["metrics"] if m["name"] == "ThreadTime")
+
+    marks, waits = [cpu_time()], []
+    for typed in FILTERS:
+        waits.append(page.evaluate(TYPING, list(typed)))
+        marks.append(cpu_time())
+    return [f"{np.median(each):.0f} ({max(each):.0f})" for each in (1000 * np.diff(marks), waits)]
+
+
 def measured(browser: Browser, path: Path, trials: int, parameters: int, goals: int) -> list[object]:
     result = study(trials, parameters, goals)
     began = time.process_time()
@@ -67,10 +79,13 @@ def measured(browser: Browser, path: Path, trials: int, parameters: int, goals: 
         page.goto(f"{path.as_uri()}#trials")
         page.wait_for_selector("html.ready", state="attached", timeout=120_000)
         opening = time.perf_counter() - began
-        waits = [page.evaluate(TYPING, list(typed)) for typed in 2 * FILTERS]
+        session = context.new_cdp_session(page)
+        session.send("Performance.enable")
+        cpu, wall = filtering(page, session)
+        page.locator(".tabulator-col.of-goal .tabulator-col-title").first.click()
+        when_sorted, _ = filtering(page, session)
     size = path.stat().st_size / 1e6
-    filtering = f"{statistics.median(waits):.0f} ({max(waits):.0f})"
-    return [f"{trials:,}", parameters, goals, f"{seconds:.1f}", f"{size:.1f}", f"{opening:.1f}", filtering]
+    return [f"{trials:,}", parameters, goals, f"{seconds:.1f}", f"{size:.1f}", f"{opening:.1f}", wall, cpu, when_sorted]
 
 
 def main() -> None:
@@ -83,11 +98,21 @@ def main() -> None:
     table = Table(
         "The report of a large study",
         "Made-up trials at random points, with two metrics, and with a curve where there is one goal. Writing is CPU "
-        "time on one core, from a loaded result. Opening and filtering are wall time in Chromium without a GPU. A "
-        "filter runs from the key to the redrawn page: the median of 12, and the longest.",
-        ["trials", "parameters", "goals", "writing (s)", "size (MB)", "opening (s)", "a filter (ms)"],
+        "time, from a loaded result. Opening is wall time in Chromium without a GPU, on a busy machine. A filter runs "
+        "from the key to the redrawn page: the median of 6, and the longest. Its CPU time is the main thread's.",
+        [
+            "trials",
+            "parameters",
+            "goals",
+            "writing (s)",
+            "size (MB)",
+            "opening (s)",
+            "a filter (ms)",
+            "its CPU (ms)",
+            "CPU if sorted (ms)",
+        ],
         rows,
-        "Reading a store takes further time. Of many goals, only the first four get a model.",
+        "A sorted table is sorted again after each filter. Reading a store takes further time. Of many goals, only the first four get a model.",
     )
     publish(given, [table])
 

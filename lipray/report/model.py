@@ -19,7 +19,7 @@ _MOST_PARAMETERS = 30
 _PREDICTIONS = 30_000  # for all the pictures together, which sets the size of their cells
 _CELLS_ACROSS = (5, 33)
 _MOST_CHOICES = 14
-_SHADES = 999
+_SHADES = 99_999
 
 
 def section_and_data(run: Run, importance: Importance) -> tuple[Blocks, dict[str, Any] | None]:

@@ -103,7 +103,9 @@ def test_the_picture_is_what_predict_gives_with_conditions_and_constraints(tmp_p
             assert (shade < 0) == (cell["rate"] > 0.5)
             if shade >= 0:
                 predicted = result.predict(result.trials[picture["trial"]].x | cell).mean
-                assert (predicted - goal["low"]) / (goal["high"] - goal["low"]) == pytest.approx(shade / 999, abs=1e-3)
+                assert (predicted - goal["low"]) / (goal["high"] - goal["low"]) == pytest.approx(
+                    shade / 99_999, abs=1e-4
+                )
 
 
 @pytest.mark.parametrize("card", ["#ffffff", "#1a2029"], ids=["light", "dark"])

@@ -1,5 +1,5 @@
 // The model's picture of two parameters. model.py has worked out a grid for every pair.
-const SHADES = 999;
+const SHADES = 99_999;
 const MOST_DOTS = 150;
 let drawDots; // on the present picture
 
@@ -28,6 +28,8 @@ function drawModel(model) {
   const loss = (shade) => (goal.aim === null ? goal.sign * shade : Math.abs(expected(shade) - goal.aim));
   const sorted = shades.filter((shade) => shade >= 0).sort((a, b) => loss(a) - loss(b));
   const [best, worst] = [sorted[0], sorted.at(-1)];
+  // By rank, since a few very poor cells would leave all the good ones alike.
+  const merits = new Map(sorted.map((shade, k) => [shade, 1 - k / sorted.length]));
   const amount = (shade) => figure(expected(shade), goal.digits - 2);
   const labelOf = (axis, k) => cut(figure(axis.values[k], axis.digits < 15 ? axis.digits - 3 : 15), 14);
   const longest = (axis) => 7 * Math.max(...axis.values.map((_, k) => labelOf(axis, k).length));
@@ -40,9 +42,8 @@ function drawModel(model) {
   const cells = across.values.flatMap((_, a) =>
     up.values.map((_, u) => {
       const shade = shades[i < j ? a * up.values.length + u : u * across.values.length + a];
-      const merit = (loss(worst) - loss(shade)) / (loss(worst) - loss(best) || 1);
       const box = { x: left + a * cellWidth, y: bottom - (u + 1) * cellHeight, width: cellWidth, height: cellHeight };
-      const look = shade < 0 ? { class: "forbidden" } : { "fill-opacity": 0.05 + 0.85 * merit ** 2 };
+      const look = shade < 0 ? { class: "forbidden" } : { "fill-opacity": 0.05 + 0.85 * merits.get(shade) ** 2 };
       const where = `${across.name} = ${labelOf(across, a)}, ${up.name} = ${labelOf(up, u)}`;
       return shape("rect", { ...box, ...look }, shape("title", {}, `${shade < 0 ? "not allowed" : amount(shade)} at ${where}`));
     }),
@@ -81,7 +82,7 @@ function drawModel(model) {
   const key = (look, ...meaning) => element("span", {}, element("i", { class: look }), element("span", {}, meaning));
   const anchor = element("button", { "data-trial": picture.trial }, `trial ${picture.trial}`);
   const keys = [
-    key("shades", `expected ${goal.name}, from ${amount(best)} (best) to ${amount(worst)}`),
+    key("shades", `expected ${goal.name}, from ${amount(best)} (best) to ${amount(worst)}, shaded by rank`),
     key("answer round", anchor, ", which gives the other parameters"),
     shades.includes(-1) && key("forbidden", "breaks a constraint"),
   ];

@@ -5,7 +5,7 @@ const ABSENT = -0.07; // the height of a trial that has no value on an axis
 let axes = [];
 
 // Heights run from 0 to 1. A brush holds values, so that it stays true when a reload changes the axis.
-function scaleOf({ levels, low, high, log }, digits) {
+function scaleOf({ axis: { levels, low, high, log }, digits, values }) {
   if (levels) {
     const places = new Map(levels.map((level, k) => [level, (k + 0.5) / levels.length]));
     const half = 0.5 / levels.length;
@@ -23,9 +23,11 @@ function scaleOf({ levels, low, high, log }, digits) {
   const height = (value) => (span ? clamp((warp(log ? Math.max(value, low) : value) - warp(low)) / span, 0, 1) : 0.5);
   const shown = digits < 15 ? digits - 3 : 3 + Math.max(Math.round(Math.log10(Math.abs(high / (high - low)))), 0);
   const at = (height) => Number(figure(log ? 10 ** (warp(low) + height * span) : 2 * (warp(low) + height * span), shown));
+  const beyond = (sign, test) => (values.some((value) => value !== null && test(value)) ? sign : "");
+  const labels = [beyond("≤", (v) => v < low) + figure(low, shown), figure(at(0.5), shown), beyond("≥", (v) => v > high) + figure(high, shown)];
   return {
     height: (value) => (value === null ? ABSENT : height(value)),
-    ticks: (span ? [0, 0.5, 1] : [0.5]).map((height) => [height, figure([low, at(0.5), high][2 * height], shown)]),
+    ticks: (span ? [0, 0.5, 1] : [0.5]).map((height) => [height, labels[2 * height]]),
     brush: (from, to) => [from <= 0 ? -Infinity : at(from), to >= 1 ? Infinity : at(to)],
     test: ([from, to]) => (value) => value !== null && from <= value && value <= to,
     ends: (brush) => brush.map(height),
@@ -127,7 +129,7 @@ function lineAt(event) {
 
 function buildParallel(study) {
   axes = study.columns.filter((column) => column.axis).map((column) => {
-    const scale = scaleOf(column.axis, column.digits);
+    const scale = scaleOf(column);
     const bar = element("div", { class: "brush", hidden: "" });
     const ticks = scale.ticks.map(([height, words]) => element("span", { style: `bottom:${100 * height}%` }, words));
     const track = element("div", { class: "track" }, bar, ticks);

@@ -98,7 +98,7 @@ async function buildTable(study) {
   table.on("dataSorting", (sorters) => (view.sort = sorters.map(({ field, dir }) => ({ column: field, dir }))));
   table.on("dataFiltered", (_, rows) => {
     view.filters = table.getHeaderFilters().map(({ field, value }) => ({ field, value }));
-    kept = rows.map((row) => row.getIndex());
+    kept = rows.map((row) => row.getData().row); // getIndex would copy each row
     $("#count").textContent = `${kept.length.toLocaleString("en")} of ${ids.length.toLocaleString("en")} trials`;
     dispatchEvent(new Event("keptchange"));
   });
