@@ -29,7 +29,7 @@ TRAININGS = 10
 FIRST_SEED = 21  # the pruner was tuned on lower ones, on the other recordings, and on yahpo-curves-practice
 RECORDINGS = ["digits-cnn", "photo-coordinates", "words-mlp", "missing-character", "characters-transformer"]
 SURROGATE_SEEDS = 10
-WORKERS = [2, 4, 8]
+WORKERS = [4, 8]
 
 
 class Run(NamedTuple):
@@ -138,9 +138,9 @@ OTHER_PRUNERS = [
         partial(MedianPruner, 2, 3),
     )
 ]
-# Of a peer's settings, the one that does best on these very runs counts.
+# Of a peer's settings, the one that does best on the reported real curves counts.
 SOLVERS = {
-    "lipray": [with_lipray],
+    "lipray": [partial(with_lipray)],
     "without stopping": [partial(with_lipray, prune=False)],
     "TPE, Hyperband": HYPERBANDS,
     "TPE, other pruners": OTHER_PRUNERS,
@@ -167,30 +167,27 @@ def measured(solvers: list, sources: list, seeds: range, data: str | None = None
     return np.minimum((runs[..., 0] - best) / (median - best), 1), runs[..., 1]
 
 
-def regrets(sources: list, seeds: range, data: str | None = None) -> np.ndarray:
-    """By entry of `SOLVERS`, task and seed."""
-    every, _ = measured(list(itertools.chain(*SOLVERS.values())), sources, seeds, data)
-    groups = np.split(every, np.cumsum([len(settings) for settings in SOLVERS.values()])[:-1])
-    return np.array([min(group, key=np.mean) for group in groups])
-
-
 def row(name: str, by_solver: np.ndarray) -> list[str]:
     own, _, hyperband, _ = by_solver
     return [name, *map(mean_and_error, by_solver), ratio_and_error(own, hyperband)]
 
 
 def against_peers(recordings: list[Path], seeds: range, data: str | None) -> Table:
-    real = regrets(recordings, seeds)
+    tried = [measured(settings, recordings, seeds)[0] for settings in SOLVERS.values()]
+    chosen = [settings[own.mean(axis=(1, 2)).argmin()] for settings, own in zip(SOLVERS.values(), tried, strict=True)]
+    real = np.array([min(own, key=np.mean) for own in tried])
     tasks = {path.stem: real[:, task] for task, path in enumerate(recordings)} | {"all real trainings": real.mean(1)}
     if data:
-        tasks["LCBench's surrogate"] = regrets(expand(["yahpo-curves"]), seeds[:SURROGATE_SEEDS], data).mean(1)
+        surrogate, _ = measured(chosen, expand(["yahpo-curves"]), seeds[:SURROGATE_SEEDS], data)
+        tasks["LCBench's surrogate"] = surrogate.mean(1)
     behind = [name for name, (own, *others) in tasks.items() if own.mean() > np.mean(others, axis=1).min()]
     return Table(
         "Early stopping",
         f"Regret for the epochs of {TRAININGS} whole trainings: 0 is the best known value, 1 the median configuration. "
         "The real curves are of small networks, each trained once at every point of a grid; a proposal gets the "
-        f"nearest. {len(seeds)} seeds, and {SURROGATE_SEEDS} on five tasks of the surrogate. Optuna has the best of "
-        f"{len(HYPERBANDS)} settings for Hyperband, and of {len(OTHER_PRUNERS)} for halving or the median rule.",
+        f"nearest. {len(seeds)} seeds, and {SURROGATE_SEEDS} on five tasks of the surrogate. Optuna has the setting "
+        f"that does best on the real curves: of {len(HYPERBANDS)} for Hyperband, and of {len(OTHER_PRUNERS)} for "
+        "successive halving or the median rule.",
         ["curves", *SOLVERS, "lipray / Hyperband"],
         [row(name, by_solver) for name, by_solver in tasks.items()],
         f"Another column is ahead on: {', '.join(behind)}." if behind else "",
@@ -219,7 +216,7 @@ def tiny_recording(folder: str) -> Path:
     return path
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("recordings", type=Path, nargs="?")
     parser.add_argument("data", nargs="?")
@@ -231,3 +228,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         paths = [tiny_recording(scratch)] if given.tiny else [given.recordings / f"{name}.npz" for name in RECORDINGS]
         publish(given, [against_peers(paths, seeds, given.data), with_workers(paths, seeds)])
+
+
+if __name__ == "__main__":
+    main()
