@@ -12,7 +12,7 @@ FOLDER = Path(__file__).parents[1] / "benchmarks"
 # The other files are modules that the scripts share. test_docs.py checks page.py.
 SCRIPTS = [path for path in sorted(FOLDER.glob("*.py")) if '"__main__"' in path.read_text() and path.stem != "page"]
 # These fork, start Ray or set torch's threads. The rest run here, and so share their imports.
-IN_THEIR_OWN_PROCESS = {"engine", "kills", "record_curves"}
+IN_THEIR_OWN_PROCESS = {"early_stopping", "engine", "kills", "record_curves"}
 
 
 @pytest.fixture(scope="module", autouse=True)
