@@ -117,8 +117,12 @@ def main() -> None:
         "Each simulated reaction is new, with two choices, three ranges and noise. The measured tables are by Shields "
         "and others, and Ahneman and others. Ratios are lipray's shortfall over random search's."
     )
+    losses = (
+        "The second batch is often no better than random: four results say little about five parameters. "
+        "The arylation's first is no better either."
+    )
     columns = ["reaction", "lipray, 12 runs", "random, 12 runs", *(f"ratio, {runs} runs" for runs in AFTER)]
-    publish(given, [Table("The first batches of a lab", method, columns, rows)])
+    publish(given, [Table("The first batches of a lab", method, columns, rows, losses)])
 
 
 if __name__ == "__main__":
