@@ -112,7 +112,8 @@ def main() -> None:
             "CPU if sorted (ms)",
         ],
         rows,
-        "A sorted table is sorted again after each filter. Reading a store takes further time. Of many goals, only the first four get a model.",
+        "A sorted table is sorted again after each filter. Reading a store takes further time. Of many goals, "
+        "only the first four get a model.",
     )
     publish(given, [table])
 
