@@ -80,11 +80,11 @@ def init(store: Store, **flags: Any) -> None:
 def _check_direction(stored: "Settings", direction: str | None) -> None:
     for goal in stored.goals:
         if direction not in (None, goal.way):
-            raise ValueError(f"The stored study is to {goal.words}. Drop --{direction}.")
+            raise ValueError(f"The stored study is to {_aims(stored)}. Drop --{direction}.")
 
 
 def _aims(settings: "Settings") -> str:
-    return " and ".join(goal.words for goal in settings.goals) or settings.direction
+    return " and ".join(goal._replace(name=repr(goal.name)).words for goal in settings.goals) or settings.direction
 
 
 def _warn_of_what_no_longer_counts(before: "Ledger | None", after: "Ledger") -> None:

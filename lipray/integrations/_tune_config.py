@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -118,8 +119,8 @@ def _parameter(name: str, domain: Any) -> Float | Int | Choice:
 
 
 def _choice(options: list[Any]) -> Choice:
-    """A Choice with one value for each option: the option itself if lipray can hold them all, else its position."""
-    try:
-        return Choice(options, ordered=is_in_order(options)).checked("option")
-    except ValueError:
-        return Choice([f"#{position}" for position in range(len(options))])
+    """A Choice with one value for each option: the option itself if all are plain and distinct, else its position."""
+    with suppress(ValueError):
+        if not (choice := Choice(options, ordered=is_in_order(options)).checked("option")).objects:
+            return choice
+    return Choice([f"#{position}" for position in range(len(options))])

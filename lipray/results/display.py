@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lipray.results.digits import column_text, digits_among, parameter_text
-from lipray.results.front import Front
-from lipray.results.goals import losses
+from lipray.results.front import Front, losses
 from lipray.results.summary import Summary
 from lipray.results.trial import Trial
 from lipray.results.wording import forecast_sentence, gap_text, message_of

@@ -10,12 +10,17 @@ from numpy.typing import NDArray
 from lipray.bounds.gain import OPENING
 from lipray.models.pareto import hypervolume, non_dominated
 from lipray.models.samples import Samples
-from lipray.results.goals import Goal, losses
+from lipray.results.goals import Goal
 from lipray.results.trial import Trial
 from lipray.space.parameters import Array
 
 _REFERENCE = 1.1  # a little past the worst, so that the ends of the front count too
 _DISPLAY_WORK = 1e5
+
+
+def losses(goals: Sequence[Goal], values: Array) -> Array:
+    """For a column of values for each goal, those to minimise."""
+    return np.stack([goal.loss(values[..., k]) for k, goal in enumerate(goals)], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,10 @@
 """The named quantities that a study optimises."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-
 from lipray.errors import finite_number
-from lipray.space.parameters import Array
 from lipray.words import number
 
 Direction = Literal["minimize", "maximize"]
@@ -51,11 +48,6 @@ class Goal(NamedTuple):
 
     def loss(self, values: Any) -> Any:
         return self.sign * self.score(values)
-
-
-def losses(goals: Sequence[Goal], values: Array) -> Array:
-    """For a column of values for each goal, those to minimise."""
-    return np.stack([goal.loss(values[..., k]) for k, goal in enumerate(goals)], axis=-1)
 
 
 def read_goals(option: str, given: Any) -> tuple[Goal, ...]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 import numpy as np
 
 from lipray.errors import is_number
-from lipray.results.goals import losses
+from lipray.results.front import losses
 from lipray.results.status import Status
 from lipray.results.trial import Trial, has_result, quantities
 from lipray.space.parameters import Choice, Parameter

@@ -9,8 +9,6 @@ from functools import partial
 from typing import Any, Literal
 
 from lipray.errors import finite_number, flag, is_number, positive_number, seconds, suggestion, whole_number
-from lipray.models.losses import LOSSES
-from lipray.results.fit_data import stored_array
 from lipray.results.goals import read_goals
 
 MAX_BUDGET = 10_000_000
@@ -87,7 +85,15 @@ def _metric(name: str, value: Any) -> str:
     return value
 
 
+def _array(name: str, value: Any) -> Any:
+    from lipray.results.fit_data import stored_array  # here and below, so that --help loads no NumPy
+
+    return stored_array(name, value)
+
+
 def _loss(name: str, value: Any) -> str:
+    from lipray.models.losses import LOSSES
+
     if not isinstance(value, str) or value not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {value!r}. {suggestion(str(value), LOSSES)}")
     return value
@@ -238,16 +244,16 @@ class SearchOptions:
         None,
         None,
         "The measurements to fit, with NaN for a missing one. The objective returns the model's value at each.",
-        check=stored_array,
+        check=_array,
         sticks=True,
     )
-    on: Any = option(None, None, None, "Where the data were measured, such as times.", check=stored_array, sticks=True)
+    on: Any = option(None, None, None, "Where the data were measured, such as times.", check=_array, sticks=True)
     sigma: Any = option(
         None,
         None,
         None,
         "The standard deviation of all measurements, or of each.",
-        check=stored_array,
+        check=_array,
         sticks=True,
     )
     loss: str = option(
