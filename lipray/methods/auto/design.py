@@ -19,6 +19,7 @@ _CHEAP_CANDIDATES = 12
 _DISTANCE_POWER = 0.3
 _CATEGORY_DRAWS = 12
 _PLACE_DRAWS = 4
+_LARGE_BATCH = 12  # points, which fill every range anyway, and gain more from being far apart
 _MARGIN = 0.75
 _FEW_LEVELS = 4  # on an axis with no more, the ends are no extremes
 
@@ -70,17 +71,21 @@ class Design:
             if history.is_new(point, pending):
                 return point
         for label in np.argsort((self.count(pending) + 0.3) / self._branches.shares):
-            points = self._cheap(context.funds, label, latest) if context.funds else self._spread_out(label, latest)
+            if context.funds:
+                points = self._cheap(context.funds, label, latest)
+            else:
+                points = self._spread_out(label, latest, fills=len(pending) < _LARGE_BATCH)
             for point in points:
                 if history.is_new(point, pending):
                     return point
         return points[0]
 
-    def _spread_out(self, label: int, latest: Array) -> Array:
+    def _spread_out(self, label: int, latest: Array, *, fills: bool) -> Array:
         """Candidates in a branch, the farthest from the latest points first."""
-        points = self._in_gaps(self._branches.draw(np.full(_CANDIDATES, label)), latest)
-        points = self._in_slice(self._with_rare_categories(points, latest))
-        distances = squared_distances(self._unfilled(points), self._unfilled(latest)).min(1)
+        points = self._branches.draw(np.full(_CANDIDATES, label))
+        points = self._in_slice(self._with_rare_categories(self._in_gaps(points, latest) if fills else points, latest))
+        columns = self._unfilled if fills else self._history.domain.with_features
+        distances = squared_distances(columns(points), columns(latest)).min(1)
         return points[np.argsort(-distances, kind="stable")]
 
     def _cheap(self, funds: Funds, label: int, latest: Array) -> Array:
