@@ -2,7 +2,7 @@
 
     python benchmarks/early_stopping.py RECORDINGS DATA
 
-RECORDINGS is the folder that record_curves.py wrote, and DATA that of the public data which docs/suites.md describes.
+RECORDINGS is the folder that record_curves.py wrote, and DATA that of the public data which docs/bench.md describes.
 """
 
 import itertools

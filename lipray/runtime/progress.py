@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from lipray.results.costs import cost_text
+from lipray.results.digits import digits_among
 from lipray.results.display import hypervolume_figure
 from lipray.results.result import summary_of
 from lipray.results.status import Status
 from lipray.results.wording import forecast_sentence, forecast_text, gap_text, no_gap_sentence
 from lipray.study.gate import Gate
-from lipray.words import clock, percent
+from lipray.words import clock, number, percent
 
 _REFRESH_SECONDS = 0.25
 _PLAIN_SECONDS = 10.0  # between lines, where they cannot be redrawn
@@ -23,6 +24,7 @@ _QUIET_REPLAY_SECONDS = 1.0
 _BAR_WIDTH = 20
 _CURVES_SHOWN = 2
 _LONGEST_NAME = 24
+_OPENING = 10  # trials, whose values show how many digits the best one needs
 
 
 class _Counts(NamedTuple):
@@ -174,7 +176,10 @@ class ProgressDisplay:
             parts.append(f"{percent(share)} of {_printable(cost_text(settings.cost_budget, settings.cost))}")
         if best is not None:
             name = _printable(settings.score_name)
-            parts.append(f"best {name} {best:.6g}" if settings.goals else f"best {best:.6g}")
+            figure = number(
+                float(best), digits_among([best, *(trial.value for trial in self._gate.ledger.trials[:_OPENING])])
+            )
+            parts.append(f"best {name} {figure}" if settings.goals else f"best {figure}")
         if front := self._gate.front():
             parts += [f"front {len(front)}", f"hypervolume {hypervolume_figure(front.hypervolume)}"]
         if gap is not None:

@@ -213,3 +213,8 @@ def test_progress_goes_to_standard_error(capsys):
     output, errors = capsys.readouterr()
     assert output == ""
     assert all(part in errors.splitlines()[-1] for part in ("40/40", "best 0.", "(certified)", "4 failed"))
+
+
+def test_the_progress_line_has_the_digits_that_the_values_need(capsys):
+    result = lipray.minimize(lambda x: 1e7 + x[0], [(100, 500)], budget=4, method="random", seed=0, progress=True)
+    assert f"best {int(result.fun)}" in capsys.readouterr().err
