@@ -58,7 +58,7 @@ class CrossValidation:
             for k in range(len(self.splits)):
                 folds.append(self._fold(x, k, self._context_of(trial.id * len(self.splits) + k)))
                 scores.append(self.searched_score(folds[-1]))
-                trial.report(np.mean(scores))
+                trial.report(float(np.mean(scores)))
         except Pruned as verdict:
             return Measurement(Status.PRUNED, None, {"folds": plain_data(folds)}, str(verdict))
         except Exception as error:  # `error_score` is "raise", or does not cover it

@@ -1,7 +1,7 @@
 """scikit-learn's `param_distributions` as a space: one dict, or a list of them of which each point uses one."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -72,7 +72,7 @@ def _choice(name: str, given: Iterable[Any]) -> Choice:
     return Choice({f"{k}: {label_of(value)}": value for k, value in enumerate(values)}, ordered=ordered).checked(name)
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> object:
     """It is the same for a value that is listed twice."""
     try:
         hash(value)
