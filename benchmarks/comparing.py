@@ -37,8 +37,8 @@ def parsed(description: str | None, parts: Collection[str]) -> argparse.Namespac
     given = parser.parse_args()
     if unknown := set(given.parts) - set(parts):
         parser.error(f"{min(unknown)!r} is none of {', '.join(parts)}.")
-    if given.save and (given.parts or given.peers_only):
-        parser.error("--save keeps the whole, so it goes neither with a part nor with --peers-only.")
+    if given.save and given.peers_only:
+        parser.error("--peers-only leaves no table to save.")
     given.parts = given.parts or list(parts)
     return given
 

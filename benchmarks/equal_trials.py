@@ -2,7 +2,7 @@
 
 python benchmarks/equal_trials.py --data DATA [bbob] [tuning] [designs] [fronts] [reactions]
 
-It needs: pip install pymoo baybe && pip install --no-deps bocode
+It needs: pip install pymoo && pip install --no-deps bocode
 """
 
 import argparse
@@ -22,7 +22,7 @@ def bbob(given: argparse.Namespace) -> Table | None:
     columns = OURS | {"SLSQP": ["slsqp"], "lq-CMA-ES": ["lq-cma-es"]}
     cases = {f"d = {d}": f"bbob,d={d}" for d in (2, 5, 10)} | {"d = 5, with 1% noise": "bbob,d=5,relative_noise=0.01"}
     cases, budget = ({"a bowl": "sphere,d=2,shift"}, 10) if given.tiny else (cases, "50d")
-    runs = {name: compared(given, [suite], columns, 4, budget, early_end=True) for name, suite in cases.items()}
+    runs = {name: compared(given, [suite], columns, 3, budget, early_end=True) for name, suite in cases.items()}
     if given.peers_only:
         return None
 
@@ -33,7 +33,7 @@ def bbob(given: argparse.Namespace) -> Table | None:
     rows = [row(name, own, score, best=max) for name, own in shown.items()]
     method = (
         "The share of 51 targets, from 10² to 10⁻⁸ above the optimum, that a run reaches in 50 evaluations for each "
-        "dimension. BBOB's 24 functions, four instances of each. The peers restart when they converge."
+        "dimension. BBOB's 24 functions, three instances of each. The peers restart when they converge."
     )
     return Table("Test functions", method, ["score", *columns, RATIO], rows, losses(shown.values(), score, max, 2))
 
@@ -141,7 +141,6 @@ def reactions(given: argparse.Namespace) -> Table | None:
     if given.tiny:
         runs = {"a formula": compared(given, ["branin,candidates=50"], columns, 2, 15)}
     else:
-        columns |= {"BayBE": ["baybe,batch=5"]}
         runs = {name.replace("-", " "): compared(given, [name], columns, 20, 40) for name in expand(["reactions"])}
     if given.peers_only:
         return None

@@ -131,7 +131,12 @@ def lists(given: argparse.Namespace) -> list[Table]:
         "rank in its list of the best pick so far, as a geometric mean over picks 10 to 30. The peers begin with five "
         "random picks, and then use expected improvement."
     )
-    return [Table("Lists of candidates", method, ["rank", *ON_LISTS, "ratio to the GP", "ratio to BayBE"], rows)]
+    header = ["rank", *ON_LISTS, "ratio to the GP", "ratio to BayBE"]
+    behind = [
+        name for name, *_, to_gp, to_baybe in rows if any(float(r.split()[0]) > 1 for r in (to_gp, to_baybe) if r)
+    ]
+    lost = f"A peer does better on {' and '.join(behind)}." if behind else ""
+    return [Table("Lists of candidates", method, header, rows, lost)]
 
 
 if __name__ == "__main__":
