@@ -64,7 +64,7 @@ def head_starts(given: argparse.Namespace) -> list[Table]:
     regret = regret_among([*tuning.values(), *misled.values()]) if tuning or misled else None
     if tuning:
         shown = {name: best_forms(runs, columns, regret) for name, runs in tuning.items()}
-        lost = losses(shown.values(), regret).replace("A peer", "Another column")
+        lost = losses(shown.values(), regret).replace("A peer", "Another start").replace("`auto`", "a cold one")
         rows += [
             line(f"regret, {name}", own, regret) for name, own in (shown | {"mean": pooled(shown.values())}).items()
         ]
@@ -74,7 +74,8 @@ def head_starts(given: argparse.Namespace) -> list[Table]:
         method = (
             "After 15 trials, given five studies of 50 trials on other data sets or substrates; 8 seeds. The regret "
             "is on 11 YAHPO Gym tasks (0: best known; 1: median configuration), and the yield on 15 substrates of a "
-            "measured amination. Syne Tune has the better of its quantile and zero-shot methods."
+            "measured amination. Syne Tune has the better of its quantile and zero-shot methods. BayBE is left "
+            "out, as too slow on so many trials."
         )
         tables.append(Table("With related studies", method, ["", *columns, "ratio to cold", "ratio to x0"], rows, lost))
     if misled:
@@ -84,8 +85,12 @@ def head_starts(given: argparse.Namespace) -> list[Table]:
             for name, runs in (shown | {"mean": pooled(shown.values())}).items()
         ]
         method = "The same tuning tasks after 40 trials, when the five studies' values are reversed or shuffled."
+        worse = [
+            name for name, (cold, backwards, _) in shown.items() if average(backwards, regret) > average(cold, regret)
+        ]
+        lost = f"Reversed studies do worse than none for {' and '.join(worse)}." if worse else ""
         header = ["regret", "cold start", "reversed", "shuffled", "reversed over cold", "shuffled over cold"]
-        tables.append(Table("With related studies that mislead", method, header, rows))
+        tables.append(Table("With related studies that mislead", method, header, rows, lost))
     return tables
 
 
