@@ -22,7 +22,8 @@ ROWS = {
 NOISY = {
     "NIST, 1% noise": ("nist,relative_noise=0.01", (21,), ("auto", "dfo-ls,noisy", "least-squares,diff_step=0.01")),
 }
-TINY = {"Rosenbrock": ("more-wild-fit,name=rosenbrock_good_start", (21, 22), ROWS["NIST"][2])}
+# SciPy stands in for DFO-LS, which is no dependency of the tests.
+TINY = {"Rosenbrock": ("more-wild-fit,name=rosenbrock_good_start", (21, 22), ("auto", *["least-squares"] * 2))}
 
 
 def log_ratios(own: list[Run], peer: list[Run]) -> np.ndarray:
