@@ -234,9 +234,10 @@ def test_names_that_an_export_has_too_come_back_as_they_were(cli):
 
 def test_a_study_with_only_a_budget_of_steps(cli):
     assert cli("init lab.db --param x=0:1 --step-budget 50 --method random").out.endswith("0 pending.\n")
-    assert "1 pending." in cli("ask lab.db -n 2").err  # the first shows how long a trial is
+    # The first shows how long a trial is. Short ones of three steps may take 40% of the budget beside it.
+    assert "6 pending." in cli("ask lab.db -n 20").err
     cli("tell lab.db 0 3")
-    assert "2 pending." in cli("ask lab.db -n 2").err
+    assert "7 pending." in cli("ask lab.db -n 2").err
 
 
 def test_show_says_why_a_noisy_point_is_the_answer(cli):
