@@ -43,7 +43,7 @@ class Domain:
     ) -> None:
         """Made by lipray, not by users. `allowed_points` are used if no other point that obeys can be found."""
         self.space = space
-        solved = {constraint.formula for system in space.systems for constraint in system.constraints}
+        solved = {constraint.formula for constraint in space.solved_constraints}
         self.constraints = [constraint for constraint in constraints if constraint.formula not in solved]
         polytopes = [Polytope(system, space) for system in space.systems if system.dependent]
         self.polytopes = [polytope for polytope in polytopes if polytope.binds]
@@ -275,7 +275,7 @@ class Domain:
         rng = np.random.default_rng(0)
         points = self.grid() if self.size <= _MOST_LISTED else self._search_for_room(rng)
         if not len(points):
-            solved = [constraint for system in self.space.systems for constraint in system.constraints]
+            solved = self.space.solved_constraints
             texts = ", ".join(dict.fromkeys(repr(constraint.text) for constraint in solved + self.constraints))
             raise ValueError(
                 f"No point within the bounds was found to obey {texts}. Loosen it, widen the bounds, or give a point "

@@ -23,7 +23,7 @@ class Slice:
         self.held = dict(held)
         self._whole = whole
         space = whole.space
-        solved = [constraint for system in space.systems for constraint in system.constraints]
+        solved = space.solved_constraints
         self.domain = Domain(space.holding(held), [*whole.constraints, *solved]) if held else whole
         places = {name: axis for axis, name in enumerate(space.axis_names)}
         self.axes = np.array([places.get(name, -1) for name in self.domain.space.axis_names], np.intp)
@@ -74,7 +74,7 @@ def read_fixed(given: Any, domain: Domain) -> dict[str, Any]:
         with np.errstate(all="ignore"):
             Slice(domain, held).domain.require_room()
     except ValueError:
-        solved = [constraint for system in space.systems for constraint in system.constraints]
+        solved = space.solved_constraints
         texts = ", ".join(dict.fromkeys(repr(each.text) for each in [*solved, *domain.constraints]))
         values = ", ".join(f"{name}={value!r}" for name, value in held.items())
         raise ValueError(f"fixed: no point with {values} obeys {texts}. Hold another value.") from None

@@ -68,9 +68,13 @@ class Space:
         parsed = [part for text in constraints if "==" in str(text) for part in parse_constraint(text, self.parameters)]
         return self._solved(parsed, for_proof=for_proof)
 
+    @property
+    def solved_constraints(self) -> list[Constraint]:
+        return [constraint for system in self.systems for constraint in system.constraints]
+
     def with_room_at(self, x: Any) -> "Space":
         """The same, with other dependent parameters if need be: those that are farthest from their bounds at `x`."""
-        parsed = [constraint for system in self.systems for constraint in system.constraints]
+        parsed = self.solved_constraints
         return self._solved(parsed, for_proof=self.is_for_proof, room_at=self.named(x))
 
     def holding(self, values: Mapping[str, Any]) -> "Space":
@@ -86,7 +90,7 @@ class Space:
             for name, value in values.items()
             if not isinstance(p := self.parameters[name], Choice)
         }
-        equalities = [constraint for system in self.systems for constraint in system.constraints]
+        equalities = self.solved_constraints
         eliminations = eliminate(equalities, ranges, self.conditions.switches, None)
         self._lay_out([System(elimination, ranges) for elimination in eliminations])
 
@@ -228,7 +232,7 @@ class Space:
 
     def missed_equality(self, x: Any, *, exactly: bool = False) -> Constraint | None:
         """The first that `x` misses. Without `exactly`, that is by more than a person's rounding."""
-        for constraint in (constraint for system in self.systems for constraint in system.constraints):
+        for constraint in self.solved_constraints:
             if constraint.equality and not constraint.equality.is_met(self.named(x), self.parameters, exactly=exactly):
                 return constraint
         return None
